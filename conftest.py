@@ -1,0 +1,21 @@
+"""Tests run in double precision, with compiled programs cached between runs."""
+
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parent
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(scope="session")
+def laboratory_data():
+    """The folder of other laboratories' files, which are not ours to ship."""
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("other laboratories' files are not beside this checkout")
+    return folder

@@ -1,0 +1,30 @@
+"""What the library raises and warns, and the checks on plain arguments."""
+
+import numbers
+from collections.abc import Collection
+
+
+class InputError(ValueError):
+    """An argument or a file cannot be used. The message names the cause."""
+
+
+class FitWarning(UserWarning):
+    """A result was returned, but should not be taken at face value."""
+
+
+def whole_number(name: str, value: object, least: int = 1) -> int:
+    """Return `value` as an int, accepting whole floats such as 1e5."""
+    if hasattr(value, "item") and getattr(value, "shape", None) == ():
+        value = value.item()  # pyright: ignore[reportAttributeAccessIssue]
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if number.is_integer() and number >= least:
+            return int(number)
+    raise InputError(f"{name}: expected a whole number of at least {least}, got {value!r}")
+
+
+def one_of(name: str, value: str, choices: Collection[str]) -> str:
+    """Return `value` if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name}: expected one of {', '.join(choices)}; got {value!r}")
+    return value

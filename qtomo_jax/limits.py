@@ -1,0 +1,35 @@
+"""Sizes beyond which the library refuses, before it allocates anything."""
+
+import math
+
+from qtomo_jax.errors import InputError, whole_number
+
+MAX_QUBITS = 11
+MAX_DIMENSION = 2**MAX_QUBITS
+MAX_ENTRIES = 400_000_000
+MAX_OUTCOMES = 20_000_000
+MAX_FILE_BYTES = 256 * 2**20
+
+
+def check_qubits(qubits: object, name: str = "qubits", least: int = 1) -> int:
+    count = whole_number(name, qubits, least)
+    if count > MAX_QUBITS:
+        raise InputError(f"{name}: {count} qubits is beyond the limit of {MAX_QUBITS}")
+    return count
+
+
+def check_dimension(dim: object, name: str = "dim") -> int:
+    size = whole_number(name, dim, least=2)
+    if size > MAX_DIMENSION:
+        raise InputError(
+            f"{name}: dimension {size} is beyond the limit of {MAX_DIMENSION} ({MAX_QUBITS} qubits)"
+        )
+    return size
+
+
+def check_entries(what: str, *shape: int) -> None:
+    entries = math.prod(shape)
+    if entries > MAX_ENTRIES:
+        raise InputError(
+            f"{what} would hold {entries:,} numbers, beyond the limit of {MAX_ENTRIES:,}"
+        )

@@ -1,0 +1,1 @@
+"""Array tools with no physics in them. Private to the library."""

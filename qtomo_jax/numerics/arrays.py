@@ -1,0 +1,94 @@
+"""Telling concrete arrays from traced ones, and checking the concrete ones."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from qtomo_jax.errors import InputError, whole_number
+
+# Concrete values stay in NumPy at the boundary: an eager JAX operation compiles on first use.
+Numeric: TypeAlias = Any
+Flag: TypeAlias = bool | jax.Array
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for concrete values, so that they stay constants; `jax.numpy` for traced ones."""
+    return jnp if is_traced(*trees) else np
+
+
+def select(flag: Flag, if_true: Numeric, if_false: Numeric) -> Numeric:
+    """`where`, decided while tracing if the flag is already known."""
+    if isinstance(flag, bool):
+        return if_true if flag else if_false
+    return jnp.where(flag, if_true, if_false)
+
+
+def with_value(array: Numeric, value: Numeric) -> jax.Array:
+    """`value`, with the derivatives of `array`: mends rounding without flattening a gradient."""
+    return jax.lax.stop_gradient(value) + (array - jax.lax.stop_gradient(array))
+
+
+def numeric(name: str, value: Any, *, real: bool = False) -> Numeric:
+    """Convert an argument to a floating array. A concrete one is copied and must be finite."""
+    if isinstance(value, Tracer) or (isinstance(value, list | tuple) and is_traced(value)):
+        array = jnp.asarray(value)
+    else:
+        try:
+            array = np.array(value)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name}: expected a rectangular array of numbers") from error
+    kind = array.dtype.kind
+    if kind not in ("biuf" if real else "biufc"):
+        wanted = "real numbers" if real else "numbers"
+        raise InputError(f"{name}: expected {wanted}, got {type(value).__name__} of {array.dtype}")
+    if kind in "biu":
+        return array.astype(float)
+    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+        raise InputError(
+            f"{name}: expected finite numbers, got {first(array, ~np.isfinite(array))}"
+        )
+    return array
+
+
+def non_negative(name: str, value: Any) -> Numeric:
+    array = numeric(name, value, real=True)
+    if isinstance(array, np.ndarray) and (array < 0).any():
+        raise InputError(f"{name}: expected no negative value, got {first(array, array < 0)}")
+    return array
+
+
+def first(array: Numeric, offending: Numeric) -> str:
+    """The first offending entry and its place, for an error message."""
+    index = tuple(int(i) for i in np.unravel_index(np.argmax(offending), np.shape(offending)))
+    return f"{array[index]:.6g}" + (f" at index {index}" if index else "")
+
+
+def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(f"batch shapes do not broadcast: {listed}") from None
+
+
+def batch_shape(batch: int | tuple[int, ...] | None) -> tuple[int, ...]:
+    """The shape that a `batch=` argument stands for."""
+    sizes = () if batch is None else batch if isinstance(batch, tuple | list) else (batch,)
+    return tuple(whole_number("batch", size) for size in sizes)
+
+
+def check_key(key: Any) -> jax.Array:
+    """Return one typed PRNG key."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"key: expected one PRNG key, such as jax.random.key(0); got {key!r}")

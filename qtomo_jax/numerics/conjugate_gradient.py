@@ -1,0 +1,70 @@
+"""Conjugate gradients for positive semidefinite systems.
+
+JAX's own `cg` reports nothing about convergence, and wanders off on a singular system once the
+residual reaches rounding level. This one returns its best iterate and that iterate's residual.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qtomo_jax.numerics.arrays import Flag
+from qtomo_jax.numerics.precision import epsilon, full_precision
+
+Operator: TypeAlias = Callable[[Array], Array]
+
+
+class Solved(NamedTuple):
+    solution: Array
+    relative_residual: Float[Array, ""]
+
+
+class _State(NamedTuple):
+    iterate: Array
+    residual: Array
+    direction: Array
+    overlap: Array
+    best: Solved
+    steps: Array
+
+
+@full_precision
+def conjugate_gradient(
+    operator: Operator,
+    target: Array,
+    *,
+    max_steps: int,
+    preconditioner: Operator = lambda x: x,
+    needed: Flag = True,
+) -> Solved:
+    """Solve `operator(x) = target` from zero. Takes no step where `needed` is false."""
+    norm = jnp.linalg.norm(target)
+    scale = jnp.where(norm > 0, norm, 1)
+    tolerance = 16 * epsilon(target)
+
+    def unfinished(state: _State) -> Array:
+        improvable = (state.best.relative_residual > tolerance) & (state.overlap > 0)
+        return needed & improvable & (state.steps < max_steps)
+
+    def step(state: _State) -> _State:
+        preconditioned = preconditioner(state.residual)
+        overlap = jnp.vdot(state.residual, preconditioned)
+        direction = preconditioned + overlap / state.overlap * state.direction
+        image = operator(direction)
+        length = overlap / jnp.vdot(direction, image)
+        iterate, residual = state.iterate + length * direction, state.residual - length * image
+        size, least = jnp.linalg.norm(residual), state.best.relative_residual
+        best = Solved(jnp.where(size < least, iterate, state.best.solution), jnp.fmin(size, least))
+        # Past the rounding floor of a singular system the residual only grows again.
+        overlap = jnp.where((least < tolerance**0.5) & (size > 1e3 * least), 0, overlap)
+        return _State(iterate, residual, direction, overlap, best, state.steps + 1)
+
+    zero = jnp.zeros_like(target)
+    start = _State(
+        zero, target / scale, zero, jnp.ones_like(norm), Solved(zero, norm / scale), jnp.int32(0)
+    )
+    best = jax.lax.while_loop(unfinished, step, start).best
+    return Solved(best.solution * scale, best.relative_residual)
