@@ -1,0 +1,115 @@
+"""How close two states are."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qtomo_jax.metrics.guards import Figure, is_positive, snap
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, is_traced, with_value
+from qtomo_jax.numerics.hermitian import (
+    inner,
+    inverse_square_root,
+    on_positive,
+    square_root,
+    trace_function,
+)
+from qtomo_jax.numerics.precision import compiled, epsilon, full_precision
+from qtomo_jax.states.convert import (
+    Rho,
+    State,
+    as_ket_or_matrix,
+    check_dim,
+    check_positive,
+    projector,
+)
+
+
+def fidelity(rho: State, sigma: State) -> Figure:
+    """The squared fidelity (tr √(√ρ σ √ρ))².
+
+    If one state is pure this is tr(ρσ), and the other need not be positive. That is the unbiased
+    fidelity of linear inversion, which may exceed 1.
+
+    >>> round(float(fidelity([1, 0], [0.6, 0.8])), 6)
+    0.36
+    """
+    rho, sigma, has_ket = _pair(rho, sigma)
+    if has_ket:
+        return _overlap(rho, sigma)
+    if not is_traced(rho, sigma):
+        check_positive(rho, "rho", exempt=_is_pure(sigma))
+        check_positive(sigma, "sigma", exempt=_is_pure(rho))
+    return _fidelity(rho, sigma)
+
+
+def bures_distance(rho: State, sigma: State) -> Figure:
+    """√(2 − 2√F), for the squared fidelity F."""
+    return _bures_distance(fidelity(rho, sigma))
+
+
+def trace_distance(rho: State, sigma: State) -> Figure:
+    """½ tr|ρ − σ|."""
+    return _trace_distance(*_pair(rho, sigma)[:2])
+
+
+def _pair(rho: State, sigma: State) -> tuple[Numeric, Numeric, bool]:
+    left, left_is_ket = as_ket_or_matrix(rho, "rho")
+    right, right_is_ket = as_ket_or_matrix(sigma, "sigma")
+    check_dim(right, left.shape[-1], "sigma", "that of rho")
+    left = projector(left) if left_is_ket else left
+    right = projector(right) if right_is_ket else right
+    broadcast_batches(rho=left.shape[:-2], sigma=right.shape[:-2])
+    return left, right, left_is_ket or right_is_ket
+
+
+def _is_pure(rho: Numeric) -> Numeric:
+    error = abs(rho @ rho - rho).max((-2, -1))
+    return error < 16 * np.sqrt(rho.shape[-1]) * epsilon(rho)
+
+
+@compiled
+def _overlap(rho: Rho, sigma: Rho) -> Figure:
+    return snap(inner(rho, sigma), 0, 1)
+
+
+@compiled
+def _fidelity(rho: Rho, sigma: Rho) -> Figure:
+    positive = is_positive(rho) & is_positive(sigma)
+    pure = _is_pure(rho) | _is_pure(sigma)
+    value = _root_fidelity(rho, sigma) ** 2
+    exact = jnp.where(pure, inner(rho, sigma), value)
+    exact = jnp.where(positive, jnp.clip(exact, 0, 1), exact)
+    return snap(with_value(value, exact), 0, 1) * jnp.where(positive | pure, 1, jnp.nan)
+
+
+@jax.custom_jvp
+def _root_fidelity(rho: Rho, sigma: Rho) -> Figure:
+    # Singular values keep the digits that the eigenvalues of √ρ σ √ρ would lose to squaring.
+    return jnp.linalg.svdvals(square_root(rho) @ square_root(sigma)).sum(-1)
+
+
+@_root_fidelity.defjvp
+@full_precision
+def _root_fidelity_jvp(
+    primals: tuple[Rho, Rho], tangents: tuple[Rho, Rho]
+) -> tuple[Figure, Figure]:
+    def gradient(moving: Rho, fixed: Rho) -> Rho:
+        root = square_root(fixed)
+        return root @ inverse_square_root(root @ moving @ root) @ root / 2
+
+    rho, sigma = primals
+    change = inner(gradient(rho, sigma), tangents[0]) + inner(gradient(sigma, rho), tangents[1])
+    return _root_fidelity(rho, sigma), change
+
+
+@compiled
+def _bures_distance(squared_fidelity: Figure) -> Figure:
+    root = on_positive(jnp.sqrt)
+    distance = root(2 - 2 * root(squared_fidelity))
+    return jnp.where(jnp.isnan(squared_fidelity), jnp.nan, distance)
+
+
+@compiled
+def _trace_distance(rho: Rho, sigma: Rho) -> Figure:
+    # x·sign(x) has slope 0 at 0, the symmetric choice, where abs has slope 1.
+    return snap(trace_function(lambda x: x * jnp.sign(x), rho - sigma) / 2, 0, 1)

@@ -1,0 +1,82 @@
+"""Measures of entanglement."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import entr
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.metrics.guards import Figure, if_positive, snap
+from qtomo_jax.numerics.arrays import with_value
+from qtomo_jax.numerics.hermitian import square_root, trace_function
+from qtomo_jax.numerics.precision import compiled, epsilon
+from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+from qtomo_jax.states.subsystems import Subsystems, resolve_dims, transposed
+
+_SPIN_FLIP = np.fliplr(np.diag([-1, 1, 1, -1]))
+
+
+def concurrence(rho: State) -> Figure:
+    """The concurrence of two qubits (Wootters 1998)."""
+    matrix = as_matrix(rho, "rho", positive=True)
+    check_dim(matrix, 4, "rho", "two qubits")
+    return _concurrence(matrix)
+
+
+def tangle(rho: State) -> Figure:
+    """The squared concurrence of two qubits."""
+    return concurrence(rho) ** 2
+
+
+def entanglement_of_formation(rho: State) -> Figure:
+    """The entanglement of formation of two qubits, in bits."""
+    return _formation(concurrence(rho))
+
+
+def negativity(
+    rho: State, subsystems: Subsystems | None = None, dims: Sequence[int] | None = None
+) -> Figure:
+    """The summed magnitudes of the partial transpose's negative eigenvalues.
+
+    The cut lies between `subsystems` and the rest: by default after the first half, rounded down.
+    `dims` defaults to qubits.
+
+    >>> round(float(negativity([0.6, 0, 0, 0.8])), 6)
+    0.48
+    """
+    matrix = as_matrix(rho, "rho")
+    dims = resolve_dims(matrix.shape[-1], dims)
+    if len(dims) < 2:
+        raise InputError(f"dims: negativity needs two or more subsystems, got {dims}; pass dims=")
+    cut = range(len(dims) // 2) if subsystems is None else subsystems
+    return _negative_part(transposed(matrix, cut, dims))
+
+
+@compiled
+def _negative_part(matrix: Rho) -> Figure:
+    return trace_function(lambda x: jnp.where(x < 0, -x, 0), matrix)
+
+
+@compiled
+def _concurrence(rho: Rho) -> Figure:
+    root = square_root(rho)
+    values = jnp.linalg.svdvals(root @ _SPIN_FLIP.astype(rho.dtype) @ root.conj())
+    excess = snap(2 * values[..., 0] - values.sum(-1), 0, 1)
+    return if_positive(rho, jnp.where(excess > 0, with_value(excess, jnp.minimum(excess, 1)), 0))
+
+
+@jax.custom_jvp
+def _formation(concurrence: Figure) -> Figure:
+    larger = (1 + jnp.sqrt(1 - concurrence**2)) / 2
+    return (entr(larger) + entr(concurrence**2 / (4 * larger))) / math.log(2)
+
+
+@_formation.defjvp
+def _formation_jvp(primals: tuple[Figure], tangents: tuple[Figure]) -> tuple[Figure, Figure]:
+    # The slope C·artanh(x)/x, x = √(1 − C²), is finite at both ends; its factors are not.
+    (value,), tiny = primals, epsilon(primals[0])
+    x = jnp.sqrt(jnp.clip(1 - value**2, tiny, 1 - 2 * tiny))
+    return _formation(value), value * jnp.arctanh(x) / (x * math.log(2)) * tangents[0]

@@ -1,0 +1,45 @@
+"""What a state is worth for phase estimation."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from qtomo_jax.metrics.guards import Figure, if_positive
+from qtomo_jax.numerics.arrays import broadcast_batches
+from qtomo_jax.numerics.hermitian import drop_rounding, inner, on_positive
+from qtomo_jax.numerics.packed import dagger, pack, unpack
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.states.convert import Rho, State, as_matrix, as_operator
+
+
+def quantum_fisher_information(rho: State, generator: ArrayLike) -> Figure:
+    """2 Σ (λᵢ − λⱼ)²/(λᵢ + λⱼ) |Hᵢⱼ|², for the phase θ of exp(−iθH).
+
+    For a pure state this is four times the variance of the generator H.
+    """
+    matrix = as_matrix(rho, "rho", positive=True)
+    operator = as_operator(generator, matrix.shape[-1], "generator")
+    broadcast_batches(rho=matrix.shape[:-2], generator=operator.shape[:-2])
+    return _information(matrix, operator)
+
+
+@compiled
+def _information(rho: Rho, generator: Array) -> Figure:
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(rho))
+    values = drop_rounding(values).clip(0)
+    inverse = on_positive(lambda x: 2 / x)(values[..., :, None] + values[..., None, :])
+
+    def symmetrised_product(packed: Array) -> Array:
+        return pack(rho @ unpack(packed) + unpack(packed) @ rho) / 2
+
+    def solve(_: object, packed: Array) -> Array:
+        rotated = dagger(vectors) @ unpack(packed) @ vectors
+        return pack(vectors @ (inverse * rotated) @ dagger(vectors))
+
+    # Differentiating the equation for the logarithmic derivative avoids the eigenvectors.
+    velocity = 1j * (rho @ generator - generator @ rho)
+    logarithmic = unpack(
+        jax.lax.custom_linear_solve(symmetrised_product, pack(velocity), solve, symmetric=True)
+    )
+    value = 2 * inner(velocity, logarithmic) - inner(rho, logarithmic @ logarithmic)
+    return if_positive(rho, value)

@@ -1,0 +1,89 @@
+"""Bloch coordinates: the linear parametrisation of a state."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.numerics.arrays import Numeric, namespace, numeric
+from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+
+
+class Bloch(eqx.Module):
+    """ρ = I/d + Σ rₖ Bₖ, in the orthonormal traceless (generalised Gell-Mann) basis.
+
+    The d² − 1 coordinates run over the symmetric pairs (i < j, row by row), the antisymmetric
+    pairs, and then the diagonals. For a qubit they are (x, y, z)/√2, so pure states have radius
+    1/√2; `bloch_vector` gives the unit-ball vector. Any coordinates are allowed, and those outside
+    the state space give a matrix that is not positive.
+
+    >>> Bloch.from_state([1, 0]).coordinates.round(4).tolist()
+    [0.0, 0.0, 0.7071]
+    """
+
+    coordinates: Float[Array, "*batch n"]
+
+    def __init__(self, coordinates: ArrayLike | list) -> None:
+        array = numeric("coordinates", coordinates, real=True)
+        if array.ndim == 0 or array.shape[-1] < 3 or math.sqrt(array.shape[-1] + 1) % 1:
+            raise InputError(f"coordinates: expected shape (..., d² − 1), got {array.shape}")
+        self.coordinates = jnp.asarray(array)
+
+    @classmethod
+    def from_state(cls, state: State) -> "Bloch":
+        return cls(to_coordinates(as_matrix(state)))
+
+    @property
+    def dim(self) -> int:
+        return math.isqrt(self.coordinates.shape[-1] + 1)
+
+    @property
+    def rho(self) -> Rho:
+        return jnp.asarray(from_coordinates(self.coordinates))
+
+
+def _diagonals(dim: int) -> Float[np.ndarray, "d_minus_1 d"]:
+    levels = np.arange(1, dim)[:, None]
+    return (np.tri(dim - 1, dim) - levels * np.eye(dim - 1, dim, 1)) / np.sqrt(levels**2 + levels)
+
+
+def to_coordinates(matrix: Numeric) -> Numeric:
+    """tr(Bₖ M) for any Hermitian M."""
+    dim = matrix.shape[-1]
+    rows, columns = np.triu_indices(dim, 1)
+    lower = math.sqrt(2) * matrix[..., columns, rows]
+    diagonal = matrix.diagonal(axis1=-2, axis2=-1).real
+    weights = _diagonals(dim).astype(diagonal.dtype)
+    levels = (diagonal[..., None, :] * weights).sum(-1)
+    return namespace(matrix).concatenate([lower.real, lower.imag, levels], axis=-1)
+
+
+def from_coordinates(coordinates: Numeric) -> Numeric:
+    """I/d + Σ rₖ Bₖ."""
+    dim = math.isqrt(coordinates.shape[-1] + 1)
+    rows, columns = np.triu_indices(dim, 1)
+    pairs = len(rows)
+    lower = (coordinates[..., :pairs] + 1j * coordinates[..., pairs : 2 * pairs]) / math.sqrt(2)
+    weights = _diagonals(dim).astype(coordinates.dtype)
+    diagonal = 1 / dim + (coordinates[..., 2 * pairs :, None] * weights).sum(-2)
+    source = np.diag(2 * pairs + np.arange(dim))
+    source[columns, rows], source[rows, columns] = np.arange(pairs), pairs + np.arange(pairs)
+    return namespace(coordinates).concatenate([lower, lower.conj(), diagonal], -1)[..., source]
+
+
+def bloch_vector(state: State) -> Float[Array, "*batch 3"]:
+    """A qubit's unit-ball vector (⟨X⟩, ⟨Y⟩, ⟨Z⟩)."""
+    matrix = as_matrix(state)
+    check_dim(matrix, 2, "state", "one qubit")
+    return jnp.asarray(math.sqrt(2) * to_coordinates(matrix))
+
+
+def from_bloch_vector(vector: ArrayLike | list) -> Rho:
+    """The qubit (I + xX + yY + zZ)/2 of a unit-ball vector."""
+    array = numeric("vector", vector, real=True)
+    if array.shape[-1:] != (3,):
+        raise InputError(f"vector: expected shape (..., 3), got {array.shape}")
+    return jnp.asarray(from_coordinates(array / math.sqrt(2)))

@@ -1,0 +1,111 @@
+"""States with names. Pure ones come as kets, mixed ones as density matrices."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex
+
+from qtomo_jax.errors import InputError, one_of
+from qtomo_jax.limits import check_dimension, check_qubits
+from qtomo_jax.numerics.arrays import Numeric, first, namespace, numeric
+from qtomo_jax.states.convert import Rho, State, as_ket_or_matrix, as_matrix, projector
+from qtomo_jax.states.labels import letter_kets
+
+BELL_STATES = {
+    "phi+": (1, 0, 0, 1),
+    "phi-": (1, 0, 0, -1),
+    "psi+": (0, 1, 1, 0),
+    "psi-": (0, 1, -1, 0),
+}
+
+
+def bell(name: str = "phi+") -> Complex[Array, "4"]:
+    """One of "phi+", "phi-" (|00⟩ ± |11⟩) and "psi+", "psi-" (|01⟩ ± |10⟩)."""
+    return jnp.asarray(np.array(BELL_STATES[one_of("name", name, BELL_STATES)], complex) / 2**0.5)
+
+
+def ghz(parties: int, dim: int = 2) -> Complex[Array, " d"]:
+    """The even superposition of |0…0⟩, |1…1⟩, … over `parties` systems of dimension `dim`."""
+    dim = check_dimension(dim)
+    size = check_dimension(dim ** check_qubits(parties, "parties"), "parties")
+    return _superposition(size, np.arange(dim) * ((size - 1) // (dim - 1)))
+
+
+def w(qubits: int) -> Complex[Array, " d"]:
+    """One excitation, shared evenly among the qubits."""
+    qubits = check_qubits(qubits)
+    return _superposition(2**qubits, 2 ** np.arange(qubits))
+
+
+def _superposition(size: int, indices: np.ndarray) -> Complex[Array, " d"]:
+    ket = np.zeros(size, complex)
+    ket[indices] = len(indices) ** -0.5
+    return jnp.asarray(ket)
+
+
+def smolin() -> Rho:
+    """The four-qubit bound entangled state: two pairs that share one unknown Bell state."""
+    pairs = projector(np.array(list(BELL_STATES.values()), complex)) / 2
+    return jnp.asarray(sum(np.kron(pair, pair) for pair in pairs) / 4)
+
+
+def werner(weight: ArrayLike) -> Rho:
+    """weight · |Ψ⁻⟩⟨Ψ⁻| + (1 − weight) · I/4, entangled above a weight of 1/3."""
+    singlet = projector(np.array(BELL_STATES["psi-"], complex)) / 2
+    return _depolarised(singlet, _within("weight", weight, -1 / 3))
+
+
+def maximally_mixed(dim: int) -> Rho:
+    dim = check_dimension(dim)
+    return jnp.asarray(np.eye(dim, dtype=complex) / dim)
+
+
+def product(*factors: State | str, right: str = "-i") -> Array:
+    """The tensor product of states, or of letters from HVDARL01+-. A ket if all of them are.
+
+    >>> product("01").real.tolist()
+    [0.0, 1.0, 0.0, 0.0]
+    """
+    parts = []
+    for factor in factors:
+        if isinstance(factor, str):
+            check_qubits(len(factor), "factors")
+            parts += [(ket, True) for ket in letter_kets(factor, right)]
+        else:
+            parts.append(as_ket_or_matrix(factor, "factors"))
+    if not parts or any(array.ndim != (1 if is_ket else 2) for array, is_ket in parts):
+        raise InputError("factors: expected one or more single states, with no batch axes")
+    check_dimension(math.prod(len(array) for array, _ in parts), "factors")
+    mixed = not all(is_ket for _, is_ket in parts)
+    arrays = [projector(array) if is_ket and mixed else array for array, is_ket in parts]
+    return jnp.asarray(functools.reduce(namespace(arrays).kron, arrays))
+
+
+def with_white_noise(state: State, fidelity: ArrayLike) -> Rho:
+    """Mix a state with I/d until its fidelity to the original is `fidelity`.
+
+    The state must be pure, or maximally mixed on a subspace as the Smolin state is.
+    """
+    rho = as_matrix(state, positive=True)
+    purity = (abs(rho) ** 2).sum((-2, -1))
+    floor = 1 / (purity * rho.shape[-1])  # rank/d, the fidelity of white noise alone
+    if isinstance(rho, np.ndarray):
+        flat = np.allclose(rho @ rho, purity[..., None, None] * rho, atol=1e-5)
+        if not flat or (floor > 0.9999).any():
+            raise InputError("state: expected a pure state, or an even mixture on a subspace")
+    lowest = float(floor.max()) if isinstance(rho, np.ndarray) else 0
+    return _depolarised(rho, (_within("fidelity", fidelity, lowest) - floor) / (1 - floor))
+
+
+def _within(name: str, value: ArrayLike, lowest: float) -> Numeric:
+    array = numeric(name, value, real=True)
+    if isinstance(array, np.ndarray) and (wrong := (array < lowest - 1e-6) | (array > 1)).any():
+        raise InputError(f"{name}: expected from {lowest:.4g} to 1, got {first(array, wrong)}")
+    return array
+
+
+def _depolarised(rho: Numeric, weight: Numeric) -> Rho:
+    dim, weight = rho.shape[-1], weight[..., None, None]
+    return jnp.asarray(weight * rho + (1 - weight) * np.eye(dim) / dim)

@@ -1,0 +1,63 @@
+"""Random states and unitaries from the standard invariant measures."""
+
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, PRNGKeyArray
+
+from qtomo_jax.errors import whole_number
+from qtomo_jax.limits import check_dimension, check_entries
+from qtomo_jax.numerics.arrays import batch_shape, check_key
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.states.cholesky import normalised_square
+from qtomo_jax.states.convert import Rho
+
+Batch: TypeAlias = int | tuple[int, ...] | None
+
+
+def random_ket(key: PRNGKeyArray, dim: int, *, batch: Batch = None) -> Complex[Array, "*batch d"]:
+    """A Haar-random pure state."""
+    ket = _ginibre(key, dim, 1, batch)[..., 0]
+    return ket / jnp.linalg.norm(ket, axis=-1, keepdims=True)
+
+
+def random_unitary(
+    key: PRNGKeyArray, dim: int, *, batch: Batch = None
+) -> Complex[Array, "*batch d d"]:
+    """A Haar-random unitary."""
+    return _orthonormalise(_ginibre(key, dim, dim, batch))
+
+
+def random_induced(
+    key: PRNGKeyArray, dim: int, k: int | None = None, *, batch: Batch = None
+) -> Rho:
+    """What is left of a Haar-random state after tracing out `k` dimensions.
+
+    The rank is min(k, dim). The default, k = dim, is the Hilbert-Schmidt measure.
+    """
+    return normalised_square(_ginibre(key, dim, dim if k is None else whole_number("k", k), batch))
+
+
+def random_bures(key: PRNGKeyArray, dim: int, *, batch: Batch = None) -> Rho:
+    """A state from the Bures measure (Osipov, Sommers and Życzkowski 2010)."""
+    first, second = jax.random.split(check_key(key))
+    return _bures(random_unitary(first, dim, batch=batch), _ginibre(second, dim, dim, batch))
+
+
+def _ginibre(key: PRNGKeyArray, dim: int, columns: int, batch: Batch) -> Array:
+    shape = (*batch_shape(batch), check_dimension(dim), int(columns))
+    check_entries("the random states", *shape)
+    return jax.random.normal(check_key(key), shape, complex)
+
+
+@compiled
+def _orthonormalise(matrix: Array) -> Array:
+    unitary, triangular = jnp.linalg.qr(matrix)
+    # QR fixes the columns' phases by convention; the Haar measure needs them random.
+    return unitary * jnp.sign(triangular.diagonal(axis1=-2, axis2=-1))[..., None, :]
+
+
+@compiled
+def _bures(unitary: Array, ginibre: Array) -> Rho:
+    return normalised_square(ginibre + unitary @ ginibre)

@@ -1,0 +1,57 @@
+"""Stokes parameters of n qubits: the expectation of every Pauli string."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.numerics.arrays import Numeric, numeric
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.states.convert import Rho, State, as_matrix
+
+PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+def stokes(state: State) -> Float[Array, "*batch strings"]:
+    """The 4ⁿ values tr(ρ P), in `itertools.product("IXYZ", repeat=n)` order.
+
+    >>> stokes([1, 0]).tolist()
+    [1.0, 0.0, 0.0, 1.0]
+    """
+    matrix = as_matrix(state)
+    if matrix.shape[-1].bit_count() != 1:
+        raise InputError(f"state: expected qubits, got dimension {matrix.shape[-1]}")
+    return _stokes(matrix)
+
+
+def from_stokes(parameters: ArrayLike | list) -> Rho:
+    """The matrix Σ S_P P / (2ⁿ S_I). The parameters may carry an overall intensity."""
+    array = numeric("parameters", parameters, real=True)
+    size = array.shape[-1] if array.ndim else 0
+    if size < 4 or size != 4 ** (size.bit_length() // 2):
+        raise InputError(f"parameters: expected shape (..., 4ⁿ), got {array.shape}")
+    if isinstance(array, np.ndarray) and (array[..., 0] <= 0).any():
+        raise InputError("parameters: the first is the intensity, and must be positive")
+    return _from_stokes(array)
+
+
+@compiled
+def _stokes(rho: Rho) -> Array:
+    batch, paulis = rho.shape[:-2], PAULIS.astype(rho.dtype)
+    tensor = rho[..., None, :, :]
+    while (half := tensor.shape[-1] // 2) >= 1:
+        tensor = tensor.reshape(*batch, -1, 2, half, 2, half)
+        tensor = jnp.einsum("...aibj,pba->...pij", tensor, paulis)
+    return tensor.reshape(*batch, -1).real
+
+
+@compiled
+def _from_stokes(parameters: Numeric) -> Rho:
+    batch = parameters.shape[:-1]
+    tensor = (parameters / parameters[..., :1] + 0j)[..., None, None]
+    paulis = PAULIS.astype(tensor.dtype) / 2
+    while tensor.shape[-3] > 1:
+        dim = tensor.shape[-1]
+        tensor = jnp.einsum("...pij,pab->...aibj", tensor.reshape(*batch, -1, 4, dim, dim), paulis)
+        tensor = tensor.reshape(*batch, -1, 2 * dim, 2 * dim)
+    return tensor[..., 0, :, :]

@@ -1,0 +1,72 @@
+"""Partial trace and partial transpose. Subsystem 0 is the first tensor factor."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import jax.numpy as jnp
+
+from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.numerics.arrays import Numeric, namespace
+from qtomo_jax.states.convert import Rho, State, as_matrix
+
+Subsystems: TypeAlias = int | Sequence[int]
+
+
+def partial_trace(state: State, keep: Subsystems, dims: Sequence[int] | None = None) -> Rho:
+    """The state of the subsystems in `keep`, in that order. `dims` defaults to qubits.
+
+    >>> partial_trace([0, 1, 0, 0], keep=1).real.tolist()
+    [[0.0, 0.0], [0.0, 1.0]]
+    """
+    rho = as_matrix(state)
+    dims = resolve_dims(rho.shape[-1], dims)
+    kept, count = _indices("keep", keep, len(dims)), len(dims)
+    columns = [count + i if i in kept else i for i in range(count)]
+    reduced = namespace(rho).einsum(
+        rho.reshape(rho.shape[:-2] + dims + dims),
+        [..., *range(count), *columns],
+        [..., *kept, *(count + i for i in kept)],
+    )
+    size = math.prod(dims[i] for i in kept)
+    return jnp.asarray(reduced.reshape(*rho.shape[:-2], size, size))
+
+
+def partial_transpose(
+    state: State, subsystems: Subsystems, dims: Sequence[int] | None = None
+) -> Rho:
+    """Transpose the given subsystems. `dims` defaults to qubits."""
+    return jnp.asarray(transposed(as_matrix(state), subsystems, dims))
+
+
+def transposed(matrix: Numeric, subsystems: Subsystems, dims: Sequence[int] | None) -> Numeric:
+    dims = resolve_dims(matrix.shape[-1], dims)
+    tensor = matrix.reshape(matrix.shape[:-2] + dims + dims)
+    for index in _indices("subsystems", subsystems, len(dims)):
+        tensor = tensor.swapaxes(index - 2 * len(dims), index - len(dims))
+    return tensor.reshape(matrix.shape)
+
+
+def default_dims(dim: int) -> tuple[int, ...]:
+    """Qubits if the dimension is a power of two, and otherwise one system."""
+    return (2,) * (dim.bit_length() - 1) if dim.bit_count() == 1 else (dim,)
+
+
+def resolve_dims(dim: int, dims: Sequence[int] | None) -> tuple[int, ...]:
+    if dims is None:
+        return default_dims(dim)
+    sizes = tuple(whole_number("dims", size, least=2) for size in dims)
+    if math.prod(sizes) != dim:
+        raise InputError(f"dims: expected sizes that multiply to {dim}, got {sizes}")
+    return sizes
+
+
+def _indices(name: str, chosen: Subsystems, count: int) -> list[int]:
+    listed = chosen if isinstance(chosen, Sequence) or jnp.ndim(chosen) else [chosen]
+    indices = [whole_number(name, index, least=0) for index in listed]  # pyright: ignore
+    if not indices or max(indices) >= count or len(set(indices)) < len(indices):
+        raise InputError(
+            f"{name}: expected distinct subsystems from 0 to {count - 1}, got {chosen}. "
+            "Pass dims= unless they are qubits."
+        )
+    return indices
