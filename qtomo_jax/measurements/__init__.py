@@ -1,0 +1,20 @@
+"""Measurements: linear maps from a state to the probabilities of outcomes."""
+
+from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.measurements.dense import from_effects, from_kets
+from qtomo_jax.measurements.mub import mub
+from qtomo_jax.measurements.optics import polarisation, waveplates
+from qtomo_jax.measurements.qubits import pauli, tetrahedral
+from qtomo_jax.measurements.tensor import tensor_product
+
+__all__ = [
+    "Measurement",
+    "from_effects",
+    "from_kets",
+    "mub",
+    "pauli",
+    "polarisation",
+    "tensor_product",
+    "tetrahedral",
+    "waveplates",
+]

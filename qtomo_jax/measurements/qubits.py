@@ -1,0 +1,102 @@
+"""The standard measurements of qubits. They hold no arrays, so compiled code sees constants."""
+
+import abc
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool
+
+from qtomo_jax.limits import check_qubits
+from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement
+from qtomo_jax.measurements.maps import KroneckerMap, LinearMap
+from qtomo_jax.measurements.tensor import Product, tensor_product
+from qtomo_jax.numerics.arrays import Flag, Numeric
+from qtomo_jax.states.stokes import PAULIS
+
+AXES = "XYZ"
+
+
+def pauli(qubits: int) -> Measurement:
+    """All 3ⁿ Pauli settings, in `itertools.product("XYZ", repeat=n)` order.
+
+    Outcome bit 0 is the +1 eigenstate, and the first qubit is the most significant bit.
+
+    >>> pauli(2).setting_label(2)
+    'XZ'
+    """
+    return Pauli(check_qubits(qubits))
+
+
+def tetrahedral(qubits: int = 1) -> Measurement:
+    """One setting of 4ⁿ outcomes: on each qubit, effects (I + a·σ)/4 for a regular tetrahedron.
+
+    The unit vectors a are (1, 1, 1), (1, −1, −1), (−1, 1, −1) and (−1, −1, 1), over √3.
+    """
+    return tensor_product(*[_Tetrahedron()] * check_qubits(qubits))
+
+
+class _CompleteQubit(BuiltInMeasurement):
+    @abc.abstractmethod
+    def _directions(self) -> np.ndarray:
+        """The unit Bloch vector of each effect, with shape (settings, outcomes, 3)."""
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return (2,)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        settings, outcomes, _ = self._directions().shape
+        return settings, outcomes
+
+    def _effects(self) -> Numeric:
+        return (PAULIS[0] + np.tensordot(self._directions(), PAULIS[1:], 1)) / self.shape[1]
+
+    def _linear_map(self) -> LinearMap:
+        return KroneckerMap([self._effects()])
+
+    def _is_normalised(self) -> Flag:
+        return True
+
+    def _is_known_complete(self) -> bool:
+        return True
+
+
+class _Axes(_CompleteQubit):
+    def _directions(self) -> np.ndarray:
+        return np.stack([np.eye(3), -np.eye(3)], axis=1)
+
+    def setting_label(self, index: int) -> str:
+        return AXES[index]
+
+
+class _Tetrahedron(_CompleteQubit):
+    def _directions(self) -> np.ndarray:
+        return np.array([[[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]]) / np.sqrt(3)
+
+    def setting_label(self, index: int) -> str:
+        return "T"
+
+
+class Pauli(Product):
+    qubits: int = eqx.field(static=True)
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return (2,) * self.qubits
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 3**self.qubits, 2**self.qubits
+
+    def _parts(self) -> tuple[Measurement, ...]:
+        return (_Axes(),) * self.qubits
+
+    def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
+        if (measured.any(1) != measured.all(1)).any():
+            return super()._span(measured)
+        # A setting reveals each Pauli string that has its letter or I on every qubit.
+        seen = measured[:, 0].reshape([3] * self.qubits)
+        for axis in range(self.qubits):
+            seen = np.concatenate([seen.any(axis, keepdims=True), seen], axis)
+        return int(seen.sum())

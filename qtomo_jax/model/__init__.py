@@ -1,0 +1,1 @@
+"""Counts and their statistics: data sets, likelihoods, simulation and enumeration."""

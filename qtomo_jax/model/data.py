@@ -1,0 +1,188 @@
+"""Counts, together with the measurement that gave them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from qtomo_jax.errors import InputError, one_of
+from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.numerics.arrays import (
+    Flag,
+    Numeric,
+    first,
+    is_traced,
+    namespace,
+    non_negative,
+    numeric,
+)
+
+
+class Data(eqx.Module):
+    """One data set, or a batch of them along the leading axes of `counts`.
+
+    Expected counts are rate × exposure × probability + background. If each setting's effects sum
+    to the identity, and its outcomes share one exposure, the counts are multinomial given that
+    setting's total. Otherwise they are Poisson, with one unknown rate that is fitted.
+
+    Args:
+        measurement: What was measured.
+        counts: Shape (..., settings, outcomes). May be fractional. With one outcome in each
+            setting, the last axis may be left out.
+        exposure: Relative counting times: one number, one for each setting, or an array of two or
+            more axes that broadcasts to the counts. Zero marks what was not measured.
+        background: Expected counts that do not come from the state, shaped like `exposure`.
+        likelihood: "poisson" to treat the settings' totals as random too.
+        names: One for each data set, in row-major order.
+        notes: Conventions and remarks that belong with any result from these counts.
+
+    >>> from qtomo_jax.measurements import pauli
+    >>> Data(pauli(1), [[50, 50], [90, 10], [70, 30]])
+    Data(Pauli(dims=(2,), settings=3, outcomes=2), 300 counts, multinomial)
+    """
+
+    measurement: Measurement
+    counts: Float[Array, "*batch settings outcomes"]
+    exposure: Float[Array, "*#batch #settings #outcomes"] | None
+    background: Float[Array, "*#batch #settings #outcomes"] | None
+    _poisson: bool = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        measurement: Measurement,
+        counts: ArrayLike | list,
+        *,
+        exposure: ArrayLike | list | None = None,
+        background: ArrayLike | list | None = None,
+        likelihood: str | None = None,
+        names: Sequence[str] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        check_measurement(measurement)
+        table = _as_counts(counts, measurement.shape)
+        times = per_count("exposure", exposure, table.shape)
+        noise = per_count("background", background, table.shape)
+        if times is not None and not is_traced(table, times):
+            unexposed = (times == 0) & (table != 0)
+            if unexposed.any():
+                raise InputError(f"counts: got {first(table, unexposed)}, where the exposure is 0")
+        self.measurement, self.counts, self.exposure, self.background = (
+            measurement,
+            table,
+            times,
+            noise,
+        )
+        self._poisson = needs_poisson(measurement, times, likelihood)
+        self.names = None if names is None else tuple(str(name) for name in names)
+        self.notes = tuple(notes)
+        if names is not None and len(names) != (size := math.prod(table.shape[:-2])):
+            raise InputError(f"names: expected one for each of {size} data sets, got {len(names)}")
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.counts.shape[:-2]
+
+    @property
+    def likelihood(self) -> str:
+        """Which model the counts follow: "multinomial" or "poisson"."""
+        return "multinomial" if is_multinomial(self) else "poisson"
+
+    def __getitem__(self, index: Any) -> "Data":
+        """Members of the batch."""
+        batch = self.batch_shape
+        if not batch:
+            raise IndexError("this Data is one data set, not a batch")
+        places = np.arange(math.prod(batch)).reshape(batch)[index]
+
+        def pick(array: Numeric) -> Numeric:
+            if array is None or array.ndim == 2:
+                return array
+            whole = namespace(array).broadcast_to(array, batch + array.shape[-2:])
+            return whole.reshape(-1, *array.shape[-2:])[places]
+
+        return replace(
+            self,
+            counts=pick(self.counts),
+            exposure=pick(self.exposure),
+            background=pick(self.background),
+            names=self.names and tuple(self.names[place] for place in np.ravel(places)),
+        )
+
+    def __repr__(self) -> str:
+        parts = [repr(self.measurement)]
+        if self.batch_shape:
+            parts.append(f"batch {self.batch_shape}")
+        if not is_traced(self):
+            parts += [f"{float(self.counts.sum()):,.10g} counts", self.likelihood]
+        return f"Data({', '.join(parts)})"
+
+
+def replace(data: Data, **changes: Any) -> Data:
+    """A copy with other fields, unchecked."""
+    copy = object.__new__(Data)
+    vars(copy).update(vars(data), **changes)
+    return copy
+
+
+def check_data(data: object) -> None:
+    if not isinstance(data, Data):
+        raise InputError(
+            f"data: expected Data(measurement, counts) or read(file), got {type(data).__name__}"
+        )
+
+
+def is_multinomial(data: Data) -> Flag:
+    return False if data._poisson else data.measurement._is_normalised()
+
+
+def needs_poisson(measurement: Measurement, exposure: Numeric, likelihood: str | None) -> bool:
+    """Whether the caller or the exposure rules out the multinomial model."""
+    uneven = exposure is not None and exposure.shape[-1] > 1
+    if likelihood is None:
+        return uneven
+    if one_of("likelihood", likelihood, ("multinomial", "poisson")) == "poisson":
+        return True
+    if uneven or measurement._is_normalised() is False:
+        raise InputError(
+            "likelihood: multinomial counts need settings whose effects sum to the identity and "
+            "whose outcomes share one exposure"
+        )
+    return False
+
+
+def per_count(name: str, value: ArrayLike | list | None, shape: tuple[int, ...]) -> Numeric:
+    """An exposure or background with two or more axes, which broadcasts to counts of `shape`."""
+    if value is None:
+        return None
+    array = non_negative(name, value)
+    given = array.shape
+    if array.ndim < 2:
+        array = array.reshape(-1, 1)
+    elif shape[-1] == 1 and array.shape[-1] == shape[-2] != 1:
+        array = array[..., None]
+    pairs = zip(array.shape[::-1], shape[::-1], strict=False)
+    if array.ndim > len(shape) or any(size not in (1, full) for size, full in pairs):
+        raise InputError(
+            f"{name}: expected one number, one for each of the {shape[-2]} settings, or an array "
+            f"that broadcasts to the counts' shape {shape}; got shape {given}"
+        )
+    if isinstance(array, np.ndarray) and (array == array[..., :1]).all():
+        return array[..., :1]
+    return array
+
+
+def _as_counts(counts: ArrayLike | list, shape: tuple[int, int]) -> Numeric:
+    array = numeric("counts", counts, real=True)
+    if shape[1] == 1 and array.shape[-2:] != shape and array.shape[-1:] == shape[:1]:
+        array = array[..., None]
+    if array.shape[-2:] != shape or array.size == 0:
+        raise InputError(
+            f"counts: expected shape (..., {shape[0]}, {shape[1]}) for (settings, outcomes), "
+            f"got {array.shape}"
+        )
+    return array.astype(float, copy=False)

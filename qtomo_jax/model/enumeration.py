@@ -1,0 +1,71 @@
+"""Every data set that an experiment can give."""
+
+import itertools
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import ArrayLike, Int
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.limits import MAX_OUTCOMES, check_entries
+from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.model.data import Data
+from qtomo_jax.model.simulation import check_whole_shots, per_setting
+
+
+def enumerate_outcomes(measurement: Measurement, shots: ArrayLike | list) -> Data:
+    """A batch of all possible counts, for one number of shots or one for each setting.
+
+    The first setting varies slowest. `exp(log_likelihood(data, rho))` gives their probabilities.
+
+    >>> from qtomo_jax.measurements import pauli
+    >>> enumerate_outcomes(pauli(1), shots=30).batch_shape
+    (29791,)
+    """
+    totals = whole_totals(measurement, shots)
+    size = count_outcomes(totals, measurement.shape[1])
+    if size > MAX_OUTCOMES:
+        raise InputError(
+            f"shots: these give more possible data sets than the limit of {MAX_OUTCOMES:,}; "
+            "use simulate instead"
+        )
+    check_entries("the enumerated counts", size, *measurement.shape)
+    tables = [compositions(total, measurement.shape[1]) for total in totals]
+    counts = np.empty((size, *measurement.shape))
+    slower = 1
+    for setting, table in enumerate(tables):
+        counts.reshape(slower, len(table), -1, *measurement.shape)[..., setting, :] = table[:, None]
+        slower *= len(table)
+    return Data(measurement, counts)
+
+
+def whole_totals(measurement: Measurement, shots: ArrayLike | list) -> list[int]:
+    """The shots of each setting of a multinomial experiment."""
+    check_measurement(measurement)
+    if not measurement._is_normalised():
+        raise InputError(
+            "measurement: enumeration needs settings whose effects sum to the identity; Poisson "
+            "counts have no upper limit"
+        )
+    totals = per_setting(shots, measurement)
+    check_whole_shots(totals)
+    return [int(total) for total in np.broadcast_to(totals, measurement.shape[:1])]
+
+
+def count_outcomes(totals: Iterable[int], outcomes: int) -> int:
+    """How many data sets there are. Counting stops once it has passed the limit."""
+    size = 1
+    for total in totals:
+        size *= math.comb(total + outcomes - 1, outcomes - 1)
+        if size > MAX_OUTCOMES:
+            break
+    return size
+
+
+def compositions(total: int, parts: int) -> Int[np.ndarray, "ways parts"]:
+    """Every way to share `total` among `parts`, by stars and bars."""
+    slots = total + parts - 1
+    positions = itertools.chain.from_iterable(itertools.combinations(range(slots), parts - 1))
+    bars = np.fromiter(positions, int).reshape(math.comb(slots, parts - 1), parts - 1)
+    return np.diff(bars, prepend=-1, append=slots, axis=1) - 1

@@ -1,0 +1,125 @@
+"""The probability of counts, given a state."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlogy
+from jaxtyping import Array, Float
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.measurements.base import probabilities
+from qtomo_jax.model.data import Data, check_data, is_multinomial, replace
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, is_traced, select
+from qtomo_jax.numerics.precision import compiled, epsilon
+from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+
+_RATE_STEPS = 25
+TABLE = (-2, -1)
+
+
+def expected_counts(data: Data, rho: State) -> Float[Array, "*batch settings outcomes"]:
+    """The mean counts of a state, at the observed totals or at the most likely Poisson rate."""
+    return _expected_counts(*_checked(data, rho))
+
+
+def fitted_rate(data: Data, rho: State) -> Float[Array, "*batch"]:
+    """The most likely Poisson rate for a state: counts for each unit of exposure × probability."""
+    return _fitted_rate(*_checked(data, rho))
+
+
+def log_likelihood(data: Data, rho: State) -> Float[Array, "*batch"]:
+    """The logarithm of the probability of the counts, constants included.
+
+    >>> from qtomo_jax.measurements import pauli
+    >>> data = Data(pauli(1), [[1, 1], [0, 0], [3, 0]])
+    >>> round(float(jnp.exp(log_likelihood(data, [1, 0]))), 6)
+    0.5
+    """
+    return _log_likelihood(*_checked(data, rho))
+
+
+def _checked(data: Data, rho: State) -> tuple[Data, Numeric]:
+    check_data(data)
+    check_raw_counts(data)
+    matrix = as_matrix(rho, "rho")
+    check_dim(matrix, data.measurement.dim, "rho", "that of the measurement")
+    broadcast_batches(data=data.batch_shape, rho=matrix.shape[:-2])
+    return replace(data, names=None, notes=()), matrix
+
+
+def check_raw_counts(data: Data) -> None:
+    if not is_traced(data.counts) and data.counts.min() < 0:
+        raise InputError(
+            f"counts: got the negative count {first(data.counts, data.counts < 0)}. A likelihood "
+            "needs the raw counts, with the calibration in the measurement or as a background. "
+            "Linear inversion accepts corrected counts."
+        )
+
+
+def background(data: Data) -> Float[Array, "*batch settings outcomes"]:
+    return jnp.broadcast_to(0.0 if data.background is None else data.background, data.counts.shape)
+
+
+def signal_exposure(data: Data) -> Float[Array, "*batch settings #outcomes"]:
+    """What multiplies the probabilities: the exposure, or a setting's total less its background.
+
+    With the totals as exposures, the multinomial model is the Poisson one at a rate of one.
+    """
+    totals = (data.counts - background(data)).sum(-1, keepdims=True)
+    exposure = jnp.ones_like(totals) * (1.0 if data.exposure is None else data.exposure)
+    return select(is_multinomial(data), jnp.where(totals > 0, totals, 0), exposure)
+
+
+def poisson_rate(data: Data, signal: Array) -> Float[Array, "*batch 1 1"]:
+    """The rate that maximises the likelihood of the means rate · signal + background."""
+    total = signal.sum(TABLE, keepdims=True)
+    rate = data.counts.sum(TABLE, keepdims=True) / jnp.where(total > 0, total, 1)
+    if data.background is None:
+        return rate
+
+    def newton(_: int, rate: Array) -> Array:
+        # The score's reciprocal is nearly linear in the rate, and exactly so with no background.
+        mean = rate * signal + background(data)
+        share = signal / jnp.where(mean > 0, mean, 1)
+        score = (data.counts * share).sum(TABLE, keepdims=True)
+        slope = (data.counts * share**2).sum(TABLE, keepdims=True)
+        step = score * (score / total - 1) / jnp.where(slope > 0, slope, 1)
+        return jnp.maximum(rate + step, rate / 10)
+
+    return jax.lax.fori_loop(0, _RATE_STEPS, newton, rate)
+
+
+def mean_counts(data: Data, chances: Array) -> Array:
+    """Expected counts from outcome probabilities."""
+    # A probability that rounding alone made negative is zero.
+    chances = jnp.where((chances < 0) & (chances > -64 * epsilon()), 0, chances)
+    signal, multinomial = signal_exposure(data) * chances, is_multinomial(data)
+    if multinomial is not True:
+        signal *= select(multinomial, 1.0, poisson_rate(data, signal))
+    if data.background is None:
+        return signal
+    # A multinomial setting that saw less than its background is all background.
+    totals, means = data.counts.sum(-1, keepdims=True), signal + background(data)
+    sums = means.sum(-1, keepdims=True)
+    return select(multinomial, means * totals / jnp.where(sums > 0, sums, 1), means)
+
+
+@compiled
+def _expected_counts(data: Data, rho: Rho) -> Array:
+    return mean_counts(data, probabilities(data.measurement, rho))
+
+
+@compiled
+def _fitted_rate(data: Data, rho: Rho) -> Array:
+    exposure = 1.0 if data.exposure is None else data.exposure
+    return poisson_rate(data, exposure * probabilities(data.measurement, rho))[..., 0, 0]
+
+
+def _log_poisson(counts: Array, means: Array) -> Array:
+    return xlogy(counts, jnp.where(counts > 0, means, 1)) - means - gammaln(counts + 1)
+
+
+@compiled
+def _log_likelihood(data: Data, rho: Rho) -> Array:
+    poisson = _log_poisson(data.counts, _expected_counts(data, rho)).sum(TABLE)
+    totals = data.counts.sum(-1)
+    return poisson - select(is_multinomial(data), _log_poisson(totals, totals).sum(-1), 0.0)
