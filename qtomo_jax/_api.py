@@ -1,0 +1,65 @@
+"""The names that `qtomo_jax` exports. They load on first use, so that `--help` needs no JAX."""
+
+from qtomo_jax import measurements, states
+from qtomo_jax.errors import FitWarning, InputError
+from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.estimate import estimate
+from qtomo_jax.estimators.least_squares import LeastSquares
+from qtomo_jax.estimators.linear import LinearInversion, ProjectedInversion
+from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.estimators.status import Status
+from qtomo_jax.io.read import example, read
+from qtomo_jax.metrics import (
+    bures_distance,
+    concurrence,
+    entanglement_of_formation,
+    entropy,
+    fidelity,
+    linear_entropy,
+    negativity,
+    purity,
+    quantum_fisher_information,
+    tangle,
+    trace_distance,
+)
+from qtomo_jax.model.data import Data
+from qtomo_jax.model.enumeration import enumerate_outcomes
+from qtomo_jax.model.likelihood import expected_counts, fitted_rate, log_likelihood
+from qtomo_jax.model.simulation import simulate
+from qtomo_jax.states import Bloch, Cholesky
+
+__all__ = [
+    "MLE",
+    "Bloch",
+    "Cholesky",
+    "Data",
+    "Estimate",
+    "Estimator",
+    "FitWarning",
+    "InputError",
+    "LeastSquares",
+    "LinearInversion",
+    "ProjectedInversion",
+    "Status",
+    "bures_distance",
+    "concurrence",
+    "entanglement_of_formation",
+    "entropy",
+    "enumerate_outcomes",
+    "estimate",
+    "example",
+    "expected_counts",
+    "fidelity",
+    "fitted_rate",
+    "linear_entropy",
+    "log_likelihood",
+    "measurements",
+    "negativity",
+    "purity",
+    "quantum_fisher_information",
+    "read",
+    "simulate",
+    "states",
+    "tangle",
+    "trace_distance",
+]

@@ -1,0 +1,179 @@
+"""`estimate`: check the input, fit every data set, and warn of any that failed."""
+
+import math
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from qtomo_jax.errors import FitWarning, InputError
+from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.diagnosis import diagnose
+from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.estimators.status import Code, worst
+from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.model.data import Data, check_data, replace
+from qtomo_jax.model.likelihood import background, check_raw_counts, signal_exposure
+from qtomo_jax.numerics import batching
+from qtomo_jax.numerics.arrays import broadcast_batches, check_key, is_traced
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.states.convert import State, as_matrix, check_dim
+
+_DEFAULT = MLE()
+# Counts × passes in one block of a long batch: a fraction of a second.
+_BLOCK_WORK = 2**23
+_FIT_OVERHEAD_ENTRIES = 64
+
+
+def estimate(
+    data: Data,
+    estimator: Estimator | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    start: State | None = None,
+) -> Estimate:
+    """Reconstruct the state of each data set, by maximum likelihood unless told otherwise.
+
+    Works under `jit`, `vmap` and `grad`. Outside `jit`, a status other than "converged" also
+    gives a `FitWarning` that names the cause.
+
+    Args:
+        data: One data set or a batch.
+        estimator: The method; `MLE()` by default.
+        key: A PRNG key, for methods that sample.
+        start: A warm start for iterative methods: a state, an estimate or a batch of either.
+
+    >>> from qtomo_jax.measurements import pauli
+    >>> fit = estimate(Data(pauli(1), [[50, 50], [90, 10], [70, 30]]))
+    >>> str(fit.status), complex(fit.rho[0, 1].round(3)).imag
+    ('converged', -0.4)
+    """
+    estimator = check_estimator(estimator, data)
+    if not is_traced(data.counts) and not data.counts.any():
+        raise InputError("counts: all are zero, so there is no data to fit")
+    if start is not None:
+        start = as_matrix(start, "start")
+        check_dim(start, data.measurement.dim, "start", "that of the measurement")
+        if broadcast_batches(data=data.batch_shape, start=start.shape[:-2]) != data.batch_shape:
+            raise InputError(f"start: batch {start.shape[:-2]} exceeds the data's")
+    fit = fit_quietly(data, estimator, None if key is None else check_key(key), start)
+    if not is_traced(fit.status.code) and np.asarray(fit.status.code).any():
+        # Not a field: it would differ between fits, and so would their pytree structure.
+        vars(fit)["_diagnosis"] = diagnose(data, fit)
+        warnings.warn(fit.message, FitWarning, stacklevel=2)
+    return fit
+
+
+def check_estimator(estimator: Estimator | None, data: Data) -> Estimator:
+    """The estimator to use, once it has accepted the data."""
+    check_data(data)
+    estimator = _DEFAULT if estimator is None else estimator
+    if not isinstance(estimator, Estimator):
+        raise InputError(f"estimator: expected an instance such as MLE(), got {estimator!r}")
+    if not estimator.accepts_negative_counts:
+        check_raw_counts(data)
+    estimator.check(data)
+    return estimator
+
+
+def fit_quietly(
+    data: Data, estimator: Estimator, key: PRNGKeyArray | None = None, start: Any = None
+) -> Estimate:
+    """`estimate` for checked input, for callers that count the failures themselves."""
+    batch = data.batch_shape
+    inputs = {"counts": data.counts, "exposure": data.exposure, "background": data.background}
+    inputs |= {"start": start, "key": key}
+    shell = replace(data, counts=None, exposure=None, background=None, names=None, notes=())
+    if not batch:
+        return _fit_single(estimator, shell, inputs)
+    members = {
+        name: batching.flatten_batch(inputs.pop(name), batch, 2)
+        for name in ("counts", "exposure", "background", "start")
+        if inputs[name] is not None and inputs[name].ndim > 2
+    }
+    if key is not None:
+        members["index"] = np.arange(math.prod(batch), dtype=np.uint32)
+    fits = batching.map_blocks(
+        lambda block: _fit_members(estimator, shell, inputs, block),
+        members,
+        block_size(data, estimator),
+        type(estimator).__name__,
+    )
+    return batching.restore_batch(fits, batch)
+
+
+def block_size(data: Data, estimator: Estimator) -> int:
+    entries = math.prod(data.measurement.shape) + _FIT_OVERHEAD_ENTRIES
+    return batching.block_size(entries * estimator.cost(data) / _BLOCK_WORK)
+
+
+@compiled
+def _fit_single(estimator: Estimator, shell: Data, inputs: dict[str, Any]) -> Estimate:
+    return fit_member(estimator, framed(shell), **inputs)
+
+
+@compiled
+def _fit_members(
+    estimator: Estimator, shell: Data, shared: dict[str, Any], members: dict[str, Any]
+) -> Estimate:
+    shell = framed(shell)
+    if "index" in members:
+        members["key"] = batching.member_keys(shared.pop("key"), members.pop("index"))
+    return batching.chunked_map(
+        lambda member: fit_member(estimator, shell, **shared, **member),
+        members,
+        batching.chunk_size(math.prod(shell.measurement.shape)),
+    )
+
+
+def framed(data: Data) -> Data:
+    return replace(data, measurement=as_frame(data.measurement))
+
+
+def fit_member(estimator: Estimator, shell: Data, **inputs: Any) -> Estimate:
+    """Fit one data set. Unusable counts are swapped for harmless ones, to spare the batch."""
+    options = {name: inputs.pop(name, None) for name in ("key", "start")}
+    arrays = {name: x if x is None else jnp.asarray(x, float) for name, x in inputs.items()}
+    data, frame = replace(shell, **arrays), as_frame(shell.measurement)
+    uniform = frame.linear_map.tabulate(frame.uniform)
+    invalid = _is_invalid(data, uniform, estimator.accepts_negative_counts)
+    measured = signal_exposure(data) > 0
+    empty = ~(jnp.where(measured, data.counts - background(data), 0).sum() > 0)
+    unusable = invalid | empty
+    harmless = {"counts": uniform, "exposure": 1.0, "background": 0.0}
+    for name, substitute in harmless.items():
+        if (array := getattr(data, name)) is not None:
+            data = replace(data, **{name: jnp.where(unusable, substitute, array)})
+
+    fit = estimator.fit(data, **{name: x for name, x in options.items() if x is not None})
+    invalid |= ~jnp.isfinite(fit.rho).all() | (fit.status.code == Code.INVALID)
+    unusable |= invalid
+    incomplete = estimator.needs_complete_data and ~frame.spans(measured | unusable)
+    status = worst(
+        (True, fit.status.code),
+        (incomplete, Code.NOT_UNIQUE),
+        (empty, Code.NO_DATA),
+        (invalid, Code.INVALID),
+    )
+    return eqx.tree_at(
+        lambda old: (old.rho, old.status, old.gap, old.certified),
+        fit,
+        (
+            jnp.where(unusable, jnp.eye(frame.dim, dtype=complex) / frame.dim, fit.rho),
+            status,
+            jnp.where(unusable, jnp.inf, fit.gap),
+            fit.certified & ~unusable,
+        ),
+    )
+
+
+def _is_invalid(data: Data, uniform: Any, accepts_negative: bool) -> Any:
+    noise, exposure = background(data), 1.0 if data.exposure is None else data.exposure
+    wrong = ~jnp.isfinite(data.counts + noise + exposure + uniform) | (noise < 0) | (exposure < 0)
+    if not accepts_negative:
+        impossible = (uniform * exposure + noise <= 0) & (data.counts > 0)
+        wrong |= (data.counts < 0) | impossible
+    return wrong.any()

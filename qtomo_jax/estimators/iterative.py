@@ -1,0 +1,136 @@
+"""What the estimators that minimise a loss share: their options, their start and their run."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.status import Code, worst
+from qtomo_jax.measurements.frame import Frame, as_frame
+from qtomo_jax.model.data import Data
+from qtomo_jax.model.losses import ScaledCounts
+from qtomo_jax.numerics.arrays import is_traced, non_negative
+from qtomo_jax.numerics.hermitian import compose, simplex_shift
+from qtomo_jax.numerics.packed import Packed, generic, pack, unpack
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.solvers import first_order, lbfgs
+from qtomo_jax.solvers.certificate import Objective, Stopping, evaluate, gap
+from qtomo_jax.solvers.implicit import differentiable, frozen
+from qtomo_jax.states.convert import Rho
+
+DEFAULT_GAP = 0.1
+DEFAULT_GAP_PER_COUNT = 1e-6
+DEFAULT_MAX_STEPS = 10_000
+_MOST_NOISE = 0.05
+
+
+class Iterative(Estimator):
+    rank: int | None = eqx.field(static=True)
+    tol: Float[np.ndarray, ""] | None
+    max_steps: Int[np.ndarray, ""] | None
+    solver: Any = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+        solver: Any = None,
+    ) -> None:
+        self.rank = None if rank is None else whole_number("rank", rank)
+        self.tol = None if tol is None else non_negative("tol", tol)
+        if self.tol is not None and self.tol.shape:
+            raise InputError(f"tol: expected one number, got shape {self.tol.shape}")
+        if max_steps is None or is_traced(max_steps):
+            self.max_steps = max_steps  # pyright: ignore[reportAttributeAccessIssue]
+        else:
+            self.max_steps = np.asarray(min(whole_number("max_steps", max_steps), 2**30), np.int32)
+        if solver is not None and not (hasattr(solver, "init") and hasattr(solver, "update")):
+            raise InputError(f"solver: expected an optax optimiser or None, got {solver!r}")
+        self.solver = solver
+
+    @abc.abstractmethod
+    def _objective(self, counts: ScaledCounts) -> Objective: ...
+
+    def check(self, data: Data) -> None:
+        if self.rank is not None and self.rank > data.measurement.dim:
+            raise InputError(
+                f"rank: expected at most the dimension, {data.measurement.dim}, got {self.rank}"
+            )
+
+    def fit(self, data: Data, *, start: Rho | None = None, **options: Any) -> Estimate:
+        frame, counts = as_frame(data.measurement), ScaledCounts(data)
+        rank = self.rank or frame.dim
+        objective = self._objective(counts)
+        fixed, fixed_counts, frame, start = frozen((objective, counts, frame, start))
+        if start is None:
+            sigma = _cold_start(frame, fixed_counts)
+        else:
+            sigma = _warm_start(fixed, fixed_counts.variable(pack(start)))
+        sigma = _truncated(sigma, rank)
+
+        tolerance = self._tolerance(counts.total)
+        stopping = Stopping(
+            jnp.maximum(tolerance / counts.total, 2 * epsilon()),
+            fixed_counts.resolution,
+            jnp.int32(DEFAULT_MAX_STEPS if self.max_steps is None else self.max_steps),
+            certifiable=rank == frame.dim,
+        )
+        if self.solver is None:
+            end = lbfgs.minimise(fixed, sigma, rank, stopping)
+        else:
+            end = first_order.minimise(fixed, sigma, rank, stopping, self.solver)
+
+        shortfall = counts.total * (end.error if stopping.certifiable else gap(fixed, end.point))
+        return Estimate(
+            counts.state(differentiable(objective, end.point.sigma, rank)),
+            worst((~stopping.converged(end), Code.STEP_LIMIT)),
+            shortfall,
+            shortfall <= tolerance,
+            end.steps,
+        )
+
+    def _tolerance(self, total: Array) -> Array:
+        if self.tol is None:
+            return jnp.minimum(DEFAULT_GAP, DEFAULT_GAP_PER_COUNT * total)
+        return frozen(jnp.asarray(self.tol, float))
+
+
+def _cold_start(frame: Frame, counts: ScaledCounts) -> Packed:
+    """Projected linear inversion, with about as much white noise as the counts have shot noise."""
+    values = counts.frequencies / jnp.where(counts.measured, counts.exposure, 1)
+    if counts.offset is not None:
+        values -= counts.offset
+    matrix = counts.variable(frame.rough_inverse(values, counts.measured))
+    spectrum, vectors = jnp.linalg.eigh(unpack(matrix), symmetrize_input=False)
+    projected = compose((spectrum - simplex_shift(spectrum)).clip(0), vectors)
+    return _with_noise(pack(projected), 0.3 * frame.dim / jnp.sqrt(counts.total))
+
+
+def _warm_start(objective: Objective, sigma: Packed) -> Packed:
+    """The caller's state, with the more noise the worse it fits: a lost rank never comes back."""
+    spectrum, vectors = jnp.linalg.eigh(unpack(sigma))
+    sigma = pack(compose((spectrum - simplex_shift(spectrum)).clip(0), vectors))
+    return _with_noise(sigma, 0.1 * gap(objective, evaluate(objective, sigma)))
+
+
+def _with_noise(sigma: Packed, amount: Array) -> Packed:
+    amount = jnp.fmin(amount, _MOST_NOISE)
+    return (1 - amount) * sigma + amount * jnp.eye(len(sigma)) / len(sigma)
+
+
+def _truncated(sigma: Packed, rank: int) -> Packed:
+    """The leading part of σ, tilted a little so that symmetric counts do not start on a saddle."""
+    dim = len(sigma)
+    if rank == dim:
+        return sigma
+    spectrum, vectors = jnp.linalg.eigh(unpack(sigma))
+    tilt = 0.1 * spectrum[:-rank].sum() * unpack(generic(dim))[:, :rank] / dim**0.5
+    matrix = pack(compose(spectrum[-rank:], vectors[:, -rank:] + tilt))
+    return matrix / jnp.trace(matrix)

@@ -1,0 +1,15 @@
+"""The χ² fit of James et al. 2001 and Schwemmer et al. 2015."""
+
+from qtomo_jax.estimators.iterative import Iterative
+from qtomo_jax.model.losses import HalfChiSquared, ScaledCounts
+from qtomo_jax.solvers.certificate import Objective
+
+
+class LeastSquares(Iterative):
+    """The state of least χ² = Σ (count − mean)²/mean. It is more biased than `MLE`.
+
+    It takes `rank`, `tol`, `max_steps` and `solver` as `MLE` does, with the gap in χ²/2.
+    """
+
+    def _objective(self, counts: ScaledCounts) -> Objective:
+        return HalfChiSquared(counts)

@@ -1,0 +1,77 @@
+"""How each fit ended, in a form that compiled code can return."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from qtomo_jax.errors import one_of
+from qtomo_jax.numerics.arrays import is_traced
+
+
+class Code(enum.IntEnum):
+    """In rising order of severity."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    NOT_UNIQUE = 2
+    NO_DATA = 3
+    INVALID = 4
+
+
+NAMES = tuple(code.name.lower().replace("_", " ") for code in Code)
+
+
+class Status(eqx.Module):
+    """For each data set: "converged", "step limit", "not unique", "no data" or "invalid".
+
+    It compares with those words, member by member and under `jit` too.
+
+    >>> status = Status(["converged", "no data"])
+    >>> (status == "no data").tolist(), str(status[0])
+    ([False, True], 'converged')
+    """
+
+    code: Int[Array, "*batch"]
+
+    def __init__(self, status: Any = "converged") -> None:
+        if not is_traced(status) and np.asarray(status).dtype.kind == "U":
+            status = np.vectorize(lambda name: NAMES.index(one_of("status", str(name), NAMES)))(
+                status
+            )
+        self.code = jnp.asarray(status, jnp.int32)
+
+    def __eq__(self, other: object) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.code == (other if isinstance(other, Status) else Status(other)).code
+
+    def __ne__(self, other: object) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return ~(self == other)
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(np.asarray(self.code)[index] if not is_traced(self) else self.code[index])
+
+    def tolist(self) -> Any:
+        """The words, nested as the batch is."""
+        return np.array(NAMES)[np.asarray(self.code)].tolist()
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return "traced"
+        if self.code.ndim == 0:
+            return self.tolist()
+        tally = np.bincount(np.ravel(self.code))
+        return ", ".join(f"{count:,} {NAMES[code]}" for code, count in enumerate(tally) if count)
+
+    def __repr__(self) -> str:
+        return f"Status({self})"
+
+
+def worst(*conditions: tuple[Any, Any]) -> Status:
+    """The most severe of the (applies, code) pairs that apply."""
+    code = jnp.int32(Code.CONVERGED)
+    for applies, candidate in conditions:
+        code = jnp.maximum(code, jnp.where(applies, jnp.int32(candidate), 0))
+    return Status(code)

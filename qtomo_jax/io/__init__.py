@@ -1,0 +1,1 @@
+"""Reading the files that laboratories have, one format to a file."""

@@ -1,0 +1,1 @@
+"""Minimisation over positive matrices, its certificate and its derivative. Private."""

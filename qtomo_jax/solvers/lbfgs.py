@@ -1,0 +1,148 @@
+"""The default solver: L-BFGS on a factor of σ, in short rounds with a fresh preconditioner.
+
+A round writes σ = TT† with T = U(S∘Y), where U diagonalises σ. Moving entry (i, j) of the factor
+costs about c(λᵢ + λⱼ) + gᵢ in curvature, with g the gradient's positive diagonal; the scales S
+undo that. Every iteration is one evaluation, whether it steps or backtracks, so that the lanes of
+a batch never wait in a line search.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qtomo_jax.numerics.packed import Packed, square, unpack
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.solvers.certificate import Objective, Point, Progress, Scalar, Stopping, evaluate
+
+_ROUND_STEPS = 14
+_SUFFICIENT_DECREASE = 1e-4
+
+
+def minimise(objective: Objective, start: Packed, rank: int, stopping: Stopping) -> Progress:
+    def one_round(progress: Progress) -> Progress:
+        chart, position = _chart(progress.point, rank)
+        point, steps = _descend(
+            objective,
+            chart,
+            position,
+            progress.point,
+            # The error costs an eigendecomposition; within a round the gradient stands in for it.
+            reduction=0.5 * stopping.tolerance / progress.error,
+            max_steps=jnp.minimum(_ROUND_STEPS, stopping.max_steps - progress.steps),
+        )
+        return stopping.advance(objective, progress, point, steps)
+
+    first = stopping.begin(objective, evaluate(objective, start))
+    return jax.lax.while_loop(stopping.unfinished, one_round, first)
+
+
+def _chart(point: Point, rank: int) -> tuple[Callable[[Array], Packed], Array]:
+    """Coordinates in which the curvature is about one, and the point's place in them."""
+    dim = len(point.sigma)
+    values, vectors = jnp.linalg.eigh(unpack(point.sigma), symmetrize_input=False)
+    # A column of the factor that is exactly zero has no gradient, and would stay zero.
+    values = jnp.maximum(values, epsilon() / dim)
+    pulled = unpack(point.gradient) @ vectors
+    pressure = (vectors.conj() * pulled).real.sum(0).clip(0)
+    damping = 0.3 * jnp.sqrt(((pulled.real**2 + pulled.imag**2) * values)[:, -rank:].sum())
+    curvature = dim**0.25 * (values[:, None] + values[-rank:]) + pressure[:, None] + damping
+    scales = jax.lax.rsqrt(2 * curvature)
+    rotation = jnp.concatenate([vectors.real, vectors.imag], axis=1)
+
+    def chart(position: Array) -> Packed:
+        real, imaginary = position.reshape(2, dim, rank) * scales
+        return square(rotation @ jnp.block([[real, imaginary], [-imaginary, real]]))
+
+    diagonal = jnp.eye(dim, rank, rank - dim) * jnp.sqrt(values[-rank:]) / scales
+    return chart, jnp.stack([diagonal, jnp.zeros_like(diagonal)]).reshape(-1)
+
+
+class _Memory(NamedTuple):
+    """The compact form of L-BFGS (Byrd, Nocedal and Schnabel 1994). An unused row is zero."""
+
+    moves: Float[Array, "m n"]
+    changes: Float[Array, "m n"]
+    inverse_triangle: Float[Array, "m m"]  # of the products move i · change j, for i ≤ j
+    curvatures: Float[Array, " m"]
+    scale: Scalar
+
+    def record(self, row: Array, move: Array, change: Array, accepted: Array) -> "_Memory":
+        curvature = move @ change
+        usable = accepted & (curvature > 0)
+        move, change = jnp.where(usable, move, 0), jnp.where(usable, change, 0)
+        moves = jax.lax.dynamic_update_index_in_dim(self.moves, move, row, 0)
+        here = usable & (jnp.arange(_ROUND_STEPS) == row)
+        column = (here - self.inverse_triangle @ (moves @ change)) / curvature
+        return _Memory(
+            moves,
+            jax.lax.dynamic_update_index_in_dim(self.changes, change, row, 0),
+            jnp.where(here, column[:, None], self.inverse_triangle),
+            jnp.where(here, curvature, self.curvatures),
+            jnp.where(usable, curvature / (change @ change), self.scale),
+        )
+
+    def direction(self, gradient: Array) -> Array:
+        weights = self.inverse_triangle @ (self.moves @ gradient)
+        rest = self.scale * (gradient - weights @ self.changes)
+        correction = (self.curvatures * weights - self.changes @ rest) @ self.inverse_triangle
+        return -(rest + correction @ self.moves)
+
+
+class _Search(NamedTuple):
+    position: Array
+    gradient: Array
+    point: Point
+    memory: _Memory
+    length: Scalar
+    steps: Array
+
+
+def _descend(
+    objective: Objective,
+    chart: Callable[[Array], Packed],
+    position: Array,
+    point: Point,
+    reduction: Scalar,
+    max_steps: Array,
+) -> tuple[Point, Array]:
+    """Iterate until the gradient has shrunk by `reduction`."""
+    (gradient,) = jax.vjp(chart, position)[1](point.gradient)
+    small_enough = reduction**2 * (gradient @ gradient)
+
+    def unfinished(search: _Search) -> Array:
+        steep = (search.gradient @ search.gradient > small_enough) | (search.steps == 0)
+        return steep & (search.steps < max_steps)
+
+    def step(search: _Search) -> _Search:
+        move = search.length * search.memory.direction(search.gradient)
+        sigma, pull_back = jax.vjp(chart, search.position + move)
+        trial = evaluate(objective, sigma)
+        (gradient,) = pull_back(trial.gradient)
+        before, after = search.gradient @ move, gradient @ move
+        rise = trial.value - search.point.value
+        # Near the optimum the change in value is lost to rounding, but the slope is not.
+        level = rise <= 64 * epsilon() * (1 + jnp.abs(search.point.value))
+        accepted = (rise <= _SUFFICIENT_DECREASE * before) | (level & (after <= -0.8 * before))
+        shrink = jnp.where(after > 0, jnp.clip(before / (before - after), 0.1, 0.5), 0.3)
+        position, kept_gradient, point = jax.tree.map(
+            lambda new, old: jnp.where(accepted, new, old),
+            (search.position + move, gradient, trial),
+            search[:3],
+        )
+        return _Search(
+            position,
+            kept_gradient,
+            point,
+            search.memory.record(search.steps, move, gradient - search.gradient, accepted),
+            jnp.where(accepted, 1, shrink * search.length),
+            search.steps + 1,
+        )
+
+    rows, one = jnp.zeros((_ROUND_STEPS, position.size)), jnp.ones(())
+    memory = _Memory(rows, rows, jnp.zeros((_ROUND_STEPS,) * 2), jnp.zeros(_ROUND_STEPS), one)
+    start = _Search(position, gradient, point, memory, one, jnp.int32(0))
+    search = jax.lax.while_loop(unfinished, step, start)
+    return search.point, search.steps
