@@ -20,7 +20,7 @@ class Bloch(eqx.Module):
     1/√2; `bloch_vector` gives the unit-ball vector. Any coordinates are allowed, and those outside
     the state space give a matrix that is not positive.
 
-    >>> Bloch.from_state([1, 0]).coordinates.round(4).tolist()
+    >>> [round(r, 4) for r in Bloch.from_state([1, 0]).coordinates.tolist()]
     [0.0, 0.0, 0.7071]
     """
 

@@ -48,6 +48,9 @@ def as_ket_or_matrix(state: State, name: str) -> tuple[Numeric, bool]:
         if (wrong := np.abs(size - 1) > STATE_TOLERANCE).any():
             kind = "a ket of squared norm 1" if is_ket else "a matrix of trace 1"
             raise InputError(f"{name}: expected {kind}, got {first(size, wrong)}")
+    if is_ket:
+        # A ket typed to four decimals would otherwise have a fidelity above 1 with itself.
+        array = array / (array.real**2 + array.imag**2).sum(-1, keepdims=True) ** 0.5
     return array, is_ket
 
 

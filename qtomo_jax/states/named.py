@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.limits import check_dimension, check_qubits
-from qtomo_jax.numerics.arrays import Numeric, first, namespace, numeric
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, namespace, numeric
 from qtomo_jax.states.convert import Rho, State, as_ket_or_matrix, as_matrix, projector
 from qtomo_jax.states.labels import letter_kets
 
@@ -96,7 +96,9 @@ def with_white_noise(state: State, fidelity: ArrayLike) -> Rho:
         if not flat or (floor > 0.9999).any():
             raise InputError("state: expected a pure state, or an even mixture on a subspace")
     lowest = float(floor.max()) if isinstance(rho, np.ndarray) else 0
-    return _depolarised(rho, (_within("fidelity", fidelity, lowest) - floor) / (1 - floor))
+    wanted = _within("fidelity", fidelity, lowest)
+    broadcast_batches(state=rho.shape[:-2], fidelity=wanted.shape)
+    return _depolarised(rho, (wanted - floor) / (1 - floor))
 
 
 def _within(name: str, value: ArrayLike, lowest: float) -> Numeric:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.numerics.arrays import Numeric, namespace
@@ -55,6 +56,8 @@ def default_dims(dim: int) -> tuple[int, ...]:
 def resolve_dims(dim: int, dims: Sequence[int] | None) -> tuple[int, ...]:
     if dims is None:
         return default_dims(dim)
+    if not np.iterable(dims):
+        raise InputError(f"dims: expected a size for each subsystem, such as (3, 3), got {dims!r}")
     sizes = tuple(whole_number("dims", size, least=2) for size in dims)
     if math.prod(sizes) != dim:
         raise InputError(f"dims: expected sizes that multiply to {dim}, got {sizes}")
