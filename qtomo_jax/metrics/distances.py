@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtomo_jax.metrics.guards import Figure, is_positive, snap
+from qtomo_jax.metrics.guards import Figure, if_positive, is_positive, snap
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, is_traced, with_value
 from qtomo_jax.numerics.hermitian import (
     inner,
@@ -18,6 +18,7 @@ from qtomo_jax.states.convert import (
     Rho,
     State,
     as_ket_or_matrix,
+    as_matrix,
     check_dim,
     check_positive,
     projector,
@@ -44,7 +45,8 @@ def fidelity(rho: State, sigma: State) -> Figure:
 
 def bures_distance(rho: State, sigma: State) -> Figure:
     """√(2 − 2√F), for the squared fidelity F."""
-    return _bures_distance(fidelity(rho, sigma))
+    rho, sigma = as_matrix(rho, "rho", positive=True), as_matrix(sigma, "sigma", positive=True)
+    return _bures_distance(*_pair(rho, sigma)[:2])
 
 
 def trace_distance(rho: State, sigma: State) -> Figure:
@@ -76,7 +78,8 @@ def _overlap(rho: Rho, sigma: Rho) -> Figure:
 def _fidelity(rho: Rho, sigma: Rho) -> Figure:
     positive = is_positive(rho) & is_positive(sigma)
     pure = _is_pure(rho) | _is_pure(sigma)
-    value = _root_fidelity(rho, sigma) ** 2
+    # The square roots drop negative eigenvalues, which would bend the slope of tr(ρσ).
+    value = jnp.where(positive, _root_fidelity(rho, sigma) ** 2, inner(rho, sigma))
     exact = jnp.where(pure, inner(rho, sigma), value)
     exact = jnp.where(positive, jnp.clip(exact, 0, 1), exact)
     return snap(with_value(value, exact), 0, 1) * jnp.where(positive | pure, 1, jnp.nan)
@@ -103,10 +106,10 @@ def _root_fidelity_jvp(
 
 
 @compiled
-def _bures_distance(squared_fidelity: Figure) -> Figure:
+def _bures_distance(rho: Rho, sigma: Rho) -> Figure:
     root = on_positive(jnp.sqrt)
-    distance = root(2 - 2 * root(squared_fidelity))
-    return jnp.where(jnp.isnan(squared_fidelity), jnp.nan, distance)
+    distance = root(2 - 2 * root(_fidelity(rho, sigma)))
+    return if_positive(rho, if_positive(sigma, distance))
 
 
 @compiled

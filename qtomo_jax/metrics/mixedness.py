@@ -1,6 +1,7 @@
 """How mixed a state is."""
 
 import math
+import numbers
 
 import jax.numpy as jnp
 
@@ -30,7 +31,7 @@ def entropy(rho: State, base: float = 2) -> Figure:
     >>> float(entropy([[0.5, 0], [0, 0.5]]))
     1.0
     """
-    if not base > 1:
+    if not (isinstance(base, numbers.Real) and 1 < base < math.inf):
         raise InputError(f"base: expected a number above 1, got {base!r}")
     return _entropy(as_matrix(rho, "rho", positive=True), math.log(base))
 
