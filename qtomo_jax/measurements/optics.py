@@ -1,7 +1,7 @@
 """Polarisation measurements: by label, or by the angles of waveplates."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 import equinox as eqx
 import numpy as np
@@ -27,7 +27,8 @@ def polarisation(labels: Sequence[str], *, right: str = "-i") -> Measurement:
     >>> polarisation(["H", "V", "D", "R"]).is_complete()
     True
     """
-    if isinstance(labels, str) or not len(labels) or not all(isinstance(x, str) for x in labels):
+    listed = isinstance(labels, Sized) and not isinstance(labels, str)
+    if not listed or not len(labels) or not all(isinstance(x, str) for x in labels):
         raise InputError(f'labels: expected a list of labels such as ["HH", "HV"], got {labels!r}')
     labels = [label.upper() for label in labels]
     photons = check_qubits(len(labels[0]), "labels")
