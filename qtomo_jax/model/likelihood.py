@@ -8,7 +8,14 @@ from jaxtyping import Array, Float
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import probabilities
 from qtomo_jax.model.data import Data, check_data, is_multinomial, replace
-from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, is_traced, select
+from qtomo_jax.numerics.arrays import (
+    Numeric,
+    broadcast_batches,
+    first,
+    is_traced,
+    select,
+    with_value,
+)
 from qtomo_jax.numerics.precision import compiled, epsilon
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
 
@@ -56,7 +63,11 @@ def check_raw_counts(data: Data) -> None:
 
 
 def background(data: Data) -> Float[Array, "*batch settings outcomes"]:
-    return jnp.broadcast_to(0.0 if data.background is None else data.background, data.counts.shape)
+    """The background of every count: none where nothing was measured."""
+    noise = 0.0 if data.background is None else data.background
+    if data.background is not None and data.exposure is not None:
+        noise = jnp.where(data.exposure > 0, noise, 0)
+    return jnp.broadcast_to(noise, data.counts.shape)
 
 
 def signal_exposure(data: Data) -> Float[Array, "*batch settings #outcomes"]:
@@ -72,7 +83,8 @@ def signal_exposure(data: Data) -> Float[Array, "*batch settings #outcomes"]:
 def poisson_rate(data: Data, signal: Array) -> Float[Array, "*batch 1 1"]:
     """The rate that maximises the likelihood of the means rate · signal + background."""
     total = signal.sum(TABLE, keepdims=True)
-    rate = data.counts.sum(TABLE, keepdims=True) / jnp.where(total > 0, total, 1)
+    total = jnp.where(total > 0, total, 1)
+    rate = data.counts.sum(TABLE, keepdims=True) / total
     if data.background is None:
         return rate
 
@@ -91,7 +103,8 @@ def poisson_rate(data: Data, signal: Array) -> Float[Array, "*batch 1 1"]:
 def mean_counts(data: Data, chances: Array) -> Array:
     """Expected counts from outcome probabilities."""
     # A probability that rounding alone made negative is zero.
-    chances = jnp.where((chances < 0) & (chances > -64 * epsilon()), 0, chances)
+    rounded = (chances < 0) & (chances > -64 * epsilon())
+    chances = with_value(chances, jnp.where(rounded, 0, chances))
     signal, multinomial = signal_exposure(data) * chances, is_multinomial(data)
     if multinomial is not True:
         signal *= select(multinomial, 1.0, poisson_rate(data, signal))

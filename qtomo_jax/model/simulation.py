@@ -69,7 +69,8 @@ def simulate(
     )
     if multinomial is not True and len(amount) > 1:
         # One rate is fitted, so rates that differ between settings are exposures.
-        times = amount / amount.max() * (1.0 if times is None else times)
+        peak = amount.max()
+        times = amount / (peak + (peak == 0)) * (1.0 if times is None else times)
     return Data(measurement, counts, exposure=times, background=noise, likelihood=likelihood)
 
 
@@ -119,11 +120,13 @@ def _simulate(
 ) -> Array:
     chances = probabilities(measurement, rho).clip(0)
     noise = jnp.broadcast_to(0.0 if background is None else background, shape)
-    scale = jnp.where(
-        multinomial,
-        shots - noise.sum(-1, keepdims=True),
-        shots * (1.0 if exposure is None else exposure),
-    )
+    exposed = shots * (1.0 if exposure is None else exposure)
+    # Whatever ends up with an exposure of zero was not measured, and sees no background.
+    if exposure is not None:
+        noise = jnp.where(exposure > 0, noise, 0)
+    if len(shots) > 1:
+        noise = jnp.where(shots > 0, noise, 0)
+    scale = jnp.where(multinomial, shots - noise.sum(-1, keepdims=True), exposed)
     means = jax.lax.stop_gradient(scale * chances + noise).reshape(-1, *shape[-2:])
     totals = jnp.broadcast_to(shots[:, 0], shape[-2:-1])
     counts = chunked_map(
