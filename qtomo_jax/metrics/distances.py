@@ -7,12 +7,14 @@ import numpy as np
 from qtomo_jax.metrics.guards import Figure, if_positive, is_positive, snap
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, is_traced, with_value
 from qtomo_jax.numerics.hermitian import (
+    compose,
     inner,
     inverse_square_root,
     on_positive,
     square_root,
     trace_function,
 )
+from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.numerics.precision import compiled, epsilon, full_precision
 from qtomo_jax.states.convert import (
     Rho,
@@ -96,12 +98,19 @@ def _root_fidelity(rho: Rho, sigma: Rho) -> Figure:
 def _root_fidelity_jvp(
     primals: tuple[Rho, Rho], tangents: tuple[Rho, Rho]
 ) -> tuple[Figure, Figure]:
-    def gradient(moving: Rho, fixed: Rho) -> Rho:
-        root = square_root(fixed)
-        return root @ inverse_square_root(root @ moving @ root) @ root / 2
-
     rho, sigma = primals
-    change = inner(gradient(rho, sigma), tangents[0]) + inner(gradient(sigma, rho), tangents[1])
+    rho_root, sigma_root = square_root(rho), square_root(sigma)
+    product = jax.lax.stop_gradient(rho_root @ sigma_root)
+    left, values, right = jnp.linalg.svd(product)
+    inverse = on_positive(jnp.reciprocal)(jnp.where(values > 32 * epsilon(values), values, 0))
+
+    def gradient(moving: Rho, root: Rho, vectors: Rho) -> Rho:
+        # Squaring loses small eigenvalues, so that form supplies only the higher derivatives.
+        smooth = root @ inverse_square_root(root @ moving @ root) @ root
+        return with_value(smooth, compose(inverse, root @ vectors)) / 2
+
+    change = inner(gradient(rho, sigma_root, dagger(right)), tangents[0])
+    change += inner(gradient(sigma, rho_root, left), tangents[1])
     return _root_fidelity(rho, sigma), change
 
 

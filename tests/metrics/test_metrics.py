@@ -115,6 +115,18 @@ def test_fidelity_gradient_in_its_second_state_when_both_are_deficient():
     assert_allclose(slopes, expected, atol=1e-7)
 
 
+def test_fidelity_slope_and_curvature_between_nearly_pure_states():
+    basis = np.linalg.qr(NOISE[0, :2, :2]).Q
+
+    def fidelity(p, q):
+        return qtomo.fidelity(*((basis * jnp.array([1 - x, x])) @ basis.conj().T for x in (p, q)))
+
+    derivatives = jax.jit(jax.value_and_grad(jax.grad(fidelity)))
+    # F = (√(pq) + √((1 − p)(1 − q)))², whose slope at q = 4p tends to 1.
+    assert derivatives(1e-9, 4e-9)[0] == pytest.approx(1, abs=1e-5)
+    assert_allclose(derivatives(0.5, 0.2), [2 * 0.2 - 1, -4 * np.sqrt(0.2 * 0.8)])
+
+
 def test_entanglement_of_werner_states_and_at_the_ends_of_its_range():
     weights = np.array([0, 0.2, 0.5, 0.9, 1])
     rho = qtomo.states.werner(weights)
