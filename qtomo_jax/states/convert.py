@@ -16,6 +16,7 @@ Rho: TypeAlias = Complex[Array, "*batch d d"]
 
 # Wide enough for a matrix copied from a paper to four decimals.
 STATE_TOLERANCE = 1e-3
+_SQUARE_KETS = ". If its rows are kets, pass them as columns: kets[..., None]."
 
 
 def density_matrix(state: State) -> Rho:
@@ -43,7 +44,8 @@ def as_ket_or_matrix(state: State, name: str) -> tuple[Numeric, bool]:
         )
     if isinstance(array, np.ndarray):
         if not is_ket:
-            check_hermitian(array, name)
+            are_kets = np.allclose(np.linalg.norm(array, axis=-1), 1, atol=STATE_TOLERANCE)
+            check_hermitian(array, name, _SQUARE_KETS if are_kets else "")
         size = (np.abs(array) ** 2).sum(-1) if is_ket else trace(array)
         if (wrong := np.abs(size - 1) > STATE_TOLERANCE).any():
             kind = "a ket of squared norm 1" if is_ket else "a matrix of trace 1"
@@ -78,12 +80,12 @@ def as_operator(operator: Any, dim: int, name: str) -> Numeric:
     return array
 
 
-def check_hermitian(matrix: np.ndarray, name: str) -> None:
+def check_hermitian(matrix: np.ndarray, name: str, advice: str = "") -> None:
     mismatch = np.abs(matrix - dagger(matrix))
     if (wrong := mismatch > STATE_TOLERANCE * np.abs(matrix).max(initial=0)).any():
         raise InputError(
             f"{name}: the matrix is not Hermitian; it differs from its adjoint by "
-            f"{first(mismatch, wrong)}"
+            f"{first(mismatch, wrong)}{advice}"
         )
 
 

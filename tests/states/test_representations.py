@@ -92,6 +92,7 @@ def test_partial_transpose_of_qudits():
         (lambda: states.density_matrix([np.nan, 1]), "finite"),
         (lambda: states.density_matrix([[1, 0], [0]]), "rectangular"),
         (lambda: states.density_matrix(1), "expected a ket"),
+        (lambda: states.density_matrix([[0.6, 0.8], [1, 0]]), "as columns"),
         (lambda: qtomo.Bloch(np.zeros(4)), "d² − 1"),
         (lambda: qtomo.Cholesky(np.zeros(4)), "all zero"),
         (lambda: qtomo.Cholesky.from_state(np.diag([1.1, -0.1])), "positive"),
