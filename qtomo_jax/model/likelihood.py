@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from qtomo_jax.errors import InputError
@@ -17,9 +17,10 @@ from qtomo_jax.numerics.arrays import (
     with_value,
 )
 from qtomo_jax.numerics.precision import compiled, epsilon
-from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+from qtomo_jax.states.convert import STATE_TOLERANCE, Rho, State, as_matrix, check_dim
 
 _RATE_STEPS = 25
+_STIRLING_FROM = 30
 TABLE = (-2, -1)
 
 
@@ -35,6 +36,8 @@ def fitted_rate(data: Data, rho: State) -> Float[Array, "*batch"]:
 
 def log_likelihood(data: Data, rho: State) -> Float[Array, "*batch"]:
     """The logarithm of the probability of the counts, constants included.
+
+    It is −∞ for a matrix that gives an outcome a negative probability, as linear inversion may.
 
     >>> from qtomo_jax.measurements import pauli
     >>> data = Data(pauli(1), [[1, 1], [0, 0], [3, 0]])
@@ -128,11 +131,22 @@ def _fitted_rate(data: Data, rho: Rho) -> Array:
 
 
 def _log_poisson(counts: Array, means: Array) -> Array:
-    return xlogy(counts, jnp.where(counts > 0, means, 1)) - means - gammaln(counts + 1)
+    """Taken about mean = count: the textbook terms of size n log n would cancel every digit."""
+    seen = counts > 0
+    n, mean = jnp.where(seen, counts, 1), jnp.where(seen, jnp.where(means < 0, 0, means), 1)
+    near = mean > n / 2
+    log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, mean - n, 0) / n), jnp.log(mean / n))
+    x = 1 / jnp.maximum(n, _STIRLING_FROM - 1)
+    stirling = jnp.log(x / (2 * jnp.pi)) / 2 - x / 12 + x**3 / 360 - x**5 / 1260 + x**7 / 1680
+    peak = jnp.where(n < _STIRLING_FROM, n * jnp.log(n) - n - gammaln(n + 1), stirling)
+    return jnp.where(seen, n * log_ratio - (mean - n) + peak, -means)
 
 
 @compiled
 def _log_likelihood(data: Data, rho: Rho) -> Array:
-    poisson = _log_poisson(data.counts, _expected_counts(data, rho)).sum(TABLE)
+    chances = probabilities(data.measurement, rho)
+    means = mean_counts(data, chances)
+    impossible = ((chances < -STATE_TOLERANCE) & (means < 0)).any(TABLE)
+    poisson = jnp.where(impossible, -jnp.inf, _log_poisson(data.counts, means).sum(TABLE))
     totals = data.counts.sum(-1)
     return poisson - select(is_multinomial(data), _log_poisson(totals, totals).sum(-1), 0.0)

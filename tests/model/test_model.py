@@ -71,6 +71,16 @@ def test_a_setting_with_no_exposure_has_no_background_either():
 
 def test_an_impossible_count_has_no_likelihood():
     assert qtomo.log_likelihood(qtomo.Data(PAULI, COUNTS), [1, 0]) == -np.inf
+    for last in ([5, 0], [5, 1]):
+        data = qtomo.Data(PAULI, [[0, 0], [0, 0], last])
+        assert qtomo.log_likelihood(data, np.diag([1.1, -0.1])) == -np.inf
+
+
+def test_likelihood_of_large_counts_keeps_its_digits_in_single_precision():
+    with jax.enable_x64(False):
+        value = float(qtomo.log_likelihood(qtomo.Data(PAULI, 1e6 * CHANCES), RHO))
+    expected = stats.binom.logpmf(np.round(1e6 * CHANCES[:, 0]), 10**6, CHANCES[:, 0]).sum()
+    assert value == pytest.approx(expected, abs=1e-3)
 
 
 def test_likelihood_gradient_on_the_boundary_does_not_depend_on_rounding():
