@@ -15,12 +15,12 @@ from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.status import Code, worst
 from qtomo_jax.measurements.frame import as_frame
-from qtomo_jax.model.data import Data, check_data, replace
+from qtomo_jax.model.data import Data, check_data, replace, state_for
 from qtomo_jax.model.likelihood import background, check_raw_counts, signal_exposure
 from qtomo_jax.numerics import batching
-from qtomo_jax.numerics.arrays import broadcast_batches, check_key, is_traced
+from qtomo_jax.numerics.arrays import check_key, is_traced
 from qtomo_jax.numerics.precision import compiled
-from qtomo_jax.states.convert import State, as_matrix, check_dim
+from qtomo_jax.states.convert import State
 
 _DEFAULT = MLE()
 # Counts × passes in one block of a long batch: a fraction of a second.
@@ -55,10 +55,7 @@ def estimate(
     if not is_traced(data.counts) and not data.counts.any():
         raise InputError("counts: all are zero, so there is no data to fit")
     if start is not None:
-        start = as_matrix(start, "start")
-        check_dim(start, data.measurement.dim, "start", "that of the measurement")
-        if broadcast_batches(data=data.batch_shape, start=start.shape[:-2]) != data.batch_shape:
-            raise InputError(f"start: batch {start.shape[:-2]} exceeds the data's")
+        start = state_for(data, start, "start")
     fit = fit_quietly(data, estimator, None if key is None else check_key(key), start)
     if not is_traced(fit.status.code) and np.asarray(fit.status.code).any():
         # Not a field: it would differ between fits, and so would their pytree structure.

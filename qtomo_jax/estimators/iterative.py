@@ -30,10 +30,10 @@ _MOST_NOISE = 0.05
 
 
 class Iterative(Estimator):
-    rank: int | None = eqx.field(static=True)
-    tol: Float[np.ndarray, ""] | None
-    max_steps: Int[np.ndarray, ""] | None
-    solver: Any = eqx.field(static=True)
+    rank: int | None = eqx.field(default=None, static=True)
+    tol: Float[np.ndarray, ""] | None = None
+    max_steps: Int[np.ndarray, ""] | None = None
+    solver: Any = eqx.field(default=None, static=True)
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from qtomo_jax.limits import check_dimension
 from qtomo_jax.measurements.base import NORMALISATION_TOLERANCE, BuiltInMeasurement, Measurement
 from qtomo_jax.measurements.maps import SMALL_DIMENSION, KetMap, LinearMap, MatrixMap
 from qtomo_jax.numerics.arrays import Flag, Numeric, first, is_traced, namespace, numeric
-from qtomo_jax.numerics.packed import pack
+from qtomo_jax.numerics.packed import dagger, pack
 from qtomo_jax.states.convert import check_hermitian, projector
 from qtomo_jax.states.subsystems import resolve_dims
 
@@ -29,6 +29,7 @@ def from_effects(effects: ArrayLike | list, *, dims: Sequence[int] | None = None
     if is_traced(array):
         return Effects(array, dims, None)
     check_hermitian(array, "effects")
+    array = (array + dagger(array)) / 2
     values = np.linalg.eigvalsh(array)
     if (wrong := values[..., 0] < -NORMALISATION_TOLERANCE * values[..., -1]).any():
         lowest = first(values[..., 0], wrong)

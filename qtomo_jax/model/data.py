@@ -13,12 +13,14 @@ from qtomo_jax.measurements.base import Measurement, check_measurement
 from qtomo_jax.numerics.arrays import (
     Flag,
     Numeric,
+    broadcast_batches,
     first,
     is_traced,
     namespace,
     non_negative,
     numeric,
 )
+from qtomo_jax.states.convert import State, as_matrix, check_dim
 
 
 class Data(eqx.Module):
@@ -134,6 +136,16 @@ def check_data(data: object) -> None:
         raise InputError(
             f"data: expected Data(measurement, counts) or read(file), got {type(data).__name__}"
         )
+
+
+def state_for(data: Data, state: State, name: str, *, positive: bool = False) -> Numeric:
+    """A checked matrix that all the data sets share, or one for each."""
+    matrix = as_matrix(state, name, positive=positive)
+    check_dim(matrix, data.measurement.dim, name, "that of the measurement")
+    batches = {"data": data.batch_shape, name: matrix.shape[:-2]}
+    if broadcast_batches(**batches) != data.batch_shape:
+        raise InputError(f"{name}: its batch {matrix.shape[:-2]} exceeds the data's")
+    return matrix
 
 
 def is_multinomial(data: Data) -> Flag:

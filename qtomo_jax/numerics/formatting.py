@@ -1,5 +1,7 @@
 """Numbers as a physicist likes to read them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 
@@ -9,3 +11,9 @@ def format_complex(value: complex) -> str:
 
 def format_matrix(matrix: np.ndarray) -> list[str]:
     return ["  ".join(format_complex(entry) for entry in row) for row in matrix]
+
+
+def basis_labels(dims: Sequence[int]) -> list[str]:
+    """The digits of each basis state, the first subsystem's first."""
+    separator = "," if max(dims) > 10 else ""
+    return [separator.join(map(str, digits)) for digits in np.ndindex(*dims)]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from qtomo_jax.numerics.packed import Packed, unpack
+from qtomo_jax.numerics.precision import epsilon
 
 Scalar: TypeAlias = Float[Array, ""]
 
@@ -46,7 +47,11 @@ def gap(objective: Objective, point: Point) -> Scalar:
 def stationarity(point: Point) -> Scalar:
     """‖GT‖ for any factor σ = TT†: zero at every local optimum, whatever its rank."""
     gradient = unpack(point.gradient)
-    return jnp.sqrt(jnp.abs(jnp.vdot(gradient, gradient @ unpack(point.sigma))))
+    pulled = gradient @ unpack(point.sigma)
+    # Rounding leaves σ a little weight off its support, where G need not vanish.
+    rounding = 4 * epsilon() * jnp.vdot(point.gradient, point.gradient)
+    squared = jnp.vdot(gradient, pulled).real - rounding
+    return jnp.maximum(jnp.sqrt(squared.clip(0)), jnp.linalg.norm(pulled))
 
 
 class Progress(NamedTuple):

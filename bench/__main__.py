@@ -1,0 +1,28 @@
+"""`python -m bench [SUITE ...]`: run the named suites, or all, and print Markdown tables."""
+
+import argparse
+import importlib
+import os
+import platform
+
+import jax
+
+SUITES = ("peers", "large")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
+    chosen = parser.parse_args().suites or SUITES
+    if unknown := set(chosen) - set(SUITES):
+        parser.error(f"unknown suites {sorted(unknown)}; choose from {', '.join(SUITES)}")
+    # This process only prepares inputs, and must leave an accelerator's memory to the timed ones.
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    print(f"jax {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores")
+    for suite in chosen:
+        importlib.import_module(f"bench.{suite}").main()
+
+
+if __name__ == "__main__":
+    main()

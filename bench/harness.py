@@ -1,0 +1,102 @@
+"""Timing one contestant in a process of its own, under a time limit.
+
+A contestant is a function that prepares its inputs and returns the call to time.
+"""
+
+import dataclasses
+import importlib
+import pickle
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+WARM_SECONDS = 2.0
+
+
+@dataclasses.dataclass
+class Timing:
+    """`warm` is a median. Whatever the time limit cut off is None."""
+
+    first: float | None = None
+    warm: float | None = None
+    peak_bytes: int | None = None
+    result: Any = None
+    failure: str = ""
+
+    def cells(self) -> list[str]:
+        memory = "" if self.peak_bytes is None else f"{self.peak_bytes / 1e6:,.0f} MB"
+        return [seconds(self.warm) or self.failure, seconds(self.first), memory]
+
+
+def measure(
+    contestant: Callable[..., Any], *arguments: Any, limit: float = 60, warm: bool = True
+) -> Timing:
+    with tempfile.TemporaryDirectory() as folder:
+        job, report = Path(folder, "job"), Path(folder, "report")
+        job.write_bytes(pickle.dumps((contestant.__module__, contestant.__name__, arguments, warm)))
+        command = [sys.executable, "-m", "bench.harness", str(job), str(report)]
+        try:
+            run = subprocess.run(command, capture_output=True, text=True, timeout=limit)
+            failure = (run.stderr.strip().splitlines() or ["killed"])[-1] if run.returncode else ""
+        except subprocess.TimeoutExpired:
+            failure = f"over {limit:g} s"
+        fields = pickle.loads(report.read_bytes()) if report.exists() else {}
+    return Timing(**fields, failure=failure)
+
+
+def seconds(value: float | None) -> str:
+    if value is None:
+        return ""
+    return f"{value:.3g} s" if value >= 0.9995 else f"{value * 1e3:.3g} ms"
+
+
+def ratio(slower: float | None, faster: float | None) -> str:
+    if slower is None or faster is None:
+        return "not measured"
+    return f"{slower / faster:,.0f}" if slower > 100 * faster else f"{slower / faster:.3g}"
+
+
+def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def _peak_bytes() -> int:
+    # On Linux, getrusage starts from the parent's peak.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _work(job: Path, report: Path) -> None:
+    module, name, arguments, warm = pickle.loads(job.read_bytes())
+    call = getattr(importlib.import_module(module), name)(*arguments)
+
+    def timed() -> tuple[float, Any]:
+        began = time.perf_counter()
+        result = call()
+        return time.perf_counter() - began, result
+
+    def save(**fields: Any) -> None:
+        draft = report.with_suffix(".draft")
+        draft.write_bytes(pickle.dumps({"peak_bytes": _peak_bytes(), **fields}))
+        draft.replace(report)
+
+    first, result = timed()
+    save(first=first, result=result)
+    times: list[float] = []
+    while warm and sum(times) < WARM_SECONDS:
+        times.append(timed()[0])
+    if times:
+        save(first=first, result=result, warm=statistics.median(times))
+
+
+if __name__ == "__main__":
+    _work(Path(sys.argv[1]), Path(sys.argv[2]))

@@ -1,0 +1,47 @@
+"""The commands, and the exit status: 0 done, 1 a fit did not converge, 2 bad input."""
+
+import io
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from qtomo_jax import __version__
+from qtomo_jax.cli.fit import fit
+from qtomo_jax.cli.terminal import printable
+from qtomo_jax.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(fit)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"qtomo_jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Quantum state tomography: from counts to a density matrix."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may not know ρ or ±
+    try:
+        app(args=arguments, prog_name="qtomo")
+    except InputError as error:
+        print(f"qtomo: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2)

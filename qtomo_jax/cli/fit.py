@@ -1,0 +1,62 @@
+"""`qtomo fit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from qtomo_jax.cli.runtime import configure_jax
+from qtomo_jax.errors import InputError
+
+STATES = (
+    "phi+, psi-, ghz, w, letters such as HV or 0+, amplitudes such as 1,0,0,1i, bloch:x,y,z, or a "
+    ".json file; ghz@0.9 adds white noise down to that fidelity."
+)
+
+
+def fit(
+    files: Annotated[list[Path] | None, Argument(help="Files of counts.")] = None,
+    example: Annotated[str | None, Option(help="Counts that ship with us: james2001.")] = None,
+    method: Annotated[
+        str, Option(help="mle, linear, projected, least-squares, or your own module:Class.")
+    ] = "mle",
+    target: Annotated[str | None, Option(help=f"A state to compare with: {STATES}")] = None,
+    rank: Annotated[int | None, Option(help="A limit on the rank of the state.")] = None,
+    tol: Annotated[float | None, Option(help="The log-likelihood gap to stop at.")] = None,
+    max_steps: Annotated[int | None, Option(help="The most steps of the solver.")] = None,
+    right: Annotated[str, Option(help="R = (1, -i) or (1, +i): -i or +i.")] = "-i",
+    decimal: Annotated[str | None, Option(help="The decimal mark, if it is unclear.")] = None,
+    encoding: Annotated[str | None, Option(help="The text encoding, if it is unclear.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON, and nothing else.")] = False,
+) -> None:
+    """Reconstruct the state behind each data set."""
+    if bool(files) == (example is not None):
+        raise InputError("give a file of counts, or --example james2001, but not both")
+    configure_jax()
+    from qtomo_jax.analysis.summary import summarise
+    from qtomo_jax.cli.render import render
+    from qtomo_jax.estimators.catalogue import named_estimator
+    from qtomo_jax.io import read as readers
+    from qtomo_jax.io.results import results_json
+    from qtomo_jax.io.state_text import parse_state
+
+    estimator = named_estimator(method, rank=rank, tol=tol, max_steps=max_steps)
+    if example is not None and right != "-i":
+        raise InputError("--right: the example has a convention of its own, R = (1, -i)")
+    sources = [(example, readers.example(example))] if example is not None else []
+    for path in files or []:
+        sources.append(
+            (str(path), readers.read(path, right=right, decimal=decimal, encoding=encoding))
+        )
+    summaries = []
+    for name, data in sources:
+        try:
+            dims = data.measurement.dims
+            state = None if target is None else parse_state(target, dims, right, "--target")
+            summaries += summarise(data, estimator, name, state)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    print(results_json(summaries) if as_json else render(summaries))
+    if any(summary.status != "converged" for summary in summaries):
+        raise typer.Exit(1)

@@ -1,0 +1,69 @@
+"""A fit as text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from qtomo_jax.analysis.merit import TITLES
+from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.cli.terminal import paragraph, printable, table
+from qtomo_jax.numerics.formatting import basis_labels, format_complex
+
+_LARGEST_MATRIX = 8
+_MOST_EIGENVALUES = 8
+
+
+def render(summaries: Sequence[Summary]) -> str:
+    """One data set in full, or several as a table."""
+    parts = _single(summaries[0]) if len(summaries) == 1 else _several(summaries)
+    notes = dict.fromkeys(note for summary in summaries for note in summary.notes)
+    if notes:
+        parts.append("\n".join(paragraph("Note: ", note) for note in notes))
+    return "\n\n".join(parts)
+
+
+def _single(summary: Summary) -> list[str]:
+    qubits = len(summary.dims)
+    system = f"{qubits} qubit{'s' * (qubits > 1)}" if set(summary.dims) == {2} else summary.dims
+    model = "multinomial" if summary.likelihood == "multinomial" else "Poisson"
+    rate = "" if summary.rate is None else f" at the fitted rate {summary.rate:,.6g}"
+    shown = "  ".join(f"{value:z.4f}" for value in summary.eigenvalues[:_MOST_EIGENVALUES])
+    figures = [[TITLES[name], _figure(figure)] for name, figure in summary.metrics.items()]
+    return [
+        f"{printable(summary.name)}: {system}, {summary.counts:,.10g} counts, {model}{rate}\n"
+        + paragraph(f"{summary.method}: ", summary.message),
+        _matrix(summary),
+        f"eigenvalues  {shown}{'  …' * (len(summary.eigenvalues) > _MOST_EIGENVALUES)}",
+        table(figures),
+        *(paragraph("Warning: ", warning) for warning in summary.warnings),
+    ]
+
+
+def _matrix(summary: Summary) -> str:
+    if len(summary.rho) > _LARGEST_MATRIX:
+        return f"ρ has dimension {len(summary.rho)}; --json prints it."
+    labels = basis_labels(summary.dims)
+    rows = [
+        [f"⟨{label}|", *map(format_complex, row)]
+        for label, row in zip(labels, summary.rho, strict=True)
+    ]
+    return table([["ρ", *(f"|{label}⟩" for label in labels)], *rows])
+
+
+def _several(summaries: Sequence[Summary]) -> list[str]:
+    wanted = ("fidelity", "purity", "entropy", "concurrence", "negativity")
+    names = [name for name in wanted if any(name in summary.metrics for summary in summaries)]
+    rows = [["data set", "status", *(TITLES[name] for name in names), "largest eigenvalue"]]
+    remarks = []
+    for summary in summaries:
+        figures = [_figure(summary.metrics[x]) if x in summary.metrics else "" for x in names]
+        rows.append([summary.name, summary.status, *figures, f"{summary.eigenvalues[0]:.4f}"])
+        failure = [] if summary.status == "converged" else [summary.message]
+        remarks += [
+            paragraph("Warning: ", f"{summary.name}: {x}") for x in failure + summary.warnings
+        ]
+    heading = f"{summaries[0].method} of {len(summaries):,} data sets; --json prints each ρ."
+    return [heading, table(rows), *(["\n".join(remarks)] if remarks else [])]
+
+
+def _figure(figure: dict[str, Any]) -> str:
+    return "undefined" if figure["value"] is None else f"{figure['value']:z.5f}"

@@ -1,0 +1,28 @@
+"""Plain text for a terminal. Nothing that a user wrote is taken as markup or as an escape code."""
+
+import shutil
+import textwrap
+from collections.abc import Sequence
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def paragraph(label: str, text: str) -> str:
+    width = max(40, min(shutil.get_terminal_size((100, 24)).columns, 100))
+    return textwrap.fill(f"{label}{printable(text)}", width, subsequent_indent="  ")
+
+
+def table(rows: Sequence[Sequence[str]], indent: str = "") -> str:
+    """Columns of text, the first aligned left and the others right."""
+    from rich.cells import cell_len
+
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    lines = []
+    for first, *others in cells:
+        padded = [" " * (w - cell_len(c)) + c for c, w in zip(others, widths[1:], strict=True)]
+        first += " " * (widths[0] - cell_len(first))
+        lines.append((indent + "  ".join([first, *padded])).rstrip())
+    return "\n".join(lines)

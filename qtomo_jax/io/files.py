@@ -1,0 +1,89 @@
+"""From a path to its bytes and its text."""
+
+import codecs
+import os
+from pathlib import Path
+from typing import TypeAlias
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.limits import MAX_FILE_BYTES
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_SAMPLE_BYTES = 4096
+
+
+def read_bytes(path: FilePath) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path: expected the name of a file, got {type(path).__name__}")
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            # A pipe has no size, so the read is bounded too.
+            oversized = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES
+            content = b"" if oversized else file.read(MAX_FILE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
+    if oversized or len(content) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+    if not content.strip():
+        raise InputError(f"{path}: the file is empty")
+    return content
+
+
+def decode(content: bytes, name: str, encoding: str | None = None) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding had to be guessed."""
+    notes = []
+    encoding = encoding or _evident_encoding(content)
+    if encoding is None:
+        encoding = _code_page(content)
+        notes.append(f"The file is not UTF-8; names in it were read as {encoding}.")
+    try:
+        text = content.decode(encoding)
+    except LookupError:
+        raise InputError(f"encoding: unknown encoding {encoding!r}") from None
+    except UnicodeError:
+        raise InputError(f"{name}: not text in the encoding {encoding}") from None
+    if "\0" in (text := text.rstrip("\0\x1a")):
+        raise InputError(f"{name}: not a text file")
+    return text.replace("\ufeff", ""), notes
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    sample = content[:_SAMPLE_BYTES]
+    for half, encoding in ((sample[1::2], "utf-16-le"), (sample[0::2], "utf-16-be")):
+        if half.count(0) > len(sample) / 4:
+            return encoding
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return None
+    return "utf-8"
+
+
+def _code_page(content: bytes) -> str:
+    """Labels and numbers are ASCII in every code page, so a wrong guess changes only names."""
+    from charset_normalizer import from_bytes
+
+    foreign = b"\n".join(line for line in content.splitlines() if not line.isascii())
+    pages = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "mac_roman", "cp850"]
+    matches = from_bytes(foreign[: 16 * _SAMPLE_BYTES], cp_isolation=pages)
+    plausible = {page for match in matches for page in match.could_be_from_charset}
+    # A few accented letters are too little to go on, and Western Windows is the commonest source.
+    for page in [*(page for page in pages if page in plausible), "cp1252"]:
+        try:
+            content.decode(page)
+        except UnicodeDecodeError:
+            continue
+        return page
+    return "latin-1"

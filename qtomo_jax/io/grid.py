@@ -1,0 +1,97 @@
+"""Delimited text as rows of cells."""
+
+import collections
+import csv
+import dataclasses
+import itertools
+import re
+from typing import NoReturn
+
+from qtomo_jax.errors import InputError
+
+_COMMENT_STARTS = ("#", "//", "%")
+_DELIMITERS = ("\t", ";", "|", ",")
+_SAMPLE_LINES = 400
+_SEPARATOR_HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
+_RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*")
+_QUOTED = re.compile(r'"[^"]*"')
+_INLINE_COMMENT = re.compile(r"(?<=[0-9])\s+#\s[^\"]*$")
+
+
+@dataclasses.dataclass
+class Grid:
+    """The rows of a table that hold anything, with the line that each came from."""
+
+    name: str
+    rows: list[tuple[str, ...]]
+    lines: list[int]
+    delimiter: str | None = None  # None for a workbook
+    comments: list[tuple[str, ...]] = dataclasses.field(default_factory=list)
+
+    def fail(self, row: int, cause: str) -> NoReturn:
+        raise InputError(f"{self.name}, line {self.lines[row]}: {cause}")
+
+
+def split_text(text: str, name: str) -> Grid:
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    hint = _SEPARATOR_HINT.fullmatch(lines[0].strip(" "))
+    if hint:
+        lines[0] = ""
+    comments: list[str] = []
+    begun = False
+    for index, line in enumerate(lines):
+        if _is_comment(line):
+            comments += [] if begun else [line.lstrip("#/% \t")]
+            lines[index] = ""
+        elif _RULE.fullmatch(line):
+            lines[index] = ""
+        elif line:
+            begun = True
+            if "#" in line:
+                lines[index] = _INLINE_COMMENT.sub("", line)
+    delimiter = hint[1] if hint else _delimiter(lines)
+    rows, numbers = _cells(lines, delimiter, name)
+    if not rows:
+        raise InputError(f"{name}: the file holds no table")
+    last_comment = _cells([line.replace('"', "") for line in comments[-1:]], delimiter, name)[0]
+    return Grid(name, rows, numbers, delimiter, last_comment)
+
+
+def _is_comment(line: str) -> bool:
+    # "#1,XZ,01,245" is a data set with a name, and leaving it out would lose counts.
+    stripped = line.lstrip()
+    return stripped.startswith(_COMMENT_STARTS) and not re.match(r"#\d+\s*[,;\t]", stripped)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first candidate that most lines hold; a comma may be a decimal mark, so it is last."""
+    sample = [_QUOTED.sub("", x) for x in itertools.islice(filter(str.strip, lines), _SAMPLE_LINES)]
+    usage = collections.Counter(
+        delimiter for line in sample for delimiter in _DELIMITERS if delimiter in line.strip()
+    )
+    first_cells = [line.split(",")[0].split() for line in sample]
+    if sum(len(cell) > 1 and cell[-1].isdigit() and cell[0].isupper() for cell in first_cells) > (
+        len(sample) / 2
+    ) and not all("," in line for line in sample):
+        usage[","] = 0  # "HV 1,234"
+    for delimiter in _DELIMITERS:
+        if usage[delimiter] and usage[delimiter] >= 0.7 * max(usage.values()) > 0.2 * len(sample):
+            return delimiter
+    return " "
+
+
+def _cells(lines: list[str], delimiter: str, name: str) -> tuple[list[tuple[str, ...]], list[int]]:
+    if delimiter == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows, numbers, start = [], [], 1
+    try:
+        for row in reader:
+            cells = tuple(map(str.strip, row))
+            if any(cells):
+                rows.append(cells)
+                numbers.append(start)
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{name}, line {start}: {error}") from None
+    return rows, numbers

@@ -1,0 +1,139 @@
+"""What the columns of a table mean, from its header or, where the shape is plain, without one."""
+
+import re
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.io.grid import Grid
+
+# For each column: a key of _SYNONYMS, a plate such as "h1", "=01" for an outcome, or None.
+Roles: TypeAlias = list[str | None]
+
+_SYNONYMS = {
+    "setting": "setting settings basis bases projector projectors projection measurement "
+    "measurements measurementbasis measurementsetting meas pauli paulis paulistring axis axes "
+    "polarisation polarization analyser analyzer",
+    "outcome": "outcome outcomes result results bitstring bitstrings bits bit",
+    "counts": "counts count n coincidences coincidence coincidencecounts coinc cc clicks events "
+    "hits occurrences number frequency frequencies freq probability probabilities prob",
+    "dataset": "dataset datasets datasetname batch sample experiment",
+    "time": "time times t exposure exposuretime duration integrationtime countingtime seconds",
+    "background": "background backgrounds bg accidentals accidental dark darkcounts",
+    "shots": "shots nshots numshots repetitions",
+}
+_ROLES = {word: role for role, words in _SYNONYMS.items() for word in words.split()}
+# Words that mean a setting only where no better word does.
+_VAGUE = {"state": "setting", "label": "setting", "name": "dataset"}
+_UNITS = re.compile(r"\(.*\)|\[.*\]|(?<=\w)[ _/]+(s|ms|sec|deg|degrees|rad|radians)$|°")
+_PLATE = re.compile(r"([hq])(?:wp)?(\d*|[a-d])")
+_OUTCOME = re.compile(r"(?:counts?|outcome|[ncp])?[ _]?[|']?([01]+|[+-]+|[+-]1)[>⟩]?")
+_SIGN_WORDS = {"plus": "+", "minus": "-", "up": "+", "down": "-"}
+_HEADER_ROWS = 100
+
+PROJECTOR = re.compile("[HVDARL]+", re.IGNORECASE)
+PAULI = re.compile("[XYZ]+", re.IGNORECASE)
+NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:e[-+]?\d+)?", re.IGNORECASE)
+
+
+def find_header(grid: Grid) -> tuple[Sequence[str], Roles, int]:
+    """The header's cells, their roles, and the first row of data."""
+    candidates = list(enumerate(grid.rows[:_HEADER_ROWS]))
+    for index, row in [*candidates, *((-1, comment) for comment in grid.comments)]:
+        roles = _roles(row)
+        if _is_complete(roles):
+            _check_unique(grid, max(index, 0), row, roles)
+            _check_title(grid, index, len(row))
+            return row, roles, index + 1
+    for index, row in candidates:
+        if roles := _plain_roles(grid.rows[index : index + _HEADER_ROWS]):
+            _check_title(grid, index, len(row))
+            if index and len(grid.rows[index - 1]) == len(row) > 2:
+                break  # a header that we cannot read may order the columns otherwise
+            return [f"column {i + 1}" for i in range(len(roles))], roles, index
+    raise InputError(
+        f"{grid.name}, line {grid.lines[0]}: found no header that names the columns. Expected "
+        "projector,counts or setting,outcome,counts or setting,00,01,… or h1,q1,…,counts; got "
+        f"{shortened(', '.join(grid.rows[0]))}"
+    )
+
+
+def shortened(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:60] + "…")
+
+
+def is_plate(role: str | None) -> bool:
+    return role is not None and _PLATE.fullmatch(role) is not None
+
+
+def _roles(row: Sequence[str]) -> Roles:
+    roles = [_role(cell) for cell in row]
+    for index, cell in enumerate(row):
+        meant = _VAGUE.get(cell.lower())
+        if meant == "setting" and (meant in roles or any(map(is_plate, roles))):
+            meant = "dataset" if cell.lower() == "state" and meant in roles else None
+        if meant and meant not in roles:
+            roles[index] = meant
+    has_outcomes = any(role and role[0] == "=" for role in roles)
+    if has_outcomes and "counts" in roles:
+        return [None if role and role[0] == "=" else role for role in roles]
+    if has_outcomes and roles[0] is None and not row[0] and "setting" not in roles:
+        roles[0] = "setting"  # the index of a data frame
+    if "counts" not in roles and not has_outcomes and "outcome" in roles and "shots" in roles:
+        roles[roles.index("shots")] = "counts"
+    return roles
+
+
+def _role(cell: str) -> str | None:
+    text = cell.lower().replace("−", "-")
+    if outcome := _OUTCOME.fullmatch(_SIGN_WORDS.get(text, text)):
+        return "=" + outcome[1]
+    word = re.sub(r"[\W_]", "", _UNITS.sub("", text))
+    if plate := _PLATE.fullmatch(word):
+        photon = plate[2] or "1"
+        return f"{plate[1]}{photon if photon.isdigit() else 'abcd'.index(photon) + 1}"
+    return _ROLES.get(word)
+
+
+def _is_complete(roles: Roles) -> bool:
+    has_counts = "counts" in roles or any(role and role[0] == "=" for role in roles)
+    return has_counts and ("setting" in roles or {"h1", "q1"} <= set(roles))
+
+
+def _check_unique(grid: Grid, index: int, row: Sequence[str], roles: Roles) -> None:
+    for column, role in enumerate(roles):
+        if role is not None and (earlier := roles.index(role)) != column:
+            grid.fail(
+                index,
+                f"the columns {row[earlier]!r} and {row[column]!r} mean the same; rename one",
+            )
+
+
+def _check_title(grid: Grid, end: int, width: int) -> None:
+    """A mistyped first row must not pass for a title."""
+    for index, row in enumerate(grid.rows[: max(end, 0)]):
+        label = len(row[0]) <= 12 and (row[0].isupper() or PROJECTOR.fullmatch(row[0]))
+        starts_like_data = PROJECTOR.fullmatch(row[0]) or PAULI.fullmatch(row[0])
+        if len(row) == width and (starts_like_data or (label and NUMBER.fullmatch(row[-1]))):
+            grid.fail(index, f"cannot read the row {shortened(', '.join(row))}")
+
+
+def _plain_roles(rows: Sequence[Sequence[str]]) -> Roles | None:
+    cells = list(rows[0])
+    while not cells[-1]:
+        cells.pop()
+    if len(cells) < 2 or not all(NUMBER.fullmatch(cell) for cell in cells[1:]):
+        return None
+    if PROJECTOR.fullmatch(cells[0]):
+        return ["setting", "counts"] if len(cells) == 2 else None
+    if not PAULI.fullmatch(cells[0]):
+        return None
+    qubits = len(cells[0])
+    # One qubit has three columns in both shapes, but only a long table lists nothing but bits.
+    bits = all(len(other) > 1 and other[1] in ("0", "1", "+1", "-1") for other in rows)
+    repeats = len({other[0].upper() for other in rows}) < len(rows)
+    if len(cells) == 3 and (qubits > 1 or (bits and repeats)):
+        return ["setting", "outcome", "counts"]
+    if len(cells) == 1 + 2 ** min(qubits, 30):
+        return ["setting", *(f"={outcome:0{qubits}b}" for outcome in range(2**qubits))]
+    return None

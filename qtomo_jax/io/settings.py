@@ -1,0 +1,112 @@
+"""The measurement that a table's rows describe, and where in it each row belongs."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.io.columns import Columns
+from qtomo_jax.io.header import PAULI, PROJECTOR, is_plate, shortened
+from qtomo_jax.limits import check_qubits
+from qtomo_jax.measurements import Measurement, pauli, polarisation, waveplates
+from qtomo_jax.measurements.qubits import AXES
+from qtomo_jax.states.labels import HANDEDNESS, POLARISATIONS
+
+_DECORATION = re.compile(r"[\s|>⟩⊗_,'-]")
+_DIGITS = str.maketrans(AXES, "012")
+
+
+class Settings(NamedTuple):
+    measurement: Measurement
+    places: Int[np.ndarray, " rows"]
+    notes: list[str]
+
+
+def read_settings(columns: Columns, has_outcomes: bool, right: str) -> Settings:
+    if any(map(is_plate, columns.cells)):
+        return _waveplates(columns, has_outcomes)
+    labels, places = _labels(columns, has_outcomes)
+    if has_outcomes:
+        indices = np.array([pauli_index(label) for label in labels])
+        return Settings(pauli(len(labels[0])), indices[places], [])
+    circular = any("R" in label or "L" in label for label in labels)
+    notes = [f"Circular polarisation: {HANDEDNESS[right]}."] if circular else []
+    return Settings(polarisation(labels, right=right), places, notes)
+
+
+def pauli_index(label: str) -> int:
+    return int(label.translate(_DIGITS), 3)
+
+
+def clean_label(cell: str, is_pauli: bool) -> str:
+    label = _DECORATION.sub("", cell).upper()
+    if not (PAULI if is_pauli else PROJECTOR).fullmatch(label):
+        hint = ""
+        if PAULI.fullmatch(label):
+            hint = ". Pauli settings need an outcome column, or one column for each outcome"
+        elif PROJECTOR.fullmatch(label):
+            hint = ". A table of projectors has one column of counts, and no outcomes"
+        raise InputError(
+            f"unknown label {shortened(cell)}: expected letters from "
+            f"{AXES if is_pauli else POLARISATIONS}{hint}"
+        )
+    check_qubits(len(label), "the label")
+    return label
+
+
+def _labels(columns: Columns, is_pauli: bool) -> tuple[list[str], Int[np.ndarray, " rows"]]:
+    labels, places = columns.distinct("setting", lambda cell: clean_label(cell, is_pauli))
+    for index, label in enumerate(labels):
+        if len(label) != len(labels[0]):
+            row = int(np.argmax(places == index))
+            columns.fail(row, f"the labels {label!r} and {labels[0]!r} differ in length")
+    return labels, places
+
+
+def _waveplates(columns: Columns, both_ports: bool) -> Settings:
+    plates = [role for role in columns.cells if is_plate(role)]
+    wanted = [f"{kind}{photon + 1}" for photon in range(-(-len(plates) // 2)) for kind in "hq"]
+    if missing := [role for role in wanted if role not in plates]:
+        raise InputError(f"{columns.name}: the waveplate column {missing[0]} is missing")
+    angles = np.stack(
+        [
+            columns.numbers(role) * (1 if "rad" in columns.titles[role].lower() else np.pi / 180)
+            for role in wanted
+        ],
+        axis=1,
+    )
+    distinct, firsts, places = np.unique(angles, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    notes = [
+        "Waveplate angles are from the vertical, and the polariser passes V (James et al. 2001)."
+    ]
+    if "setting" in columns:
+        notes.append(f"The angles define the settings; {columns.titles['setting']!r} is not used.")
+    measurement = waveplates(distinct[order], both_ports=both_ports)
+    return Settings(measurement, np.argsort(order)[places.ravel()], notes)
+
+
+def outcome_index(cell: str, qubits: int, signed: bool = False) -> int:
+    """Bits, or signs with + for bit 0. If `signed`, a lone 1 is the eigenvalue +1."""
+    text = re.sub(r"^0b|[\s|>⟩_,'\"=]", "", cell.replace("−", "-"))
+    if signed or "-" in text or "+" in text:
+        bits = re.sub(
+            r"-1?|\+1?|1|.", lambda m: {"-": "1", "+": "0", "1": "0"}.get(m[0][0], "?"), text
+        )
+        valid = len(bits) == qubits
+    else:
+        bits = text.removesuffix(".0")
+        valid = 0 < len(bits) <= qubits  # a spreadsheet strips leading zeros
+    if not valid or bits.strip("01"):
+        raise InputError(
+            f"expected an outcome of {qubits} bit{'s' * (qubits > 1)} such as "
+            f"{'1'.zfill(qubits)}, got {shortened(cell)}"
+        )
+    return int(bits, 2)
+
+
+def are_eigenvalues(cells: set[str]) -> bool:
+    """Whether outcomes are written as ±1, where a spreadsheet drops the plus."""
+    return any("-1" in cell or "−1" in cell for cell in cells)

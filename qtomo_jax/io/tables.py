@@ -1,0 +1,117 @@
+"""Tables of counts: projectors, waveplate angles, and Pauli settings in long or wide form."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.io.columns import Columns
+from qtomo_jax.io.settings import are_eigenvalues, outcome_index, read_settings
+from qtomo_jax.limits import check_entries
+from qtomo_jax.model.data import Data
+
+Entries = Float[np.ndarray, "rows entries"]
+
+
+def read_counts(columns: Columns, right: str) -> Data:
+    """One data set, or a batch if a `dataset` column names several."""
+    wide = [role for role in columns.cells if role[0] == "="]
+    measurement, settings, notes = read_settings(columns, bool(wide) or "outcome" in columns, right)
+    names, members = dataset_names(columns)
+    shape = (len(names or "1"), *measurement.shape)
+    check_entries(f"{columns.name}: the counts", *shape)
+    outcomes, counts = _entries(columns, wide, len(measurement.dims))
+    if "shots" in columns:
+        counts = _times_shots(columns, counts)
+    places = (members * shape[1] + settings)[:, None] * shape[2] + outcomes
+
+    def total(values: Entries | float) -> Float[np.ndarray, "datasets settings outcomes"]:
+        weights = np.broadcast_to(values, places.shape).ravel()
+        return np.bincount(places.ravel(), weights, np.prod(shape)).reshape(shape)
+
+    table, listed = total(counts), total(1.0)
+    exposure = None
+    if "time" in columns:
+        times = _column(columns, "time")
+        if (unexposed := ((times == 0) & (counts != 0)).any(1)).any():
+            columns.fail(int(np.argmax(unexposed)), "there are counts, but the time is 0")
+        exposure = _exposure(total(times), listed)
+    elif shape[2] == 1 and "shots" in columns:
+        exposure = total(_column(columns, "shots"))
+    elif shape[2] == 1 and (listed != listed.flat[0]).any():
+        exposure = listed
+        if listed.max() > 1:
+            notes.append(
+                "A projector that is listed several times was counted for as many periods."
+            )
+    if wide and "background" in columns:
+        notes.append("The background of a row was taken to apply to each of its outcomes.")
+    background = total(_column(columns, "background", 0)) if "background" in columns else None
+    if len(table) == 1:
+        table, exposure, background = (
+            x if x is None else x[0] for x in (table, exposure, background)
+        )
+    return Data(
+        measurement,
+        table,
+        exposure=exposure,
+        background=background,
+        names=names,
+        notes=[*notes, *columns.notes],
+    )
+
+
+def dataset_names(columns: Columns) -> tuple[list[str] | None, Int[np.ndarray, " rows"]]:
+    if "dataset" not in columns:
+        return None, np.zeros(len(columns), int)
+
+    def name(cell: str) -> str:
+        if not cell:
+            raise InputError(f"expected a name under {columns.titles['dataset']!r}, got nothing")
+        return cell
+
+    return columns.distinct("dataset", name)
+
+
+def _column(columns: Columns, role: str, blank: float | None = None) -> Entries:
+    return columns.numbers(role, blank=blank, signed=False)[:, None]
+
+
+def _entries(
+    columns: Columns, wide: list[str], qubits: int
+) -> tuple[Int[np.ndarray, "#rows entries"], Entries]:
+    """The outcome and the count of every entry."""
+    if not wide:
+        counts = columns.numbers("counts")[:, None]
+        if "outcome" not in columns:
+            return np.zeros((1, 1), int), counts
+        signed = are_eigenvalues(set(columns.cells["outcome"]))
+        values, places = columns.distinct("outcome", lambda x: outcome_index(x, qubits, signed))
+        return np.array(values)[places, None], counts
+    signed = are_eigenvalues(set(wide))
+    try:
+        outcomes = [outcome_index(role[1:], qubits, signed) for role in wide]
+    except InputError as error:
+        raise InputError(f"{columns.name}, in the header: {error}") from None
+    if len(set(outcomes)) < len(outcomes):
+        raise InputError(f"{columns.name}, in the header: two columns name the same outcome")
+    for title in columns.unused:
+        if title.isdigit():
+            raise InputError(f"{columns.name}, in the header: the outcome {title!r} is not in bits")
+    for row, cells in enumerate(zip(*(columns.cells[role] for role in wide), strict=True)):
+        if not any(cells):
+            columns.fail(row, "this row has no counts; write 0 if none was seen")
+    return np.array([outcomes]), np.stack([columns.numbers(role, blank=0) for role in wide], 1)
+
+
+def _exposure(times: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """An outcome that a listed setting leaves out, in one run or in all, was exposed as well."""
+    fewest = np.where(listed > 0, listed, np.inf).min(-1, keepdims=True)
+    in_every_run = (listed > 0) & (fewest == listed.max(-1, keepdims=True))
+    return np.where(in_every_run, times, times.max(-1, keepdims=True))
+
+
+def _times_shots(columns: Columns, counts: Entries) -> Entries:
+    """Frequencies times their shots. Beside counts, shots are only a plan or a total."""
+    shots = _column(columns, "shots")
+    # Mitigated frequencies may stray a little above 1.
+    return counts * shots if counts.max() < 1.5 else counts

@@ -1,0 +1,82 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from references import ION_PURITIES
+
+QUBIT = "setting,0,1\nX,50,50\nY,90,10\nZ,70,30\n"
+
+
+def test_the_example_prints_the_state_and_its_figures(qtomo_command):
+    run = qtomo_command("fit", "--example", "james2001", "--target", "phi+")
+    assert run.code == 0
+    for expected in ("converged", "0.4659+0.0227i", "0.9648", "0.932", "0.959", "R = (1, −i)"):
+        assert expected in run.out
+
+
+def test_json_gives_the_ion_trap_purities(qtomo_command, laboratory_data):
+    output = json.loads(qtomo_command("fit", laboratory_data / "ion-3q/counts.csv", "--json").out)
+    assert output["format"] == 1
+    assert output["results"][9]["name"] == "state10"
+    purities = [result["metrics"]["purity"]["value"] for result in output["results"]]
+    np.testing.assert_allclose(purities, ION_PURITIES, atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("target", "fidelity"), [("L", 0.9), ("1,-i", 0.1), ("bloch:0,0,1", 0.7), ("t.json", 0.9)]
+)
+def test_targets(qtomo_command, target, fidelity):
+    Path("q.csv").write_text(QUBIT)
+    Path("t.json").write_text('{"re": [[0.5, 0], [0, 0.5]], "im": [[0, -0.5], [0.5, 0]]}')
+    run = qtomo_command("fit", "q.csv", "--method", "linear", "--target", target, "--json")
+    (result,) = json.loads(run.out)["results"]
+    assert result["rho"]["im"][0][1] == pytest.approx(-0.4)
+    assert result["metrics"]["fidelity"]["value"] == pytest.approx(fidelity)
+
+
+def test_a_fit_that_is_not_unique_exits_with_1(qtomo_command):
+    Path("q.csv").write_text(QUBIT.replace("90,10", "0,0"))
+    run = qtomo_command("fit", "q.csv")
+    assert run.code == 1
+    assert "setting Y has no data" in run.out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["absent.csv"], "absent.csv: No such file"),
+        ([], "give a file"),
+        (["q.csv", "--method", "best"], "expected one of mle"),
+        (["q.csv", "--method", "linear", "--rank", "1"], "no such option"),
+        (["q.csv", "--target", "phi+"], "expected dimension 2"),
+        (["q.csv", "--target", "cat"], "unknown state 'cat'"),
+        (["negative.csv"], "negative.csv: counts: got the negative count -1"),
+    ],
+)
+def test_bad_input_exits_with_2_and_names_the_cause(qtomo_command, arguments, cause):
+    Path("q.csv").write_text(QUBIT)
+    Path("negative.csv").write_text(QUBIT.replace("30", "-1"))
+    run = qtomo_command("fit", *arguments)
+    assert (run.code, run.out) == (2, "")
+    assert cause in run.err
+
+
+def test_help_imports_no_jax_and_importing_changes_no_setting():
+    script = """
+import sys
+from qtomo_jax.cli import main
+try:
+    main(["fit", "--help"])
+except SystemExit:
+    assert "jax" not in sys.modules
+import jax
+before = dict(jax.config.values)
+from qtomo_jax import *
+assert all(jax.config.values[name] == value for name, value in before.items())
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "--target" in run.stdout

@@ -1,0 +1,174 @@
+import itertools
+
+import numpy as np
+import pytest
+from references import ZERO_PLUS_I, born, pauli_kets
+
+import qtomo_jax as qtomo
+from qtomo_jax import limits
+
+SETTINGS = ["".join(letters) for letters in itertools.product("XYZ", repeat=2)]
+BITS = ["00", "01", "10", "11"]
+COUNTS = np.round(4000 * born(pauli_kets(2), ZERO_PLUS_I)).astype(int) + np.arange(36).reshape(9, 4)
+LONG = "setting,outcome,counts\n" + "".join(
+    f"{setting},{bits},{count}\n"
+    for setting, row in zip(SETTINGS, COUNTS, strict=True)
+    for bits, count in zip(BITS, row, strict=True)
+)
+WIDE = "setting,00,01,10,11\n" + "".join(
+    f"{setting},{','.join(map(str, row))}\n" for setting, row in zip(SETTINGS, COUNTS, strict=True)
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "counts.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return qtomo.read(path, **options)
+
+    return read
+
+
+def reversed_rows(text):
+    header, *rows = text.splitlines()
+    return "\n".join([header, *rows[::-1]])
+
+
+HABITS = {
+    "clean": lambda text: text,
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "unmarked UTF-16": lambda text: text.encode("utf-16-be"),
+    "code page": lambda text: ("Messung für Zustände\n" + text).encode("cp1252"),
+    "Windows lines": lambda text: text.replace("\n", "\r\n"),
+    "semicolons": lambda text: text.replace(",", ";"),
+    "tabs": lambda text: text.replace(",", "\t"),
+    "aligned": lambda text: text.replace(",", "   "),
+    "padded": lambda text: text.replace(",", " , "),
+    "case": str.swapcase,
+    "blank rows": lambda text: text.replace("\n", "\n\n,,\n"),
+    "comments": lambda text: "# run 7; 20 °C\n" + text.replace("\n", "\n# fine\n"),
+    "commented header": lambda text: "# " + text,
+    "title": lambda text: "Bell test, Tuesday\n\n" + text,
+    "no header": lambda text: text.split("\n", 1)[1],
+    "synonyms": lambda text: text.replace("setting", "Basis").replace("counts", "N"),
+    "stripped zeros": lambda text: text.replace(",00,", ",0,").replace(",01,", ",1,"),
+    "any order": reversed_rows,
+}
+
+
+@pytest.mark.parametrize("habit", HABITS)
+@pytest.mark.parametrize("table", [LONG, WIDE], ids=["long", "wide"])
+def test_a_file_as_people_save_it(read, table, habit):
+    np.testing.assert_array_equal(read(HABITS[habit](table)).counts, COUNTS)
+
+
+@pytest.mark.parametrize(("right", "letter"), [("-i", "L"), ("+i", "R")])
+def test_projectors_give_the_state_in_either_handedness(read, right, letter):
+    first = {"H": 2, "V": 0, "D": 1, letter: 1}
+    second = {"H": 1, "V": 1, "D": 1, letter: 2}
+    rows = [f"{a}{b},{100 * first[a] * second[b]}" for a in first for b in second]
+    data = read("\n".join(["projector,counts", *rows]), right=right)
+    np.testing.assert_allclose(
+        qtomo.estimate(data, qtomo.LinearInversion()).rho, ZERO_PLUS_I, atol=1e-9
+    )
+    assert ("+i" in data.notes[0]) == (right == "+i")
+
+
+def test_waveplate_angles_are_degrees(read):
+    data = read("h1,q1,counts\n45,0,10\n0,0,20\n22.5,45,30\n22.5,0,40\n")
+    expected = qtomo.measurements.polarisation(["H", "V", "D", "R"]).effects()
+    np.testing.assert_allclose(data.measurement.effects(), expected, atol=1e-12)
+    assert data.counts.ravel().tolist() == [10, 20, 30, 40]
+
+
+def test_absent_outcomes_are_zero_and_repeats_add(read):
+    data = read("setting,outcome,counts\nX,0,20\nX,1,50\nY,0,50\nY,1,50\nZ,0,100\nX,0,30")
+    assert data.counts.tolist() == [[50, 50], [50, 50], [100, 0]]
+
+
+def test_a_repeated_projector_has_twice_the_exposure(read):
+    data = read("H,60\nV,40\nD,50\nR,50\nH,60")
+    assert data.counts.ravel().tolist() == [120, 40, 50, 50]
+    assert data.exposure.ravel().tolist() == [2, 1, 1, 1]
+
+
+def test_eigenvalues_as_outcomes(read):
+    assert read("axis,result,n\nZ,1,90\nZ,-1,10").counts[2].tolist() == [90, 10]
+    assert read("axis,-1,+1\nZ,10,90").counts[2].tolist() == [90, 10]
+
+
+def test_data_sets_with_time_and_background(read):
+    data = read("dataset;projector;counts;time (s);background\nb;H;7;0,5;1\na;V;8;2;\nb;V;9;1;2,5")
+    assert data.names == ("b", "a")
+    assert data.counts[..., 0].tolist() == [[7, 9], [0, 8]]
+    assert data.exposure[..., 0].tolist() == [[0.5, 1], [0, 2]]
+    assert data.background[..., 0].tolist() == [[1, 2.5], [0, 0]]
+
+
+def test_frequencies_with_shots_are_counts(read):
+    assert read("setting,0,1,shots\nZ,0.25,0.75,200").counts[2].tolist() == [50, 150]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        'H,"34,749"\nV,324',
+        "H;34.749\nV;324",
+        "H\t34 749\nV\t324",
+        "H,34'749\nV,324",
+        "H;3,4749E4\nV;324",
+    ],
+)
+def test_thousands_separators(read, rows):
+    assert read(rows).counts.ravel().tolist() == [34749, 324]
+
+
+def test_an_ambiguous_number_takes_an_option(read):
+    with pytest.raises(qtomo.InputError, match=r"line 2: '34,749' could be 34\.749 or 34749"):
+        read("V;324\nH;34,749")
+    assert read("V;324\nH;34,749", decimal=",").counts.ravel().tolist() == [324, 34.749]
+
+
+def test_unused_columns_are_reported(read):
+    assert "'singles'" in read("projector,singles,counts\nH,9,1").notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("projector,counts\nHH,1\nHQ,2", "line 3: unknown label 'HQ'"),
+        ("HQ,1\nHH,2", "line 1: cannot read the row"),
+        ("projector,counts\nHH,1\nH,2", "line 3: .* differ in length"),
+        ("projector,counts\nH,nan", "line 2: expected a number under 'counts', got 'nan'"),
+        ("projector,counts\nH,1e999", "line 2: expected a number"),
+        ("projector,counts\nH,", "line 2: .* got nothing"),
+        ("projector,counts\nH,34,749", "line 2: .* needs quotes"),
+        ("projector,counts,time\nH,3,-1", "line 2: .* not negative"),
+        ("projector,counts,time\nH,3,0", "line 2: .* time is 0"),
+        ("projector,counts\n" + "H" * 40 + ",1", "40 qubits is beyond the limit of 11"),
+        ("setting,outcome,counts\nXZ,012,1", "line 2: expected an outcome of 2 bits"),
+        ("setting,0,1,2,3\nXZ,1,1,1,1", "'2' is not in bits"),
+        ("setting,00,01,10,11\nXZ,1,1", "line 2: expected 5 cells"),
+        ("setting,counts\nXZ,1", "need an outcome column"),
+        ("setting,counts,count\nH,1,2", "mean the same"),
+        ("projector,counts\n", "no row of data"),
+        ("apples,pears\n1,2", "found no header"),
+        (" \n", "empty"),
+        (bytes(range(256)), "not a text file"),
+    ],
+)
+def test_bad_tables_name_the_file_and_the_cause(read, text, cause):
+    with pytest.raises(qtomo.InputError, match=rf"counts\.csv.*{cause}"):
+        read(text)
+
+
+def test_missing_and_oversized_files(tmp_path):
+    path = tmp_path / "counts.csv"
+    with pytest.raises(qtomo.InputError, match="No such file"):
+        qtomo.read(path)
+    with path.open("wb") as file:
+        file.truncate(limits.MAX_FILE_BYTES + 1)
+    with pytest.raises(qtomo.InputError, match="limit of 256 MiB"):
+        qtomo.read(path)
