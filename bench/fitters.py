@@ -93,7 +93,21 @@ def kwiat(counts: np.ndarray) -> Fit:
 
     plus_kets = itertools.product(_EIGENKETS[:, 0], repeat=qubit_count(counts))
     settings = np.array([np.concatenate(kets) for kets in plus_kets])
-    return lambda: Tomography(qubit_count(counts)).StateTomography(settings, counts)[0]
+    times_and_singles = np.ones((len(counts), 1 + 2 * qubit_count(counts)))
+
+    def fit() -> np.ndarray:
+        tomography = Tomography(qubit_count(counts))
+        outcomes = counts.shape[-1]
+        tomography.conf["NDetectors"], tomography.conf["Efficiency"] = 2, np.ones(outcomes)
+        tomography.conf["Crosstalk"], tomography.conf["Window"] = (
+            np.eye(outcomes),
+            np.zeros(outcomes),
+        )
+        return tomography.StateTomography_Matrix(np.hstack([times_and_singles, counts, settings]))[
+            0
+        ]
+
+    return fit
 
 
 LINEAR_PEERS = {"qiskit-experiments, linear inversion": qiskit_linear}

@@ -15,6 +15,7 @@ from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.likelihood import fitted_rate
+from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.states.convert import STATE_TOLERANCE, Rho
 
@@ -91,5 +92,5 @@ def finite(value: Any) -> float | None:
 
 
 @compiled
-def _evaluate(merit: Merit, rho: Array) -> Array:
+def _evaluate(merit: Merit, rho: Numeric) -> Array:
     return merit(rho)

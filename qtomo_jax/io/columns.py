@@ -35,6 +35,10 @@ class Columns:
                 rows[index] = (row + ("",) * width)[:width]
         self.cells = {role: [row[i] for row in rows] for i, role in enumerate(roles) if role}
         self.unused = [name for role, name in zip(roles, header, strict=True) if name and not role]
+        untitled = [i for i, name in enumerate(header) if not name and not roles[i]]
+        self.has_untitled = any(row[i] for i in untitled for row in rows)
+        if self.has_untitled:
+            self.notes.append("A column with no title was not used.")
         if self.unused:
             self.notes.append(f"Columns not used: {', '.join(map(shortened, self.unused))}.")
         self._decimal = decimal or self._decimal_mark()

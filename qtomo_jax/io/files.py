@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import unicodedata
 from pathlib import Path
 from typing import TypeAlias
 
@@ -44,7 +45,9 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> tuple[str,
     encoding = encoding or _evident_encoding(content)
     if encoding is None:
         encoding = _code_page(content)
-        notes.append(f"The file is not UTF-8; names in it were read as {encoding}.")
+        if _has_utf8_line(content):
+            raise InputError(f"{name}: the file mixes UTF-8 with another encoding; save it again")
+        notes.append(f"The file is not UTF-8; names were read as {encoding} (see --encoding).")
     try:
         text = content.decode(encoding)
     except LookupError:
@@ -53,7 +56,7 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> tuple[str,
         raise InputError(f"{name}: not text in the encoding {encoding}") from None
     if "\0" in (text := text.rstrip("\0\x1a")):
         raise InputError(f"{name}: not a text file")
-    return text.replace("\ufeff", ""), notes
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "")), notes
 
 
 def _evident_encoding(content: bytes) -> str | None:
@@ -69,6 +72,13 @@ def _evident_encoding(content: bytes) -> str | None:
     except UnicodeDecodeError:
         return None
     return "utf-8"
+
+
+def _has_utf8_line(content: bytes) -> bool:
+    """Three UTF-8 letters in one line are no accident of a code page."""
+    lines = (line for line in content.splitlines() if not line.isascii())
+    decoded = (line.decode(errors="replace") for line in lines)
+    return any("\ufffd" not in x and sum(not c.isascii() for c in x) >= 3 for x in decoded)
 
 
 def _code_page(content: bytes) -> str:

@@ -13,7 +13,9 @@ _COMMENT_STARTS = ("#", "//", "%")
 _DELIMITERS = ("\t", ";", "|", ",")
 _SAMPLE_LINES = 400
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
-_RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*")
+_RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*|```\w*")
+# A data set named #1, or a spreadsheet's #DIV/0!: to skip the row would lose counts.
+_CELL_WITH_HASH = re.compile(r"#(\d+|N/A|[A-Z/0]+[!?]|#+)\s*[,;\t]")
 _QUOTED = re.compile(r'"[^"]*"')
 _INLINE_COMMENT = re.compile(r"(?<=[0-9])\s+#\s[^\"]*$")
 
@@ -58,9 +60,8 @@ def split_text(text: str, name: str) -> Grid:
 
 
 def _is_comment(line: str) -> bool:
-    # "#1,XZ,01,245" is a data set with a name, and leaving it out would lose counts.
     stripped = line.lstrip()
-    return stripped.startswith(_COMMENT_STARTS) and not re.match(r"#\d+\s*[,;\t]", stripped)
+    return stripped.startswith(_COMMENT_STARTS) and not _CELL_WITH_HASH.match(stripped)
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -83,7 +84,7 @@ def _delimiter(lines: list[str]) -> str:
 def _cells(lines: list[str], delimiter: str, name: str) -> tuple[list[tuple[str, ...]], list[int]]:
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     rows, numbers, start = [], [], 1
     try:
         for row in reader:

@@ -26,8 +26,9 @@ _ROLES = {word: role for role, words in _SYNONYMS.items() for word in words.spli
 # Words that mean a setting only where no better word does.
 _VAGUE = {"state": "setting", "label": "setting", "name": "dataset"}
 _UNITS = re.compile(r"\(.*\)|\[.*\]|(?<=\w)[ _/]+(s|ms|sec|deg|degrees|rad|radians)$|°")
+_UNIT = re.compile(r"[(\[]?(|-|°|m?s|sec|deg(rees)?|rad(ians)?|counts?)[)\]]?")
 _PLATE = re.compile(r"([hq])(?:wp)?(\d*|[a-d])")
-_OUTCOME = re.compile(r"(?:counts?|outcome|[ncp])?[ _]?[|']?([01]+|[+-]+|[+-]1)[>⟩]?")
+_OUTCOME = re.compile(r"(?:counts?|outcome|[ncp])?[ _]?[|']?([01]+|[+-]+|[+-]1)(?:\.0+|[>⟩])?")
 _SIGN_WORDS = {"plus": "+", "minus": "-", "up": "+", "down": "-"}
 _HEADER_ROWS = 100
 
@@ -44,6 +45,13 @@ def find_header(grid: Grid) -> tuple[Sequence[str], Roles, int]:
         if _is_complete(roles):
             _check_unique(grid, max(index, 0), row, roles)
             _check_title(grid, index, len(row))
+            below = grid.rows[index + 1] if index + 1 < len(grid.rows) else ()
+            if len(below) == len(row) and all(map(_UNIT.fullmatch, below)):
+                return (
+                    [f"{a} {b}".strip() for a, b in zip(row, below, strict=True)],
+                    roles,
+                    index + 2,
+                )
             return row, roles, index + 1
     for index, row in candidates:
         if roles := _plain_roles(grid.rows[index : index + _HEADER_ROWS]):

@@ -4,8 +4,6 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from qtomo_jax.analysis.summary import Summary
 
 FORMAT = 1
@@ -16,5 +14,5 @@ def results_json(summaries: Sequence[Summary]) -> str:
     return json.dumps({"format": FORMAT, "results": results}, default=_matrix, allow_nan=False)
 
 
-def _matrix(array: np.ndarray) -> dict[str, Any]:
+def _matrix(array: Any) -> dict[str, Any]:
     return {"re": array.real.tolist(), "im": array.imag.tolist()}

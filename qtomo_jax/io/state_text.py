@@ -67,7 +67,7 @@ def parse_complex(text: str) -> complex:
     return complex(re.sub(r"\s", "", text).lower().replace("i", "j").replace("+-", "-"))
 
 
-def _numbers(text: str, name: str) -> np.ndarray:
+def _numbers(text: str, name: str) -> Numeric:
     try:
         return np.array([parse_complex(part) for part in text.strip("[]() ").split(",")])
     except ValueError:

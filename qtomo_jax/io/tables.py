@@ -46,11 +46,7 @@ def read_counts(columns: Columns, right: str) -> Data:
     if wide and "background" in columns:
         notes.append("The background of a row was taken to apply to each of its outcomes.")
     background = total(_column(columns, "background", 0)) if "background" in columns else None
-    if len(table) == 1:
-        table, exposure, background = (
-            x if x is None else x[0] for x in (table, exposure, background)
-        )
-    return Data(
+    data = Data(
         measurement,
         table,
         exposure=exposure,
@@ -58,6 +54,7 @@ def read_counts(columns: Columns, right: str) -> Data:
         names=names,
         notes=[*notes, *columns.notes],
     )
+    return data[0] if len(table) == 1 else data
 
 
 def dataset_names(columns: Columns) -> tuple[list[str] | None, Int[np.ndarray, " rows"]]:
@@ -94,9 +91,12 @@ def _entries(
         raise InputError(f"{columns.name}, in the header: {error}") from None
     if len(set(outcomes)) < len(outcomes):
         raise InputError(f"{columns.name}, in the header: two columns name the same outcome")
-    for title in columns.unused:
-        if title.isdigit():
-            raise InputError(f"{columns.name}, in the header: the outcome {title!r} is not in bits")
+    if len(outcomes) < 2**qubits and (columns.unused or columns.has_untitled):
+        # The stray column may be a mistyped outcome, which would otherwise count as zero.
+        stray = repr(columns.unused[0]) if columns.unused else "a column with no title"
+        raise InputError(
+            f"{columns.name}, in the header: outcomes are missing, and {stray} is not in bits"
+        )
     for row, cells in enumerate(zip(*(columns.cells[role] for role in wide), strict=True)):
         if not any(cells):
             columns.fail(row, "this row has no counts; write 0 if none was seen")
