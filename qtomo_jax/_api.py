@@ -1,12 +1,17 @@
 """The names that `qtomo_jax` exports. They load on first use, so that `--help` needs no JAX."""
 
-from qtomo_jax import measurements, states
+from qtomo_jax import measurements, priors, states, studies
 from qtomo_jax.errors import FitWarning, InputError
 from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.bme import BME
 from qtomo_jax.estimators.estimate import estimate
+from qtomo_jax.estimators.fisher_distance import FisherDistance
 from qtomo_jax.estimators.least_squares import LeastSquares
 from qtomo_jax.estimators.linear import LinearInversion, ProjectedInversion
 from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.estimators.nuts import NUTS
+from qtomo_jax.estimators.posterior import Posterior
+from qtomo_jax.estimators.quadrature import Quadrature
 from qtomo_jax.estimators.status import Status
 from qtomo_jax.io.read import example, read
 from qtomo_jax.metrics import (
@@ -29,17 +34,22 @@ from qtomo_jax.model.simulation import simulate
 from qtomo_jax.states import Bloch, Cholesky
 
 __all__ = [
+    "BME",
     "MLE",
+    "NUTS",
     "Bloch",
     "Cholesky",
     "Data",
     "Estimate",
     "Estimator",
+    "FisherDistance",
     "FitWarning",
     "InputError",
     "LeastSquares",
     "LinearInversion",
+    "Posterior",
     "ProjectedInversion",
+    "Quadrature",
     "Status",
     "bures_distance",
     "concurrence",
@@ -55,11 +65,13 @@ __all__ = [
     "log_likelihood",
     "measurements",
     "negativity",
+    "priors",
     "purity",
     "quantum_fisher_information",
     "read",
     "simulate",
     "states",
+    "studies",
     "tangle",
     "trace_distance",
 ]

@@ -28,3 +28,14 @@ def one_of(name: str, value: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name}: expected one of {', '.join(choices)}; got {value!r}")
     return value
+
+
+def check_confidence(confidence: object) -> float:
+    if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
+        raise InputError(f"confidence: expected a number between 0 and 1, got {confidence!r}")
+    return float(confidence)
+
+
+def check_function(function: object, name: str = "function") -> None:
+    if not callable(function):
+        raise InputError(f"{name}: expected a function of ρ, such as purity; got {function!r}")

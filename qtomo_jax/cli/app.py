@@ -9,6 +9,7 @@ import typer
 
 from qtomo_jax import __version__
 from qtomo_jax.cli.fit import fit
+from qtomo_jax.cli.run import run
 from qtomo_jax.cli.terminal import printable
 from qtomo_jax.errors import InputError
 
@@ -20,6 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(fit)
+app.command()(run)
 
 
 def _show_version(wanted: bool) -> None:

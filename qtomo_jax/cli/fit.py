@@ -39,7 +39,7 @@ def fit(
     from qtomo_jax.estimators.catalogue import named_estimator
     from qtomo_jax.io import read as readers
     from qtomo_jax.io.results import results_json
-    from qtomo_jax.io.state_text import parse_state
+    from qtomo_jax.io.state_notation import parse_state
 
     estimator = named_estimator(method, rank=rank, tol=tol, max_steps=max_steps)
     if example is not None and right != "-i":

@@ -6,6 +6,7 @@ from typing import Any
 from qtomo_jax.analysis.merit import TITLES
 from qtomo_jax.analysis.summary import Summary
 from qtomo_jax.cli.terminal import paragraph, printable, table
+from qtomo_jax.io.sheets import Sheet
 from qtomo_jax.numerics.formatting import basis_labels, format_complex
 
 _LARGEST_MATRIX = 8
@@ -19,6 +20,17 @@ def render(summaries: Sequence[Summary]) -> str:
     if notes:
         parts.append("\n".join(paragraph("Note: ", note) for note in notes))
     return "\n\n".join(parts)
+
+
+def render_sheet(sheet: Sheet) -> str:
+    def text(cell: Any) -> str:
+        if cell is None or isinstance(cell, str | int):
+            return "" if cell is None else str(cell)
+        size = abs(float(cell))
+        return f"{float(cell):z.4f}" if size < 1e-8 or 0.01 <= size < 100 else f"{float(cell):.4g}"
+
+    rows = [sheet.columns, *([text(cell) for cell in row] for row in sheet.rows)]
+    return f"{paragraph('', sheet.title)}\n\n{table(rows)}"
 
 
 def _single(summary: Summary) -> list[str]:

@@ -1,6 +1,7 @@
 """What an estimator is, and what it returns."""
 
 import abc
+import math
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from qtomo_jax.estimators.status import Status
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.numerics.batching import chunk_size
 from qtomo_jax.numerics.formatting import format_matrix
 from qtomo_jax.states.convert import Rho
 
@@ -56,6 +58,21 @@ class Estimate(eqx.Module):
             f"on the precision); no state is better by more than {gap}"
         )
 
+    def _why_unfinished(self) -> str:
+        if not np.isfinite(self.gap):
+            return "the solver was cut short; raise max_steps"
+        return (
+            f"the solver was cut short after {int(self.steps)} steps, up to {float(self.gap):.3g} "
+            "from the optimum; raise max_steps"
+        )
+
+    def _voided(self, unusable: Bool[Array, ""]) -> Self:
+        """This fit, or if `unusable` one that claims nothing."""
+        dim = self.rho.shape[-1]
+        rho = jnp.where(unusable, jnp.eye(dim, dtype=complex) / dim, self.rho)
+        fields = rho, jnp.where(unusable, jnp.inf, self.gap), self.certified & ~unusable
+        return eqx.tree_at(lambda fit: (fit.rho, fit.gap, fit.certified), self, fields)
+
     def __getitem__(self, index: Any) -> Self:
         """Members of the batch."""
         batch = self.rho.shape[:-2]
@@ -98,3 +115,18 @@ class Estimator(eqx.Module):
     def cost(self, data: Data) -> float:
         """Roughly how many passes over its counts one fit makes; it sizes the blocks of a batch."""
         return 50
+
+    def _specialised(self, data: Data) -> "Estimator":
+        """The same method with its choices made, which others may share a compiled program with."""
+        return self
+
+    def _is_covariant(self) -> bool:
+        """Whether rotating the measurement rotates the estimate, and does nothing else."""
+        return False
+
+    def _needs_key(self, data: Data) -> bool:
+        return False
+
+    def _lanes(self, data: Data) -> int:
+        """How many data sets to vectorise at once."""
+        return chunk_size(math.prod(data.measurement.shape))

@@ -6,15 +6,20 @@ from typing import Any
 
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.bme import BME
+from qtomo_jax.estimators.fisher_distance import FisherDistance
 from qtomo_jax.estimators.least_squares import LeastSquares
 from qtomo_jax.estimators.linear import LinearInversion, ProjectedInversion
 from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.priors.notation import parse_prior
 
 METHODS: dict[str, type[Estimator]] = {
     "mle": MLE,
     "linear": LinearInversion,
     "projected": ProjectedInversion,
     "least-squares": LeastSquares,
+    "fisher": FisherDistance,
+    "bayes": BME,
 }
 
 
@@ -22,6 +27,8 @@ def named_estimator(method: str, **options: Any) -> Estimator:
     """A built-in method, or a user's own as "module:Class". Options that are None are unset."""
     kind = _imported(method) if ":" in method else METHODS[one_of("method", method, METHODS)]
     given = {name: value for name, value in options.items() if value is not None}
+    if isinstance(given.get("prior"), str):
+        given["prior"] = parse_prior(given["prior"])
     accepted = inspect.signature(kind.__init__).parameters
     for name in given:
         if name not in accepted:

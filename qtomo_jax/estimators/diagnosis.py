@@ -33,12 +33,7 @@ def _cause(data: Data, fit: Estimate, code: Code) -> str:
             "the counts fit no state (a count of an impossible outcome, a value that is negative "
             "or not finite, or no positive rate) or the solver diverged, so ρ is set to I/d"
         )
-    if is_traced(fit.gap) or not np.isfinite(fit.gap):
-        return "the solver was cut short"
-    return (
-        f"the solver was cut short after {int(fit.steps)} steps, up to {float(fit.gap):.3g} from "
-        "the optimum; raise max_steps"
-    )
+    return "the method was cut short" if is_traced(fit) else fit._why_unfinished()
 
 
 def _incompleteness(data: Data) -> str:

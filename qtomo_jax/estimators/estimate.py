@@ -80,7 +80,13 @@ def fit_quietly(
     data: Data, estimator: Estimator, key: PRNGKeyArray | None = None, start: Any = None
 ) -> Estimate:
     """`estimate` for checked input, for callers that count the failures themselves."""
-    batch = data.batch_shape
+    if key is None and estimator._needs_key(data):
+        raise InputError(
+            f"key: {type(estimator).__name__} samples here; pass key=jax.random.key(0)"
+        )
+    batch, label = data.batch_shape, type(estimator).__name__
+    estimator = estimator._specialised(data)
+    block = block_size(data, estimator)
     inputs = {"counts": data.counts, "exposure": data.exposure, "background": data.background}
     inputs |= {"start": start, "key": key}
     shell = replace(data, counts=None, exposure=None, background=None, names=None, notes=())
@@ -94,10 +100,7 @@ def fit_quietly(
     if key is not None:
         members["index"] = np.arange(math.prod(batch), dtype=np.uint32)
     fits = batching.map_blocks(
-        lambda block: _fit_members(estimator, shell, inputs, block),
-        members,
-        block_size(data, estimator),
-        type(estimator).__name__,
+        lambda part: _fit_members(estimator, shell, inputs, part), members, block, label
     )
     return batching.restore_batch(fits, batch)
 
@@ -122,7 +125,7 @@ def _fit_members(
     return batching.chunked_map(
         lambda member: fit_member(estimator, shell, **shared, **member),
         members,
-        batching.chunk_size(math.prod(shell.measurement.shape)),
+        estimator._lanes(shell),
     )
 
 
@@ -155,16 +158,7 @@ def fit_member(estimator: Estimator, shell: Data, **inputs: Any) -> Estimate:
         (empty, Code.NO_DATA),
         (invalid, Code.INVALID),
     )
-    return eqx.tree_at(
-        lambda old: (old.rho, old.status, old.gap, old.certified),
-        fit,
-        (
-            jnp.where(unusable, jnp.eye(frame.dim, dtype=complex) / frame.dim, fit.rho),
-            status,
-            jnp.where(unusable, jnp.inf, fit.gap),
-            fit.certified & ~unusable,
-        ),
-    )
+    return eqx.tree_at(lambda old: old.status, fit._voided(unusable), status)
 
 
 def _is_invalid(data: Data, uniform: Any, accepts_negative: bool) -> Any:

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import Estimate, Estimator
-from qtomo_jax.estimators.status import Code, worst
+from qtomo_jax.estimators.status import Code, Status, worst
 from qtomo_jax.measurements.frame import Frame, as_frame
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.losses import ScaledCounts
-from qtomo_jax.numerics.arrays import is_traced, non_negative
+from qtomo_jax.numerics.arrays import Flag, is_traced, non_negative, select
 from qtomo_jax.numerics.hermitian import compose, simplex_shift
 from qtomo_jax.numerics.packed import Packed, generic, pack, unpack
 from qtomo_jax.numerics.precision import epsilon
@@ -87,14 +87,23 @@ class Iterative(Estimator):
         else:
             end = first_order.minimise(fixed, sigma, rank, stopping, self.solver)
 
-        shortfall = counts.total * (end.error if stopping.certifiable else gap(fixed, end.point))
-        return Estimate(
-            counts.state(differentiable(objective, end.point.sigma, rank)),
-            worst((~stopping.converged(end), Code.STEP_LIMIT)),
-            shortfall,
-            shortfall <= tolerance,
-            end.steps,
-        )
+        status = worst((~stopping.converged(end), Code.STEP_LIMIT))
+        known_gap = end.error if stopping.certifiable else None
+        return self._conclude(counts, end.point.sigma, known_gap, status, end.steps)
+
+    def _conclude(
+        self, counts: ScaledCounts, sigma: Packed, bound: Array | None, status: Status, steps: Array
+    ) -> Estimate:
+        """The estimate at an optimum, with its certificate and its derivatives."""
+        objective = self._objective(counts)
+        if bound is None:
+            bound = gap(frozen(objective), evaluate(frozen(objective), sigma))
+        shortfall = select(self._is_convex(counts), counts.total * bound, jnp.full((), jnp.inf))
+        rho = counts.state(differentiable(objective, sigma, self.rank or len(sigma)))
+        return Estimate(rho, status, shortfall, shortfall <= self._tolerance(counts.total), steps)
+
+    def _is_convex(self, counts: ScaledCounts) -> Flag:
+        return True
 
     def _tolerance(self, total: Array) -> Array:
         if self.tol is None:

@@ -13,3 +13,6 @@ class LeastSquares(Iterative):
 
     def _objective(self, counts: ScaledCounts) -> Objective:
         return HalfChiSquared(counts)
+
+    def _is_covariant(self) -> bool:
+        return True

@@ -42,6 +42,9 @@ class LinearInversion(Estimator):
     def cost(self, data: Data) -> float:
         return 10
 
+    def _is_covariant(self) -> bool:
+        return True
+
 
 class ProjectedInversion(LinearInversion):
     """The state nearest to linear inversion in the Frobenius norm.

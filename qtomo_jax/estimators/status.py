@@ -53,6 +53,11 @@ class Status(eqx.Module):
     def __getitem__(self, index: Any) -> "Status":
         return Status(np.asarray(self.code)[index] if not is_traced(self) else self.code[index])
 
+    @property
+    def _is_void(self) -> Bool[Array, "*batch"]:
+        """Whether ρ is only a placeholder."""
+        return self.code >= Code.NO_DATA
+
     def tolist(self) -> Any:
         """The words, nested as the batch is."""
         return np.array(NAMES)[np.asarray(self.code)].tolist()

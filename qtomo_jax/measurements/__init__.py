@@ -2,6 +2,7 @@
 
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.dense import from_effects, from_kets
+from qtomo_jax.measurements.efficiency import with_efficiency
 from qtomo_jax.measurements.mub import mub
 from qtomo_jax.measurements.optics import polarisation, waveplates
 from qtomo_jax.measurements.qubits import pauli, tetrahedral
@@ -17,4 +18,5 @@ __all__ = [
     "tensor_product",
     "tetrahedral",
     "waveplates",
+    "with_efficiency",
 ]

@@ -98,6 +98,10 @@ class Measurement(eqx.Module):
     def _is_known_complete(self) -> bool:
         return False
 
+    def _cartesian_radius(self) -> Numeric | None:
+        """For one qubit measured along x, y and z, the factor that shrinks its Bloch vector."""
+        return None
+
     def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         """The rank of the measured effects, or None where that is too costly."""
         if self.dim > MAX_RANK_DIMENSION or measured.size * self.dim**2 > 2**26:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement
 from qtomo_jax.measurements.maps import SMALL_DIMENSION, LinearMap, MatrixMap, SubsetMap, Values
-from qtomo_jax.numerics.arrays import Flag, select
+from qtomo_jax.numerics.arrays import Flag, Numeric, select
 from qtomo_jax.numerics.conjugate_gradient import Operator, Solved, conjugate_gradient
 from qtomo_jax.numerics.packed import Packed, generic
 from qtomo_jax.numerics.precision import epsilon
@@ -52,8 +52,13 @@ class Frame(BuiltInMeasurement):
     def _is_normalised(self) -> Flag:
         return self.normalised
 
+    def _cartesian_radius(self) -> Numeric | None:
+        return self.source._cartesian_radius()
+
     def spans(self, measured: Bool[Array, "settings #outcomes"]) -> Bool[Array, ""]:
         """Whether the measured effects determine a state."""
+        if self._cartesian_radius() is not None and measured.shape[1] == 1:
+            return measured.all()
         partial = ~measured.all()
 
         def probe() -> Array:

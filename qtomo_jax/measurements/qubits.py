@@ -92,6 +92,9 @@ class Pauli(Product):
     def _parts(self) -> tuple[Measurement, ...]:
         return (_Axes(),) * self.qubits
 
+    def _cartesian_radius(self) -> float | None:
+        return 1.0 if self.qubits == 1 else None
+
     def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         if (measured.any(1) != measured.all(1)).any():
             return super()._span(measured)

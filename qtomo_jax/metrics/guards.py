@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.numerics.arrays import with_value
 from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.small import eigvalsh
 from qtomo_jax.states.convert import STATE_TOLERANCE, Rho
 
 Figure: TypeAlias = Float[Array, "*batch"]
@@ -22,7 +23,7 @@ def snap(value: Figure, *ends: float) -> Figure:
 
 
 def is_positive(rho: Rho) -> Bool[Array, "*batch"]:
-    return jnp.linalg.eigvalsh(jax.lax.stop_gradient(rho))[..., 0] >= -STATE_TOLERANCE
+    return eigvalsh(jax.lax.stop_gradient(rho))[..., 0] >= -STATE_TOLERANCE
 
 
 def if_positive(rho: Rho, value: Figure) -> Figure:

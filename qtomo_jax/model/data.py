@@ -152,6 +152,12 @@ def is_multinomial(data: Data) -> Flag:
     return False if data._poisson else data.measurement._is_normalised()
 
 
+def cartesian_radius(data: Data) -> Numeric | None:
+    """The efficiency, if these are plain binomial counts of a qubit along x, y and z."""
+    plain = not data._poisson and data.background is None
+    return data.measurement._cartesian_radius() if plain else None
+
+
 def needs_poisson(measurement: Measurement, exposure: Numeric, likelihood: str | None) -> bool:
     """Whether the caller or the exposure rules out the multinomial model."""
     uneven = exposure is not None and exposure.shape[-1] > 1

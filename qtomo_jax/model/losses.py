@@ -5,6 +5,8 @@ count, so that the optimum has a trace near one and the curvature is of order on
 counts σ is also whitened by (Σ exposure · E)^(−1/2), which makes them look multinomial.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -88,7 +90,11 @@ class ScaledCounts(eqx.Module):
         return rho / _or_one(jnp.trace(rho))
 
     def means(self, sigma: Packed) -> tuple[Values, Scalar]:
-        """Each mean over its exposure, and the sum of all the means."""
+        """Each mean over its exposure, kept positive, and the sum of all the means."""
+        values, summed = self.raw_means(sigma)
+        return with_value(values, jnp.maximum(values, epsilon())), summed
+
+    def raw_means(self, sigma: Packed) -> tuple[Values, Scalar]:
         matrix, size = self.unwhitened(sigma), jnp.trace(sigma)
         values = self.linear_map(matrix)
         summed = size if self.exposed is None else jnp.vdot(self.exposed, matrix)
@@ -96,7 +102,7 @@ class ScaledCounts(eqx.Module):
             # A multinomial background scales with σ, so that the trace drops out of the shares.
             values += self.offset * select(self.multinomial, size, 1.0)
             summed += select(self.multinomial, 0.0, self.background_share)
-        return with_value(values, jnp.maximum(values, epsilon())), summed
+        return values, summed
 
     def weights(self, means: Values) -> Values:
         """The frequencies, held fixed at a count of zero that the fit deems impossible.
@@ -115,10 +121,19 @@ def _or_one(positive: Array) -> Array:
     return jnp.where(positive > 0, positive, 1)
 
 
-class NegativeLogLikelihood(eqx.Module):
-    """Σ (mean − frequency · log mean), up to a constant."""
-
+class _Loss(eqx.Module):
     counts: ScaledCounts
+
+    @property
+    def barrier(self) -> Scalar | float:
+        return 0.0
+
+    def certified_point(self, sigma: Packed) -> Packed | None:
+        return None
+
+
+class NegativeLogLikelihood(_Loss):
+    """Σ (mean − frequency · log mean), up to a constant."""
 
     def __call__(self, sigma: Packed) -> Scalar:
         means, summed = self.counts.means(sigma)
@@ -128,10 +143,47 @@ class NegativeLogLikelihood(eqx.Module):
         return self.counts.least_trace(), 1.0
 
 
-class HalfChiSquared(eqx.Module):
-    """½ Σ (frequency − mean)²/mean."""
+class NegativeLogPosterior(NegativeLogLikelihood):
+    """The same, less the log-density of a prior."""
 
-    counts: ScaledCounts
+    prior: Any
+
+    def __call__(self, sigma: Packed) -> Scalar:
+        log_prior = self.prior.log_density(self.counts.state(sigma))
+        return super().__call__(sigma) - log_prior / self.counts.total
+
+    @property
+    def barrier(self) -> Scalar:
+        return 1 / self.counts.total
+
+    def certified_point(self, sigma: Packed) -> Packed:
+        return select(self.counts.multinomial, sigma / jnp.trace(sigma), sigma)
+
+
+class WeightedSquares(_Loss):
+    """½ Σ (frequency − mean)²/variance, for fixed variances."""
+
+    variances: Values
+
+    def __call__(self, sigma: Packed) -> Scalar:
+        counts, size = self.counts, jnp.trace(sigma)
+        # Multinomial means have a known sum, so the trace is held at one by a term of its own.
+        means = counts.raw_means(sigma)[0] / select(counts.multinomial, size, 1.0)
+        squares = (counts.exposure * means - counts.frequencies) ** 2 / self.variances
+        return (squares.sum() + select(counts.multinomial, (size - 1) ** 2, 0.0)) / 2
+
+    def certified_point(self, sigma: Packed) -> Packed:
+        return select(self.counts.multinomial, sigma / jnp.trace(sigma), sigma)
+
+    def trace_range(self, sigma: Packed, value: Scalar) -> tuple[Scalar | float, Scalar | float]:
+        # Cauchy-Schwarz bounds the sum of the optimum's residuals by this point's loss.
+        spread = select(self.counts.multinomial, 0.0, jnp.sqrt(2 * value * self.variances.sum()))
+        background = select(self.counts.multinomial, 0.0, self.counts.background_share)
+        return jnp.maximum(1 - background - spread, 0), 1 + spread
+
+
+class HalfChiSquared(_Loss):
+    """½ Σ (frequency − mean)²/mean."""
 
     def __call__(self, sigma: Packed) -> Scalar:
         means, summed = self.counts.means(sigma)

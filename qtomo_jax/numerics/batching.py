@@ -1,7 +1,7 @@
 """The one place where a function of one data set becomes a function of many."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -69,29 +69,36 @@ def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: st
     if length <= block or is_traced(members) or isinstance(jnp.zeros(()), Tracer):
         return function(members)
     size = _even_size(length, block)
-    double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(start: int) -> R:
         part = jax.tree.map(lambda x: x[start : start + size], members)
         return jax.block_until_ready(function(_padded(part, size)))
 
-    def run_in_thread(start: int) -> R:
-        with jax.enable_x64(double):  # JAX's contexts are local to a thread
-            return run(start)
-
-    with progress(label, length) as advance:
-        parts = [run(0)]  # alone, so that it compiles once
-        if is_traced(parts):  # the function closes over something being differentiated
-            return function(members)
-        advance(size)
-        pool = ThreadPoolExecutor(_cores() if jax.default_backend() == "cpu" else 1)
-        try:
-            for part in pool.map(run_in_thread, range(size, length, size)):
-                parts.append(part)
-                advance(size)
-        finally:
-            pool.shutdown(cancel_futures=True)
+    first = run(0)  # alone, so that it compiles once
+    if is_traced(first):  # the function closes over something being differentiated
+        return function(members)
+    parts = [first, *map_threads(run, range(size, length, size), label)]
     return jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)[:length]), *parts)
+
+
+def map_threads(function: Callable[[Any], R], items: Sequence[Any], label: str) -> list[R]:
+    """Call a function on every item, one at a time for each core, with a progress bar."""
+    double = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def run(item: Any) -> R:
+        with jax.enable_x64(double):  # JAX's contexts are local to a thread
+            return function(item)
+
+    results = []
+    pool = ThreadPoolExecutor(_cores() if jax.default_backend() == "cpu" else 1)
+    try:
+        with progress(label, len(items)) as advance:
+            for result in pool.map(run, items):
+                results.append(result)
+                advance(1)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results
 
 
 def _cores() -> int:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Inexact
 
 from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.numerics.precision import epsilon, full_precision
+from qtomo_jax.numerics.small import eigvalsh
 
 Matrix: TypeAlias = Inexact[Array, "*batch d d"]
 Spectrum: TypeAlias = Float[Array, "*batch d"]
@@ -69,7 +70,7 @@ def _matrix_function_jvp(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def trace_function(function: Elementwise, matrix: Matrix) -> Float[Array, "*batch"]:
     """The sum of `function` over the eigenvalues."""
-    return function(drop_rounding(jnp.linalg.eigvalsh(matrix))).sum(-1)
+    return function(drop_rounding(eigvalsh(matrix))).sum(-1)
 
 
 @trace_function.defjvp
@@ -104,6 +105,6 @@ def simplex_shift(values: Spectrum) -> Float[Array, "*batch 1"]:
 
 def project_unit_trace(matrix: Matrix) -> Matrix:
     """The nearest positive matrix of unit trace, in the Frobenius norm."""
-    shift = simplex_shift(jnp.linalg.eigvalsh(matrix))[..., None]
+    shift = simplex_shift(eigvalsh(matrix))[..., None]
     identity = jnp.eye(matrix.shape[-1], dtype=shift.dtype)
     return matrix_function(jax.nn.relu, matrix - shift * identity)

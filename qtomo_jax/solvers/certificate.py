@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from qtomo_jax.numerics.packed import Packed, unpack
 from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.small import eigvalsh
 
 Scalar: TypeAlias = Float[Array, ""]
 
@@ -19,6 +20,15 @@ class Objective(Protocol):
 
     def trace_range(self, sigma: Packed, value: Scalar) -> tuple[Scalar | float, Scalar | float]:
         """Limits on the trace of the optimum."""
+        ...
+
+    @property
+    def barrier(self) -> Scalar | float:
+        """About the b of any term −b·log λ that keeps the eigenvalues from zero."""
+        ...
+
+    def certified_point(self, sigma: Packed) -> Packed | None:
+        """Where to take the gap, if the loss is convex only on a slice of the cone."""
         ...
 
 
@@ -38,7 +48,9 @@ def gap(objective: Objective, point: Point) -> Scalar:
     The loss lies above its tangent plane, whose lowest point among matrices of trace t is
     t · λmin(G). For a likelihood this is λmax(R) − N of Glancy, Knill and Girard 2012.
     """
-    lowest = jnp.linalg.eigvalsh(unpack(point.gradient), symmetrize_input=False)[0]
+    if (on_slice := objective.certified_point(point.sigma)) is not None:
+        point = evaluate(objective, on_slice)
+    lowest = eigvalsh(unpack(point.gradient))[0]
     least, most = objective.trace_range(point.sigma, point.value)
     bound = jnp.vdot(point.gradient, point.sigma) - jnp.minimum(least * lowest, most * lowest)
     return jnp.maximum(bound, 0)

@@ -23,7 +23,7 @@ _SUFFICIENT_DECREASE = 1e-4
 
 def minimise(objective: Objective, start: Packed, rank: int, stopping: Stopping) -> Progress:
     def one_round(progress: Progress) -> Progress:
-        chart, position = _chart(progress.point, rank)
+        chart, position = _chart(progress.point, rank, objective.barrier)
         point, steps = _descend(
             objective,
             chart,
@@ -39,7 +39,9 @@ def minimise(objective: Objective, start: Packed, rank: int, stopping: Stopping)
     return jax.lax.while_loop(stopping.unfinished, one_round, first)
 
 
-def _chart(point: Point, rank: int) -> tuple[Callable[[Array], Packed], Array]:
+def _chart(
+    point: Point, rank: int, barrier: Scalar | float
+) -> tuple[Callable[[Array], Packed], Array]:
     """Coordinates in which the curvature is about one, and the point's place in them."""
     dim = len(point.sigma)
     values, vectors = jnp.linalg.eigh(unpack(point.sigma), symmetrize_input=False)
@@ -49,6 +51,7 @@ def _chart(point: Point, rank: int) -> tuple[Callable[[Array], Packed], Array]:
     pressure = (vectors.conj() * pulled).real.sum(0).clip(0)
     damping = 0.3 * jnp.sqrt(((pulled.real**2 + pulled.imag**2) * values)[:, -rank:].sum())
     curvature = dim**0.25 * (values[:, None] + values[-rank:]) + pressure[:, None] + damping
+    curvature += 2 * barrier / (values[:, None] + values[-rank:])
     scales = jax.lax.rsqrt(2 * curvature)
     rotation = jnp.concatenate([vectors.real, vectors.imag], axis=1)
 

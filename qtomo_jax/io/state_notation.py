@@ -54,8 +54,9 @@ def _named(text: str, dims: Sequence[int], right: str, name: str) -> Numeric:
     if word.startswith("bloch:"):
         return states.from_bloch_vector(_numbers(word.removeprefix("bloch:"), name).real)
     if "," in word:
-        amplitudes = _numbers(word, name)
-        return amplitudes / (np.linalg.norm(amplitudes) or 1)
+        numbers = _numbers(word.removeprefix("pure:"), name)
+        unit = numbers / (np.linalg.norm(numbers) or np.nan)
+        return states.from_bloch_vector(unit.real) if word.startswith("pure:") else unit
     raise InputError(
         f"{name}: unknown state {text!r}. Expected {', '.join([*BELL_STATES, *makers])}, letters "
         "such as HV or 0+, amplitudes such as 1,0,0,1i, bloch:x,y,z, or a .json file"
@@ -69,8 +70,9 @@ def parse_complex(text: str) -> complex:
 
 def _numbers(text: str, name: str) -> Numeric:
     try:
-        return np.array([parse_complex(part) for part in text.strip("[]() ").split(",")])
-    except ValueError:
+        parts = [part.partition("/") for part in text.strip("[]() ").split(",")]
+        return np.array([parse_complex(above) / float(below or 1) for above, _, below in parts])
+    except (ValueError, ZeroDivisionError):
         raise InputError(f"{name}: expected numbers separated by commas, got {text!r}") from None
 
 

@@ -1,0 +1,106 @@
+"""The Bayesian mean estimate."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.estimate import check_estimator
+from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.estimators.nuts import NUTS, LogLikelihood, SampledMean, posterior_chart
+from qtomo_jax.estimators.quadrature import Quadrature, QuadratureMean
+from qtomo_jax.limits import check_entries
+from qtomo_jax.model.data import Data, replace
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.priors.base import Prior, check_prior
+from qtomo_jax.priors.invariant import Bures
+from qtomo_jax.states.convert import Rho
+
+
+class BME(Estimator):
+    """The mean of the posterior. `estimate` then returns a `Posterior`.
+
+    Args:
+        prior: `priors.Bures()` by default.
+        integrator: `Quadrature()`, the default for one qubit, or `NUTS()`, the default otherwise.
+            NUTS needs the `key` of `estimate`.
+
+    >>> import qtomo_jax as qtomo
+    >>> data = Data(qtomo.measurements.pauli(1), [[29, 1], [25, 5], [15, 15]])
+    >>> qtomo.estimate(data, BME()).summary(qtomo.purity)
+    Posterior: 0.966 ± 0.042; interval [0.8469 1.    ]
+    """
+
+    needs_complete_data: ClassVar[bool] = False
+
+    prior: Prior = Bures()
+    integrator: Quadrature | NUTS | None = None
+
+    def __check_init__(self) -> None:
+        check_prior(self.prior)
+        if not isinstance(self.integrator, Quadrature | NUTS | None):
+            raise InputError(
+                f"integrator: expected NUTS() or Quadrature(), got {self.integrator!r}"
+            )
+
+    def check(self, data: Data) -> None:
+        dim, integrator = data.measurement.dim, self._integrator(data)
+        self.prior._check(dim)
+        if isinstance(integrator, Quadrature):
+            if dim != 2:
+                raise InputError(f"integrator: Quadrature is for one qubit, got dimension {dim}")
+            return
+        draws = integrator.chains, integrator.draws, dim, dim
+        check_entries("the draws of one data set", *draws)
+        if integrator.keep_samples:
+            check_entries(
+                "the samples, unless NUTS(keep_samples=False),", *data.batch_shape, *draws
+            )
+        else:
+            check_entries("the covariances", *data.batch_shape, dim**2, dim**2)
+
+    def fit(self, data: Data, **options: Any) -> Estimate:
+        return self._specialised(data).fit(data, **options)
+
+    def model(self, data: Data) -> Callable[..., Rho]:
+        """The posterior of one data set as a numpyro model, which returns ρ.
+
+        Its sites are the latent "position" and the deterministic "rho". To add nuisance parameters,
+        call it inside your own model with a `Data` that depends on them.
+        """
+        import numpyro
+        from numpyro.distributions import ImproperUniform, constraints
+
+        check_estimator(MLE(), data)
+        self.prior._check(data.measurement.dim)
+        if data.batch_shape:
+            raise InputError(f"data: expected one data set, got the batch {data.batch_shape}")
+        chart = _chart(replace(data, names=None, notes=()), self.prior)
+
+        def model(data: Data = data) -> Rho:
+            anywhere = ImproperUniform(constraints.real, (), chart.centre.shape)
+            rho, log_measure = chart(numpyro.sample("position", anywhere))  # pyright: ignore[reportArgumentType]
+            numpyro.factor("prior", log_measure + self.prior._log_weight(rho))
+            numpyro.factor("likelihood", LogLikelihood(data)(rho))
+            numpyro.deterministic("rho", rho)
+            return rho
+
+        return model
+
+    def _integrator(self, data: Data) -> Quadrature | NUTS:
+        return self.integrator or (Quadrature() if data.measurement.dim == 2 else NUTS())
+
+    def _specialised(self, data: Data) -> Estimator:
+        integrator = self._integrator(data)
+        if isinstance(integrator, Quadrature):
+            return QuadratureMean(self.prior, integrator.order, data)
+        return SampledMean(self.prior, integrator)
+
+    def _needs_key(self, data: Data) -> bool:
+        return isinstance(self._integrator(data), NUTS)
+
+    def _is_covariant(self) -> bool:
+        return self.prior._is_invariant()
+
+
+_chart = compiled(posterior_chart)

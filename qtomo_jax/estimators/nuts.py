@@ -1,0 +1,158 @@
+"""The posterior in any dimension, by the No-U-Turn sampler."""
+
+import numbers
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.estimators.posterior import Posterior
+from qtomo_jax.estimators.status import Code, worst
+from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.marginal import MarginalLikelihood
+from qtomo_jax.numerics import chains
+from qtomo_jax.numerics.arrays import check_key
+from qtomo_jax.numerics.batching import chunk_size, chunked_map
+from qtomo_jax.numerics.packed import pack, unpack
+from qtomo_jax.priors.base import Prior
+from qtomo_jax.solvers.factor_chart import FactorChart, Position
+from qtomo_jax.solvers.hamiltonian import run_chain
+from qtomo_jax.solvers.implicit import frozen
+from qtomo_jax.states.bloch import to_coordinates
+from qtomo_jax.states.convert import Rho
+
+_WORST_R_HAT = 1.05
+_LEAST_EFFECTIVE_SAMPLES = 100
+_MOST_DIVERGENT_SHARE = 0.01
+
+
+class NUTS(eqx.Module):
+    """numpyro's No-U-Turn sampler.
+
+    The status is "step limit" if R-hat exceeds 1.05, there are fewer than 100 effective samples,
+    or over 1% of the draws diverge.
+
+    Args:
+        draws: Kept draws in each chain.
+        warmup: Draws that tune the sampler and are dropped.
+        chains: Independent chains for each data set.
+        keep_samples: False keeps only the mean, the covariance and the diagnostics.
+        target_accept: A higher value takes shorter steps, which mends divergences.
+    """
+
+    draws: int = eqx.field(default=1000, static=True, kw_only=True)
+    warmup: int = eqx.field(default=300, static=True, kw_only=True)
+    chains: int = eqx.field(default=4, static=True, kw_only=True)
+    keep_samples: bool = eqx.field(default=True, static=True, kw_only=True)
+    target_accept: float = eqx.field(default=0.8, static=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.draws = whole_number("draws", self.draws, least=4)
+        self.warmup = whole_number("warmup", self.warmup, least=0)
+        self.chains = whole_number("chains", self.chains)
+        if not isinstance(self.target_accept, numbers.Real) or not 0 < self.target_accept < 1:
+            raise InputError(f"target_accept: expected 0 to 1, got {self.target_accept!r}")
+
+
+class LogLikelihood(eqx.Module):
+    """A data set's log-likelihood as a function of ρ."""
+
+    linear_map: Any
+    marginal: MarginalLikelihood
+
+    def __init__(self, data: Data) -> None:
+        self.linear_map = data.measurement._linear_map()
+        self.marginal = MarginalLikelihood(data, self.linear_map)
+
+    def __call__(self, rho: Rho) -> Float[Array, ""]:
+        return self.marginal(self.linear_map(pack(rho)))
+
+
+def posterior_chart(data: Data, prior: Prior) -> FactorChart:
+    """Coordinates centred on the maximum of the likelihood, or on I/d if there are no counts."""
+    data = frozen(replace(data, measurement=as_frame(data.measurement)))
+    dim, total = data.measurement.dim, data.counts.sum()
+    guess = MLE(rank=prior._rank(dim), tol=0.1).fit(data).rho
+    guess = jnp.where(jnp.isfinite(guess).all(), guess, jnp.eye(dim) / dim)
+    likelihood = LogLikelihood(data)
+    gradient = jax.grad(lambda packed: -likelihood(unpack(packed)))(pack(guess))
+    gradient -= jnp.vdot(gradient, pack(guess)) * jnp.eye(dim)
+    per_count = jnp.nan_to_num(unpack(gradient) / total)
+    return FactorChart(guess, per_count, total, prior._ancilla(dim), prior._rank(dim))
+
+
+class SampledMean(Estimator):
+    needs_complete_data: ClassVar[bool] = False
+
+    prior: Prior
+    sampler: NUTS
+
+    def cost(self, data: Data) -> float:
+        return self.sampler.chains * (self.sampler.warmup + self.sampler.draws)
+
+    def _lanes(self, data: Data) -> int:
+        return max(1, super()._lanes(data) // self.sampler.chains)
+
+    def fit(self, data: Data, *, key: PRNGKeyArray | None = None, **options: Any) -> Posterior:
+        sampler, chart = self.sampler, posterior_chart(data, self.prior)
+        likelihood = LogLikelihood(data)
+        fixed_prior, fixed_likelihood = frozen((self.prior, likelihood))
+
+        def log_density(position: Position) -> Array:
+            rho, log_measure = chart(position)
+            return log_measure + fixed_prior._log_weight(rho) + fixed_likelihood(rho)
+
+        def chain(key: PRNGKeyArray) -> tuple[Rho, Array]:
+            positions, diverged = run_chain(
+                key,
+                log_density,
+                len(chart.centre),
+                sampler.warmup,
+                sampler.draws,
+                target_accept_prob=sampler.target_accept,
+            )
+            return jax.vmap(lambda position: chart(position)[0])(positions), diverged
+
+        keys = jax.random.split(check_key(key), sampler.chains)
+        samples, diverged = chunked_map(chain, keys, chunk_size(likelihood.marginal.counts.size))
+        coordinates = to_coordinates(samples)
+        watched = coordinates
+        if len(chart.powers) > 1:  # a pure state's purity has no spread to diagnose
+            watched = jnp.concatenate([coordinates, (coordinates**2).sum(-1, keepdims=True)], -1)
+        r_hat, effective = (
+            chains.split_r_hat(watched).max(),
+            chains.effective_samples(watched).min(),
+        )
+        healthy = (r_hat <= _WORST_R_HAT) & (effective >= _LEAST_EFFECTIVE_SAMPLES)
+        healthy &= diverged.mean() <= _MOST_DIVERGENT_SHARE
+        flat = coordinates.reshape(-1, coordinates.shape[-1])
+        return Posterior(
+            _mean(samples.reshape(-1, *samples.shape[2:]), likelihood),
+            worst((~healthy, Code.STEP_LIMIT)),
+            steps=jnp.int32(sampler.chains * sampler.draws),
+            samples=samples if sampler.keep_samples else None,
+            r_hat=r_hat,
+            effective_samples=effective,
+            divergences=diverged.sum(),
+            _covariance=None if sampler.keep_samples else jnp.cov(flat.T, ddof=0),
+        )
+
+
+@eqx.filter_custom_jvp
+def _mean(samples: Rho, likelihood: LogLikelihood) -> Rho:
+    return samples.mean(0)
+
+
+@_mean.def_jvp
+def _mean_jvp(primals: tuple[Rho, LogLikelihood], tangents: Any) -> tuple[Rho, Rho]:
+    """A posterior mean moves by its covariance with the change in the log-likelihood."""
+    samples, likelihood = primals
+    _, scores = eqx.filter_jvp(lambda f: jax.vmap(f)(samples), (likelihood,), (tangents[1],))
+    mean = samples.mean(0)
+    return mean, ((samples - mean) * scores[:, None, None]).mean(0)

@@ -1,0 +1,125 @@
+"""The posterior of a qubit by deterministic quadrature."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qtomo_jax.errors import whole_number
+from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.posterior import Posterior
+from qtomo_jax.estimators.status import Code, worst
+from qtomo_jax.limits import check_entries
+from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.model.data import Data, cartesian_radius
+from qtomo_jax.model.marginal import MarginalLikelihood
+from qtomo_jax.numerics.arrays import Numeric, is_traced
+from qtomo_jax.numerics.batching import chunk_size
+from qtomo_jax.numerics.packed import pack
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.priors.base import Prior
+from qtomo_jax.priors.qubit import QubitPrior
+from qtomo_jax.solvers.ball import Ball, Nodes, Rule, gauss, integrate
+from qtomo_jax.solvers.implicit import frozen
+from qtomo_jax.solvers.moment_table import moment_table
+from qtomo_jax.states.bloch import from_coordinates
+from qtomo_jax.states.convert import Rho
+from qtomo_jax.states.stokes import PAULIS
+
+# Quantiles need many distinct values along every axis, which interleaved rules give cheaply.
+_SHIFTS = np.arange(5)[:, None] * [1, 2, 3] % 5
+# A large batch with few shots is quicker to look up in a table of all outcomes.
+_LEAST_TABULATED = 16
+_MOST_TABULATED_SHOTS = 130
+
+
+class Quadrature(eqx.Module):
+    """Gauss quadrature for one qubit, with `order` nodes along each of three adaptive axes."""
+
+    order: int = eqx.field(static=True)
+
+    def __init__(self, order: int = 24) -> None:
+        self.order = whole_number("order", order, least=4)
+        check_entries("order: the grid", *[self.order] * 3, 64)
+
+
+class _Integrand(eqx.Module):
+    prior: QubitPrior
+    likelihood: MarginalLikelihood
+    effects: Float[Array, "4 effects"]  # the probabilities of I/2, and their slopes in x, y and z
+    order: int = eqx.field(static=True)
+
+    def ball(self) -> Ball:
+        centre, slopes = self.effects[0], self.effects[1:]
+        # The best-measured direction is outermost, so that a thin posterior lies along the grid.
+        weights = self.likelihood.counts / centre.clip(epsilon()) ** 2
+        axes = jnp.linalg.eigh(jax.lax.stop_gradient((slopes * weights) @ slopes.T))[1].T
+        rows = jnp.concatenate([centre[None], axes[::-1] @ slopes])
+
+        def log_likelihood(x: Array, y: Array, z: Array) -> Array:
+            constant, along_z, along_y, along_x = rows.reshape(4, -1, *[1] * x.ndim)
+            return self.likelihood(constant + along_z * z + along_y * y + along_x * x)
+
+        return Ball(self.prior, log_likelihood, axes)
+
+    def nodes(self, rules: list[Rule]) -> Nodes:
+        return integrate(self.ball(), frozen(self).ball(), rules)
+
+    def fine_nodes(self) -> tuple[Rho, Float[Array, " points"]]:
+        count = len(_SHIFTS)
+        places, weights = (x.reshape(-1, count).T[_SHIFTS] for x in gauss(count * self.order))
+        vectors, logs = jax.lax.map(
+            lambda rules: self.nodes(list(zip(*rules, strict=True))), (places, weights)
+        )
+        states = from_coordinates(vectors.swapaxes(1, 2).reshape(-1, 3) / math.sqrt(2))
+        return states, jax.nn.softmax(logs.reshape(-1))
+
+
+class QuadratureMean(Estimator):
+    needs_complete_data: ClassVar[bool] = False
+
+    prior: QubitPrior
+    order: int = eqx.field(static=True)
+    table: Numeric | None
+
+    def __init__(self, prior: Prior, order: int, data: Data) -> None:
+        self.prior, self.order, self.table = QubitPrior(prior), order, None
+        if (radius := cartesian_radius(data)) is not None and not is_traced(prior, data):
+            totals = data.counts.reshape(-1, 3, 2).sum(-1)
+            alike = (totals == totals[0]).all() and (data.counts % 1 == 0).all()
+            worthwhile = len(totals) >= max(_LEAST_TABULATED, np.prod(totals[0] + 1) / 100)
+            if alike and worthwhile and totals.max() <= _MOST_TABULATED_SHOTS:
+                shots = totals[0].astype(int).tolist()
+                self.table = jnp.asarray(moment_table(self.prior, shots, float(radius), order))
+
+    def cost(self, data: Data) -> float:
+        return self.order**3 / 10 if self.table is None else 1
+
+    def _lanes(self, data: Data) -> int:
+        return chunk_size(self.order**3 if self.table is None else 1)
+
+    def fit(self, data: Data, **options: Any) -> Posterior:
+        linear_map = as_frame(data.measurement).linear_map
+        effects = jax.vmap(lambda basis: linear_map(basis))(jnp.asarray(pack(PAULIS) / 2))
+        integrand = _Integrand(
+            self.prior, MarginalLikelihood(data, linear_map), effects, self.order
+        )
+        if self.table is None:
+            vectors, logs = integrand.nodes([gauss(self.order)] * 3)
+            weights = jax.nn.softmax(logs)
+            mean = vectors @ weights
+            covariance = (vectors - mean[:, None]) * weights @ (vectors - mean[:, None]).T
+        else:
+            moments = self.table[tuple(data.counts[:, 0].astype(int))]
+            mean = moments[0, 1:]
+            covariance = moments[1:, 1:] - jnp.outer(mean, mean)
+        return Posterior(
+            from_coordinates(mean / math.sqrt(2)),
+            worst((data.counts.sum() * epsilon() > 1, Code.STEP_LIMIT)),
+            _covariance=covariance / 2,
+            _integrand=integrand,
+        )

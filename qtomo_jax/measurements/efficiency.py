@@ -1,0 +1,103 @@
+"""Detectors that answer at random some of the time (Schmied 2016, Section 3.1)."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, check_measurement
+from qtomo_jax.measurements.maps import LinearMap, Table, Values
+from qtomo_jax.numerics.arrays import Flag, Numeric, first, is_traced, namespace, numeric
+from qtomo_jax.numerics.packed import Packed
+from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+
+
+def with_efficiency(measurement: Measurement, efficiency: ArrayLike | list) -> "Depolarised":
+    """Each subsystem is measured with probability η, and otherwise gives a random outcome.
+
+    `efficiency` is one η, or one for each subsystem. Estimates are then of the corrected state,
+    and the result's `as_measured` gives the state that ideal detectors would need to agree.
+
+    >>> from qtomo_jax.measurements import pauli
+    >>> with_efficiency(pauli(1), 0.8).probabilities([1, 0])[2].round(6).tolist()
+    [0.9, 0.1]
+    """
+    check_measurement(measurement)
+    eta, count = numeric("efficiency", efficiency, real=True), len(measurement.dims)
+    if eta.shape not in ((), (count,)):
+        raise InputError(f"efficiency: expected one number or {count}, got shape {eta.shape}")
+    if not is_traced(eta) and (wrong := (eta <= 0) | (eta > 1)).any():
+        raise InputError(f"efficiency: expected above 0 and at most 1, got {first(eta, wrong)}")
+    return Depolarised(measurement, eta * namespace(eta).ones(count))
+
+
+class Depolarised(BuiltInMeasurement):
+    ideal: Measurement
+    efficiency: Float[Array, " subsystems"]
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return self.ideal.dims
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.ideal.shape
+
+    def as_measured(self, rho: State) -> Rho:
+        """The state with the detectors' noise left in: for a qubit, the Bloch vector times η."""
+        matrix = as_matrix(rho, "rho")
+        check_dim(matrix, self.dim, "rho", "that of the measurement")
+        return _depolarise(jnp.asarray(matrix), self.dims, self.efficiency)
+
+    def setting_label(self, index: int) -> str:
+        return self.ideal.setting_label(index)
+
+    def _linear_map(self) -> LinearMap:
+        ideal = self.ideal._linear_map()
+        return _DepolarisedMap(self.dim, self.shape, ideal, self.efficiency, self.dims)
+
+    def _is_normalised(self) -> Flag:
+        return self.ideal._is_normalised()
+
+    def _is_known_complete(self) -> bool:
+        return self.ideal._is_known_complete()
+
+    def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
+        return self.ideal._span(measured)
+
+    def _cartesian_radius(self) -> Numeric | None:
+        radius = self.ideal._cartesian_radius()
+        return None if radius is None else radius * self.efficiency[0]
+
+
+class _DepolarisedMap(LinearMap):
+    ideal: LinearMap
+    efficiency: Numeric
+    dims: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, packed: Packed) -> Values:
+        return self.ideal(_depolarise(packed, self.dims, self.efficiency))
+
+    def arrange(self, table: Table) -> Values:
+        return self.ideal.arrange(table)
+
+    def tabulate(self, values: Values) -> Table:
+        return self.ideal.tabulate(values)
+
+    def dual(self) -> LinearMap | None:
+        dual = self.ideal.dual()
+        return dual and _DepolarisedMap(self.dim, self.shape, dual, 1 / self.efficiency, self.dims)
+
+
+def _depolarise(matrix: Array, dims: tuple[int, ...], efficiency: Numeric) -> Array:
+    """The channel has real coefficients, so it acts alike on a matrix and on its packed form."""
+    for index, dim in enumerate(dims):
+        split = (math.prod(dims[:index]), dim, math.prod(dims[index + 1 :]))
+        tensor = matrix.reshape(matrix.shape[:-2] + split + split)
+        identity = np.eye(dim, dtype=np.float32).reshape(dim, 1, 1, dim, 1)
+        noise = (tensor * identity).sum((-5, -2), keepdims=True) * identity / dim
+        matrix = (noise + efficiency[index] * (tensor - noise)).reshape(matrix.shape)
+    return matrix

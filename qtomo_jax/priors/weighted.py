@@ -1,0 +1,141 @@
+"""A prior times a weight."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.numerics.hermitian import on_positive
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.small import eigvalsh
+from qtomo_jax.priors.base import BuiltInPrior, Prior, Scalar, check_prior
+from qtomo_jax.states.convert import Rho
+
+_LEAST_PROPOSALS = 256
+_MOST_ROUNDS = 2000
+
+
+class _Reweighted(BuiltInPrior):
+    prior: Prior
+
+    def __check_init__(self) -> None:
+        check_prior(self.prior)
+
+    def _ancilla(self, dim: int) -> Any:
+        return self.prior._ancilla(dim)
+
+    def _check(self, dim: int) -> None:
+        self.prior._check(dim)
+
+
+class EntropyWeighted(_Reweighted):
+    """Another prior times the von Neumann entropy, which favours mixed states (Schmied 2016)."""
+
+    def _log_weight(self, rho: Rho) -> Scalar:
+        return self.prior._log_weight(rho) + _log_entropy(rho)
+
+    def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
+        bound = math.log(math.log(self._rank(dim)))
+        return draw_weighted(key, self.prior, _log_entropy, bound, dim, count)
+
+    def _check(self, dim: int) -> None:
+        super()._check(dim)
+        if self._rank(dim) == 1:
+            raise InputError("prior: pure states have no entropy to be weighted by")
+
+    def _is_invariant(self) -> bool:
+        return self.prior._is_invariant()
+
+    def _is_log_concave(self, dim: int) -> bool:
+        return self.prior._is_log_concave(dim)
+
+    def _is_singular(self, dim: int) -> bool:
+        # The entropy vanishes on the whole boundary of a qubit, and of nothing larger.
+        return dim > 2 and self.prior._is_singular(dim)
+
+    def _qubit_family(self) -> tuple[float, int, int] | None:
+        family = self.prior._qubit_family()
+        return family and (family[0], family[1], family[2] + 1)
+
+    def __repr__(self) -> str:
+        return f"EntropyWeighted({self.prior!r})"
+
+
+class Weighted(_Reweighted):
+    """Another prior times a weight of your own.
+
+    Args:
+        prior: The measure to be weighted.
+        log_weight: A traceable function of one density matrix.
+        log_bound: An upper bound on `log_weight`. Only `sample`, which rejects, needs it.
+        invariant: Promise that the weight depends on the eigenvalues alone. `MLE` then finds the
+            global maximum for a qubit on Cartesian axes.
+    """
+
+    log_weight: Callable[[Rho], Scalar]
+    log_bound: float = eqx.field(default=0.0, kw_only=True)
+    invariant: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not callable(self.log_weight):
+            raise InputError(f"log_weight: expected a function of ρ, got {self.log_weight!r}")
+
+    def _log_weight(self, rho: Rho) -> Scalar:
+        return self.prior._log_weight(rho) + self.log_weight(rho)
+
+    def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
+        return draw_weighted(key, self.prior, self.log_weight, self.log_bound, dim, count)
+
+    def _is_invariant(self) -> bool:
+        return self.invariant and self.prior._is_invariant()
+
+    def _is_singular(self, dim: int) -> bool:
+        return self.prior._is_singular(dim)
+
+
+def _log_entropy(rho: Rho) -> Scalar:
+    nats = on_positive(lambda x: -x * jnp.log(x))(eigvalsh(rho)).sum()
+    return jnp.log(nats.clip(epsilon() ** 2))
+
+
+def draw_weighted(
+    key: PRNGKeyArray,
+    prior: Prior,
+    log_weight: Callable[[Rho], Scalar],
+    log_bound: float,
+    dim: int,
+    count: int,
+) -> Rho:
+    """Exact draws by rejection. They are NaN in compiled code if the bound does not serve."""
+    proposals = max(count, _LEAST_PROPOSALS)
+
+    def propose(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        draws, filled, highest, rounds = state
+        state_key, coin_key = jax.random.split(jax.random.fold_in(key, rounds))
+        states = prior.sample(state_key, dim, batch=proposals)
+        weights = jax.vmap(lambda rho: log_weight(rho))(states)
+        accepted = jnp.log(jax.random.uniform(coin_key, (proposals,))) < weights - log_bound
+        places = jnp.where(accepted, filled + jnp.cumsum(accepted) - 1, count)
+        draws = draws.at[places].set(states, mode="drop")
+        return draws, filled + accepted.sum(), jnp.maximum(highest, weights.max()), rounds + 1
+
+    empty = jnp.zeros((count, dim, dim), complex)
+    draws, filled, highest, _ = jax.lax.while_loop(
+        lambda state: (state[1] < count) & (state[3] < _MOST_ROUNDS),
+        propose,
+        (empty, jnp.zeros((), int), jnp.full((), -np.inf, float), jnp.zeros((), int)),
+    )
+    failed = (filled < count) | ~(highest <= log_bound + epsilon() ** 0.5)
+    if not is_traced(failed) and failed:
+        raise InputError(
+            f"log_bound: expected a close upper bound on the log-weight, got {log_bound:g}; the "
+            f"highest that was met is {float(highest):.4g}, and {int(filled)} draws were accepted"
+        )
+    return jnp.where(failed, jnp.nan, draws)

@@ -1,0 +1,149 @@
+"""A qubit measured along x, y and z, where a fit has one unknown (Schmied 2016, Section 2.2).
+
+On every sphere about the origin, the best point lies on a curve r(α), for a Lagrange multiplier α.
+Vectors here are unit-ball vectors as the detectors see them, so states fill the ball of `radius`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.numerics.precision import epsilon
+
+Vector: TypeAlias = Float[Array, "3"]
+Scalar: TypeAlias = Float[Array, ""]
+
+_SCAN_POINTS = 48
+
+
+class Axes(NamedTuple):
+    direct: Vector  # the sample means
+    shots: Vector
+    radius: Scalar
+
+    @classmethod
+    def of(cls, counts: Float[Array, "3 2"], radius: Numeric) -> "Axes":
+        shots = counts.sum(-1)
+        # An empty axis stands in as a very uncertain one.
+        shots = jnp.where(shots > 0, shots, 1e-6 * shots.max())
+        return cls((counts[:, 0] - counts[:, 1]) / shots, shots, jnp.asarray(radius, float))
+
+    def ridge(self, place: Array) -> Float[Array, "*places 3"]:
+        """r(α) for α = `multiplier(place)`: its length falls as `place` rises."""
+        return _cubic_root(self.multiplier(place)[..., None] / self.shots, self.direct)
+
+    def multiplier(self, place: Array) -> Array:
+        return jnp.minimum(self.shots.min(), 1) * jnp.sinh(place)
+
+    @property
+    def reach(self) -> Scalar:
+        """A place beyond any that a fit needs."""
+        return jnp.arcsinh(1e6 * (1 + self.shots.max()) / jnp.minimum(self.shots.min(), 1))
+
+    def surface(self) -> Scalar:
+        def outside(place: Array) -> Array:
+            return (self.ridge(place) ** 2).sum() > self.radius**2
+
+        return bisect(outside, -self.reach, self.reach)
+
+    def log_likelihood(self, vector: Array) -> Array:
+        def part(sign: int) -> Array:
+            count = self.shots * (1 + sign * self.direct) / 2
+            return jnp.where(count > 0, count * jnp.log1p(sign * vector), 0).sum(-1)
+
+        return part(1) + part(-1)
+
+    def is_ambiguous(self, place: Scalar) -> Bool[Array, ""]:
+        """Whether an axis with a mean of zero has moved off zero, where either sign would do."""
+        return ((self.direct == 0) & (-self.multiplier(place) > self.shots * (1 + 1e-6))).any()
+
+
+def bisect(is_below: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The place where `is_below` turns false."""
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        below = is_below(middle)
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    return jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 6, halve, (low, high))[1]
+
+
+def most_likely(axes: Axes, pure: bool) -> tuple[Vector, Bool[Array, ""]]:
+    """The unit-ball vector of greatest likelihood, and whether it is ambiguous."""
+    place = axes.surface()
+    vector = axes.ridge(place)
+    inside = (axes.direct @ axes.direct <= axes.radius**2) & (not pure)
+    vector = jnp.where(inside, axes.direct / axes.radius, vector / jnp.linalg.norm(vector))
+    return vector, ~inside & axes.is_ambiguous(place)
+
+
+def most_probable(
+    axes: Axes, log_prior: Callable[[Scalar], Scalar]
+) -> tuple[Vector, Bool[Array, ""]]:
+    """The global maximum of the likelihood times a prior, a function of the squared radius."""
+
+    def squared_radius(place: Array) -> Array:
+        squared = (axes.ridge(place) ** 2).sum() / axes.radius**2
+        return squared.clip(epsilon() ** 0.5, 1 - 2 * epsilon())
+
+    def rising(place: Array) -> Array:
+        pull = axes.multiplier(place) * axes.radius**2 + 2 * jax.grad(log_prior)(
+            squared_radius(place)
+        )
+        return pull < 0
+
+    # A prior that is not concave may give several maxima: bracket each, and refine the best.
+    places = jnp.linspace(axes.surface(), axes.reach, _SCAN_POINTS)
+    rises = jax.vmap(rising)(places)
+    peaks = ~rises & jnp.append(True, rises[:-1])
+    heights = axes.log_likelihood(axes.ridge(places)) + jax.vmap(
+        lambda place: log_prior(squared_radius(place))
+    )(places)
+    heights = jnp.fmax(heights, jnp.append(heights[0], heights[:-1]))
+    best = jnp.argmax(jnp.where(peaks, jnp.nan_to_num(heights), -jnp.inf))
+    place = bisect(rising, places[jnp.maximum(best - 1, 0)], places[best])
+    vector = axes.ridge(place) / axes.radius
+    return vector / jnp.maximum(jnp.linalg.norm(vector), 1), axes.is_ambiguous(place)
+
+
+def nearest_in_fisher_distance(axes: Axes) -> tuple[Vector, Bool[Array, ""]]:
+    """The state nearest to the sample means in units of their errors, and whether there is none."""
+    variances = (1 - axes.direct**2) / axes.shots
+    scale = jax.lax.stop_gradient(jnp.where(variances.max() > 0, variances.max(), 1))
+    certain = jnp.where(variances > 0, 0, axes.direct)
+    slack = axes.radius**2 - certain @ certain
+
+    def shrunk(place: Array) -> Vector:
+        return axes.direct / (1 + jnp.sinh(place) * variances / scale)
+
+    def excess(place: Array) -> Array:
+        return shrunk(place) @ shrunk(place) - axes.radius**2
+
+    zero = jnp.zeros(())
+    place = jax.lax.stop_gradient(bisect(lambda x: excess(x) > 0, zero, zero + 40))
+    # A Newton step of no length, which carries the root's derivatives.
+    value, slope = jax.jvp(excess, (place,), (zero + 1,))
+    slope = jax.lax.stop_gradient(jnp.where((slope < 0) & (slack > 0), slope, -1))
+    outside = shrunk(place - (value - jax.lax.stop_gradient(value)) / slope)
+    vector = jnp.where(excess(zero) <= 0, axes.direct, jnp.where(slack > 0, outside, certain))
+    return vector / axes.radius, slack < 0
+
+
+def _cubic_root(u: Array, t: Array) -> Array:
+    """The root of u·x³ − (1 + u)·x + t with the sign of t and |x| ≤ 1; positive if t = 0."""
+    ratio = jnp.sqrt(jnp.abs(1 + u).clip(1e-12) / (3 * jnp.abs(u).clip(1e-24)))
+    argument = jnp.abs(t) / (2 * ratio * jnp.abs(1 + u).clip(1e-12) / 3)
+    angle = jnp.arcsin(argument.clip(max=1)) / 3
+    beyond = jnp.where(
+        argument > 1, jnp.cosh(jnp.arccosh(argument) / 3), jnp.cos(jnp.pi / 6 - angle)
+    )
+    negative = jnp.where(u > -1, jnp.sinh(jnp.arcsinh(argument) / 3), beyond)
+    size = (2 * ratio * jnp.where(u >= 0, jnp.sin(angle), negative)).clip(max=1)
+    # With every count on one side the cubic factors, and the arcsine would lose half its digits.
+    one_sided = jnp.where(u > 0.5, (jnp.sqrt(1 + 4 / u) - 1) / 2, 1)
+    return jnp.where(t < 0, -1, 1) * jnp.where(jnp.abs(t) == 1, one_sided, size)

@@ -1,0 +1,244 @@
+"""How accurate an estimator is at a given number of shots."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from qtomo_jax.errors import InputError, check_function, whole_number
+from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
+from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.model.data import Data, cartesian_radius
+from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes, whole_totals
+from qtomo_jax.model.outcome_sums import expectation, outcome_probabilities
+from qtomo_jax.model.simulation import simulate
+from qtomo_jax.numerics.arrays import Numeric, check_key
+from qtomo_jax.numerics.batching import chunked_map
+from qtomo_jax.numerics.formatting import describe
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.priors.base import Prior, check_prior
+from qtomo_jax.priors.qubit import QubitPrior
+from qtomo_jax.solvers.ball import prior_nodes
+from qtomo_jax.states.bloch import from_coordinates, to_coordinates
+from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+from qtomo_jax.studies.symmetry import fit_by_symmetry
+
+Loss: TypeAlias = Callable[[Rho, Rho], Float[Array, ""]]
+
+_MOST_FITS = 2_000_000
+_MOST_MOMENTS = 50_000_000
+_DEFAULT_RUNS = 2000
+_PRIOR_ORDER = 20
+_CHUNK_ENTRIES = 2**24
+_STATE_BLOCK = 256
+
+
+class Performance(eqx.Module):
+    """An estimator's errors, over the data sets on which it converges.
+
+    Attributes:
+        mean: The mean estimate, a matrix.
+        bias: The mean of estimate − state, a matrix.
+        covariance: Of estimate − state, in orthonormal `Bloch` coordinates.
+        risk: The mean loss.
+        risk_error: The standard error of the risk: zero if it is exact.
+        failure_rate: The probability of any status but "converged".
+    """
+
+    mean: Rho
+    bias: Rho
+    covariance: Float[Array, "*states n n"]
+    risk: Float[Array, "*states"]
+    risk_error: Float[Array, "*states"]
+    failure_rate: Float[Array, "*states"]
+
+    def __repr__(self) -> str:
+        return describe("Risk", self.risk, self.risk_error, failure_rate=self.failure_rate)
+
+
+class Accuracy:
+    """The accuracy of one estimator on one experiment, at any states or over any prior.
+
+    Where the possible data sets are few enough, each is fitted once, here, and every later result
+    is an exact sum over them. Otherwise, or if `runs` is given, results are simulated and need a
+    `key`. A loss is a function (estimate, state). The default, ½ tr(estimate − state)², is the
+    squared trace distance for a qubit.
+
+    >>> import qtomo_jax as qtomo
+    >>> study = Accuracy(qtomo.LinearInversion(), qtomo.measurements.pauli(1), shots=5)
+    >>> round(float(study.at([1, 0]).risk), 6)
+    0.1
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        measurement: Measurement,
+        shots: ArrayLike | list,
+        *,
+        key: PRNGKeyArray | None = None,
+        runs: int | None = None,
+    ) -> None:
+        check_measurement(measurement)
+        self._estimator = check_estimator(estimator, Data(measurement, np.ones(measurement.shape)))
+        self._measurement, self._shots = measurement, shots
+        self._key = None if key is None else check_key(key)
+        self._runs = _DEFAULT_RUNS if runs is None else whole_number("runs", runs, least=2)
+        self.exact: bool = runs is None and _is_enumerable(measurement, shots)
+        if not self.exact:
+            self._keys("the data sets are simulated")
+            return
+        self._totals = tuple(whole_totals(measurement, shots))
+        data = enumerate_outcomes(measurement, shots)
+        symmetric = self._estimator._is_covariant() and not self._estimator._needs_key(data)
+        if symmetric and cartesian_radius(data) is not None:
+            self._estimates, self._converged = fit_by_symmetry(data, self._estimator)
+        else:
+            self._estimates, self._converged = self._fit(data, self._key)
+
+    def at(self, states: State, loss: Loss | None = None) -> Performance:
+        """The performance at a state, or at each of a batch."""
+        matrices = as_matrix(states, "states", positive=True)
+        check_dim(matrices, self._measurement.dim, "states", "that of the measurement")
+        truths = to_coordinates(np.asarray(matrices)).reshape(-1, self._measurement.dim**2 - 1)
+        if self.exact:
+            moments = self._enumerated(truths, loss)
+        else:
+            repeated = (np.broadcast_to(truth, (self._runs, len(truth))) for truth in truths)
+            moments = _stack([self._simulated(truth, loss) for truth in repeated])
+        shaped = jax.tree.map(lambda x: x.reshape(matrices.shape[:-2] + x.shape[1:]), moments)
+        return _performance(shaped)
+
+    def average(self, prior: Prior, loss: Loss | None = None) -> Performance:
+        """The performance over a prior, which is sampled unless this is an exact qubit study."""
+        check_prior(prior, dim := self._measurement.dim)
+        if self.exact and dim == 2:
+            vectors, weights = map(np.asarray, prior_nodes(QubitPrior(prior), _PRIOR_ORDER))
+            moments = self._enumerated(vectors.T / math.sqrt(2), loss)
+            return _performance(_averaged(moments, weights))
+        states = prior.sample(self._keys("the prior is sampled")[2], dim, batch=self._runs)
+        truths = to_coordinates(np.asarray(states))
+        if not self.exact:
+            return _performance(self._simulated(truths, loss))
+        moments = self._enumerated(truths, loss)
+        error = moments["risk"].std(ddof=1) / math.sqrt(self._runs)
+        return _performance(_averaged(moments, np.ones(self._runs)) | {"risk_error": error})
+
+    def _keys(self, reason: str) -> Array:
+        if self._key is None:
+            raise InputError(f"key: {reason} here; pass key=jax.random.key(0)")
+        return jax.random.split(self._key, 3)
+
+    def _fit(self, data: Data, key: PRNGKeyArray | None) -> tuple[np.ndarray, np.ndarray]:
+        fit = fit_quietly(data, self._estimator, key)
+        return to_coordinates(np.asarray(fit.rho)), np.asarray(fit.status.code) == 0
+
+    def _enumerated(self, truths: Numeric, loss: Loss | None) -> dict[str, Any]:
+        lifted = np.column_stack([np.ones(len(self._estimates)), self._estimates])
+        rows, columns = np.triu_indices(lifted.shape[1])
+        features = jnp.asarray(lifted[:, rows] * lifted[:, columns] * self._converged[:, None])
+        fixed = self._measurement, self._totals, features, self._estimates, self._converged, loss
+        if loss is not None:
+            check_function(loss, "loss")
+        # Blocks of one size, so that any number of states shares one compiled program.
+        block = 8 if loss or len(truths) <= 8 else _STATE_BLOCK
+        padded = np.resize(truths, (-(-len(truths) // block), block, truths.shape[1]))
+        parts = [_exact_sums(*fixed, part) for part in padded]
+        sums, failures, losses = (
+            np.concatenate(x)[: len(truths)] for x in zip(*parts, strict=True)
+        )
+        products = np.empty((len(truths), lifted.shape[1], lifted.shape[1]))
+        with np.errstate(invalid="ignore"):  # an estimator may always fail
+            products[:, rows, columns] = products[:, columns, rows] = sums / sums[:, :1]
+            losses = losses / sums[:, 0]
+        mean = products[:, 0, 1:]
+        second = products[:, 1:, 1:] - _outer(mean) + _outer(mean - truths)
+        risk = np.trace(second, axis1=1, axis2=2).clip(0) / 2 if loss is None else losses
+        return _moments(truths, mean - truths, second, risk, 0 * risk, failures)
+
+    def _simulated(self, truths: Numeric, loss: Loss | None) -> dict[str, Any]:
+        data_key, fit_key, _ = self._keys("the data sets are simulated")
+        data = simulate(data_key, from_coordinates(truths), self._measurement, self._shots)
+        estimates, converged = self._fit(data, fit_key)
+        errors = (estimates - truths)[converged]
+        losses = (errors**2).sum(-1) / 2
+        if loss is not None:
+            check_function(loss, "loss")
+            losses = np.asarray(_losses(loss, estimates, truths))[converged]
+        count = len(errors) or np.nan
+        risk = losses.sum() / count
+        error = np.sqrt(((losses - risk) ** 2).sum() / (count * (count - 1) or np.nan))
+        bias, second = errors.sum(0) / count, errors.T @ errors / count
+        return _moments(truths.mean(0), bias, second, risk, error, 1 - converged.mean())
+
+
+def _is_enumerable(measurement: Measurement, shots: ArrayLike | list) -> bool:
+    if not measurement._is_normalised():
+        return False
+    count = count_outcomes(whole_totals(measurement, shots), measurement.shape[1])
+    return count <= _MOST_FITS and count * measurement.dim**4 / 2 <= _MOST_MOMENTS
+
+
+def _outer(vectors: Numeric) -> Numeric:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def _moments(*values: Numeric) -> dict[str, Any]:
+    """`second` is the mean of the error's outer product, so all of these average linearly."""
+    names = ("truth", "bias", "second", "risk", "risk_error", "failure_rate")
+    return dict(zip(names, map(np.asarray, values), strict=True))
+
+
+def _stack(moments: list[dict[str, Any]]) -> dict[str, Any]:
+    return jax.tree.map(lambda *x: np.stack(x), *moments)
+
+
+def _averaged(moments: dict[str, Any], weights: np.ndarray) -> dict[str, Any]:
+    return jax.tree.map(lambda x: np.average(x, 0, weights), moments)
+
+
+def _performance(moments: dict[str, Any]) -> Performance:
+    mean = from_coordinates(moments["truth"] + moments["bias"])
+    return Performance(
+        mean,
+        mean - from_coordinates(moments["truth"]),
+        moments["second"] - _outer(moments["bias"]),
+        moments["risk"],
+        moments["risk_error"],
+        moments["failure_rate"],
+    )
+
+
+@compiled
+def _losses(loss: Loss, estimates: Numeric, truths: Numeric) -> Array:
+    pairs = from_coordinates(estimates), from_coordinates(jnp.broadcast_to(truths, estimates.shape))
+    return jax.vmap(loss)(*pairs)
+
+
+@compiled
+def _exact_sums(
+    measurement: Measurement,
+    totals: tuple[int, ...],
+    features: Array,
+    estimates: Numeric,
+    converged: Numeric,
+    loss: Loss | None,
+    truths: Numeric,
+) -> tuple[Array, Array, Array]:
+    def at_state(truth: Array) -> tuple[Array, Array, Array]:
+        chances = measurement.apply(from_coordinates(truth))
+        # Summed on its own, a small failure rate is not lost to rounding in 1 − success.
+        failures = expectation(jnp.where(converged, 0.0, 1.0), chances, totals)[0]
+        total_loss = jnp.zeros(())
+        if loss is not None:
+            losses = jnp.where(converged, _losses(loss, estimates, truth), 0)
+            total_loss = outcome_probabilities(chances, totals) @ losses
+        return expectation(features, chances, totals), failures, total_loss
+
+    return chunked_map(at_state, truths, 1 if loss else max(1, _CHUNK_ENTRIES * 8 // features.size))
