@@ -5,6 +5,7 @@ BIN := .venv/bin
 
 demo: .venv/.dev
 	$(BIN)/qtomo fit --example james2001
+	$(BIN)/qtomo run qubit-accuracy
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2

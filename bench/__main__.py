@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-SUITES = ("peers", "large")
+SUITES = ("peers", "large", "bayes")
 
 
 def main() -> None:

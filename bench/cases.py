@@ -9,7 +9,8 @@ from bench.fitters import qubit_count
 
 def ghz_counts(qubits: int, batch: int | None = None) -> np.ndarray:
     """GHZ at fidelity 0.8, 1,000 shots a setting."""
-    return _counts(qtomo.states.with_white_noise(qtomo.states.ghz(qubits), 0.8), 1000, batch)
+    ket = qtomo.states.ghz(qubits) if qubits > 1 else qtomo.states.product("+")
+    return _counts(qtomo.states.with_white_noise(ket, 0.8), 1000, batch)
 
 
 def w_counts(qubits: int) -> np.ndarray:

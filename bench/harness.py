@@ -5,6 +5,7 @@ A contestant is a function that prepares its inputs and returns the call to time
 
 import dataclasses
 import importlib
+import os
 import pickle
 import resource
 import statistics
@@ -48,6 +49,21 @@ def measure(
             failure = f"over {limit:g} s"
         fields = pickle.loads(report.read_bytes()) if report.exists() else {}
     return Timing(**fields, failure=failure)
+
+
+def whole_process(arguments: Sequence[str], cache: str) -> Timing:
+    """One run of Python, start-up included. `result` is what it printed."""
+    environment = os.environ | {"XDG_CACHE_HOME": cache}
+    began = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, *arguments], stdout=subprocess.PIPE, text=True, env=environment
+    ) as process:
+        output = process.stdout.read() if process.stdout else ""
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{' '.join(arguments)} failed")
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Timing(time.perf_counter() - began, None, peak, output)
 
 
 def seconds(value: float | None) -> str:

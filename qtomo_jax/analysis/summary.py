@@ -8,11 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex
 
+from qtomo_jax.analysis.errors import posterior_bars
 from qtomo_jax.analysis.merit import Merit
 from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
+from qtomo_jax.estimators.posterior import Posterior
+from qtomo_jax.measurements.efficiency import Depolarised
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.likelihood import fitted_rate
 from qtomo_jax.numerics.arrays import Numeric
@@ -38,16 +41,17 @@ class Summary:
     metrics: dict[str, dict[str, Any]]
     notes: list[str]
     warnings: list[str]
+    as_measured: Complex[np.ndarray, "d d"] | None = None
 
 
 def summarise(
-    data: Data, estimator: Estimator, name: str, target: Rho | None = None
+    data: Data, estimator: Estimator, name: str, target: Rho | None = None, seed: int = 0
 ) -> Iterator[Summary]:
     """Fit every data set of a file in one batch, and describe each."""
     estimator = check_estimator(estimator, data)
     if not data.counts.any():
         raise InputError("all counts are zero, so there is no data to fit")
-    fits = fit_quietly(data, estimator, jax.random.key(0))
+    fits = fit_quietly(data, estimator, jax.random.key(seed))
     merit = Merit(data.measurement.dims, target)
     for number, index in enumerate(np.ndindex(data.batch_shape)):
         one, fit = (data[index], fits[index]) if index else (data, fits)
@@ -65,6 +69,10 @@ def _summary(name: str, data: Data, fit: Estimate, estimator: Estimator, merit: 
             "undefined. Maximum likelihood and projected inversion give states."
         )
     values = np.asarray(_evaluate(merit, rho))
+    columns = {"value": values, "error": np.full(len(values), np.nan)}
+    if isinstance(fit, Posterior):
+        columns |= posterior_bars(fit, merit, 0.95).columns
+    noisy = data.measurement if isinstance(data.measurement, Depolarised) else None
     poisson = data.likelihood == "poisson" and data.counts.min() >= 0
     return Summary(
         name=name,
@@ -79,15 +87,18 @@ def _summary(name: str, data: Data, fit: Estimate, estimator: Estimator, merit: 
         rho=rho,
         eigenvalues=eigenvalues.tolist(),
         metrics={
-            key: {"value": finite(value), "error": None}
-            for key, value in zip(merit.names, values, strict=True)
+            key: {kind: finite(column[index]) for kind, column in columns.items()}
+            for index, key in enumerate(merit.names)
         },
         notes=list(data.notes),
         warnings=warnings,
+        as_measured=noisy and np.asarray(noisy.as_measured(rho)),
     )
 
 
-def finite(value: Any) -> float | None:
+def finite(value: Any) -> Any:
+    if np.ndim(value):
+        return [finite(entry) for entry in value]
     return float(value) if np.isfinite(value) else None
 
 

@@ -13,14 +13,26 @@ STATES = (
     "phi+, psi-, ghz, w, letters such as HV or 0+, amplitudes such as 1,0,0,1i, bloch:x,y,z, or a "
     ".json file; ghz@0.9 adds white noise down to that fidelity."
 )
+PRIORS = (
+    "bures, hilbert-schmidt, pure, chernoff, induced:K or hedged:BETA; add -entropy to weight it "
+    "by the entropy."
+)
 
 
 def fit(
     files: Annotated[list[Path] | None, Argument(help="Files of counts.")] = None,
     example: Annotated[str | None, Option(help="Counts that ship with us: james2001.")] = None,
     method: Annotated[
-        str, Option(help="mle, linear, projected, least-squares, or your own module:Class.")
+        str,
+        Option(
+            help="mle, linear, projected, least-squares, fisher, bayes, or your own module:Class."
+        ),
     ] = "mle",
+    prior: Annotated[str | None, Option(help=f"For bayes or mle: {PRIORS}")] = None,
+    efficiency: Annotated[
+        float | None, Option(help="The chance η that a detector does not answer at random.")
+    ] = None,
+    seed: Annotated[int, Option(help="For methods that sample.", min=0, max=2**31 - 1)] = 0,
     target: Annotated[str | None, Option(help=f"A state to compare with: {STATES}")] = None,
     rank: Annotated[int | None, Option(help="A limit on the rank of the state.")] = None,
     tol: Annotated[float | None, Option(help="The log-likelihood gap to stop at.")] = None,
@@ -40,8 +52,10 @@ def fit(
     from qtomo_jax.io import read as readers
     from qtomo_jax.io.results import results_json
     from qtomo_jax.io.state_notation import parse_state
+    from qtomo_jax.measurements import with_efficiency
+    from qtomo_jax.model.data import replace
 
-    estimator = named_estimator(method, rank=rank, tol=tol, max_steps=max_steps)
+    estimator = named_estimator(method, prior=prior, rank=rank, tol=tol, max_steps=max_steps)
     if example is not None and right != "-i":
         raise InputError("--right: the example has a convention of its own, R = (1, -i)")
     sources = [(example, readers.example(example))] if example is not None else []
@@ -54,7 +68,9 @@ def fit(
         try:
             dims = data.measurement.dims
             state = None if target is None else parse_state(target, dims, right, "--target")
-            summaries += summarise(data, estimator, name, state)
+            if efficiency is not None:
+                data = replace(data, measurement=with_efficiency(data.measurement, efficiency))
+            summaries += summarise(data, estimator, name, state, seed)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     print(results_json(summaries) if as_json else render(summaries))

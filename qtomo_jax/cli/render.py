@@ -7,7 +7,7 @@ from qtomo_jax.analysis.merit import TITLES
 from qtomo_jax.analysis.summary import Summary
 from qtomo_jax.cli.terminal import paragraph, printable, table
 from qtomo_jax.io.sheets import Sheet
-from qtomo_jax.numerics.formatting import basis_labels, format_complex
+from qtomo_jax.numerics.formatting import basis_labels, format_complex, with_error
 
 _LARGEST_MATRIX = 8
 _MOST_EIGENVALUES = 8
@@ -43,22 +43,26 @@ def _single(summary: Summary) -> list[str]:
     return [
         f"{printable(summary.name)}: {system}, {summary.counts:,.10g} counts, {model}{rate}\n"
         + paragraph(f"{summary.method}: ", summary.message),
-        _matrix(summary),
+        _matrix("ρ", summary.rho, summary.dims),
+        *(
+            _matrix("ρ as measured", x, summary.dims)
+            for x in [summary.as_measured]
+            if x is not None
+        ),
         f"eigenvalues  {shown}{'  …' * (len(summary.eigenvalues) > _MOST_EIGENVALUES)}",
         table(figures),
         *(paragraph("Warning: ", warning) for warning in summary.warnings),
     ]
 
 
-def _matrix(summary: Summary) -> str:
-    if len(summary.rho) > _LARGEST_MATRIX:
-        return f"ρ has dimension {len(summary.rho)}; --json prints it."
-    labels = basis_labels(summary.dims)
+def _matrix(title: str, rho: Any, dims: Sequence[int]) -> str:
+    if len(rho) > _LARGEST_MATRIX:
+        return f"{title} has dimension {len(rho)}; --json prints it."
+    labels = basis_labels(dims)
     rows = [
-        [f"⟨{label}|", *map(format_complex, row)]
-        for label, row in zip(labels, summary.rho, strict=True)
+        [f"⟨{label}|", *map(format_complex, row)] for label, row in zip(labels, rho, strict=True)
     ]
-    return table([["ρ", *(f"|{label}⟩" for label in labels)], *rows])
+    return table([[title, *(f"|{label}⟩" for label in labels)], *rows])
 
 
 def _several(summaries: Sequence[Summary]) -> list[str]:
@@ -78,4 +82,7 @@ def _several(summaries: Sequence[Summary]) -> list[str]:
 
 
 def _figure(figure: dict[str, Any]) -> str:
-    return "undefined" if figure["value"] is None else f"{figure['value']:z.5f}"
+    if figure["value"] is None:
+        return "undefined"
+    value, error = figure["value"], figure["error"]
+    return f"{value:z.5f}" if error is None else with_error(value, error)

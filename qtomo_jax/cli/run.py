@@ -19,13 +19,14 @@ def run(
     configure_jax()
     from qtomo_jax.cli.render import render_sheet
     from qtomo_jax.io.atomic import make_folder
-    from qtomo_jax.studies.config import load_config
+    from qtomo_jax.studies.config import config_text, load_config
 
-    study = load_config(config, quick)
+    text = config_text(config)
+    study = load_config(config, quick, text)
     folder = out and make_folder(out)
     sheets = study.run()
     print("\n\n".join(render_sheet(sheet) for sheet in sheets if sheet.printed))
     if folder is not None:
         from qtomo_jax.studies.output import write_results
 
-        write_results(folder, study, sheets)
+        write_results(folder, study, text, sheets + study.pictures())

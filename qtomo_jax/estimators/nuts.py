@@ -44,6 +44,8 @@ class NUTS(eqx.Module):
         chains: Independent chains for each data set.
         keep_samples: False keeps only the mean, the covariance and the diagnostics.
         target_accept: A higher value takes shorter steps, which mends divergences.
+        max_depth: A draw takes at most 2^max_depth steps. A batch waits for its longest draw, so
+            a low limit, such as 4 for a qubit, makes it faster.
     """
 
     draws: int = eqx.field(default=1000, static=True, kw_only=True)
@@ -51,11 +53,13 @@ class NUTS(eqx.Module):
     chains: int = eqx.field(default=4, static=True, kw_only=True)
     keep_samples: bool = eqx.field(default=True, static=True, kw_only=True)
     target_accept: float = eqx.field(default=0.8, static=True, kw_only=True)
+    max_depth: int = eqx.field(default=10, static=True, kw_only=True)
 
     def __post_init__(self) -> None:
         self.draws = whole_number("draws", self.draws, least=4)
         self.warmup = whole_number("warmup", self.warmup, least=0)
         self.chains = whole_number("chains", self.chains)
+        self.max_depth = min(whole_number("max_depth", self.max_depth), 20)
         if not isinstance(self.target_accept, numbers.Real) or not 0 < self.target_accept < 1:
             raise InputError(f"target_accept: expected 0 to 1, got {self.target_accept!r}")
 
@@ -116,6 +120,7 @@ class SampledMean(Estimator):
                 sampler.warmup,
                 sampler.draws,
                 target_accept_prob=sampler.target_accept,
+                max_tree_depth=sampler.max_depth,
             )
             return jax.vmap(lambda position: chart(position)[0])(positions), diverged
 

@@ -8,15 +8,32 @@ from typing import Any, Literal
 
 
 @dataclasses.dataclass
+class Mark:
+    """A point in a plane of the Bloch ball, with an ellipse if it has a covariance."""
+
+    label: str
+    x: float
+    y: float
+    covariance: Any = None
+
+
+@dataclasses.dataclass
 class Chart:
-    """How to draw a table: `y` columns against `x`, with one series for each value of `by`."""
+    """How to draw a table: `y` columns against `x`, with one series for each value of `by`.
+
+    A map or contours show `y` over the plane of `x` and `by`. A histogram counts `x`.
+    """
 
     x: str
     y: Sequence[str]
     by: str | None = None
-    kind: Literal["lines", "points", "map"] = "lines"
+    kind: Literal["lines", "points", "histogram", "map", "contours"] = "lines"
     log: str = ""  # the logarithmic axes, such as "xy"
     label: str = ""
+    error: str | None = None  # the column of a band around the first of `y`
+    panel: str | None = None  # one panel for each value of this column
+    guides: Sequence[str] = ()  # columns drawn as grey lines, the same for every series
+    marks: Sequence[Mark] = ()
 
 
 @dataclasses.dataclass

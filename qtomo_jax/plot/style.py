@@ -19,6 +19,13 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
+def series_style(index: int) -> dict[str, Any]:
+    """A colour and a marker. No pair repeats among the first 64."""
+    lap, place = divmod(index, len(COLOURS))
+    marker = MARKERS[(place + lap) % len(MARKERS)]
+    return {"color": COLOURS[place], "marker": marker, "markersize": 4.5}
+
+
 def finish(ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)

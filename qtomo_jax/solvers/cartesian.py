@@ -37,12 +37,12 @@ class Axes(NamedTuple):
         return _cubic_root(self.multiplier(place)[..., None] / self.shots, self.direct)
 
     def multiplier(self, place: Array) -> Array:
-        return jnp.minimum(self.shots.min(), 1) * jnp.sinh(place)
+        return jnp.minimum(self.shots.min(), 1) * jnp.sign(place) * (jnp.exp(jnp.abs(place)) - 1)
 
     @property
     def reach(self) -> Scalar:
         """A place beyond any that a fit needs."""
-        return jnp.arcsinh(1e6 * (1 + self.shots.max()) / jnp.minimum(self.shots.min(), 1))
+        return jnp.log(1e6 * (1 + self.shots.max()) / jnp.minimum(self.shots.min(), 1))
 
     def surface(self) -> Scalar:
         def outside(place: Array) -> Array:
@@ -87,26 +87,21 @@ def most_probable(
 ) -> tuple[Vector, Bool[Array, ""]]:
     """The global maximum of the likelihood times a prior, a function of the squared radius."""
 
-    def squared_radius(place: Array) -> Array:
-        squared = (axes.ridge(place) ** 2).sum() / axes.radius**2
-        return squared.clip(epsilon() ** 0.5, 1 - 2 * epsilon())
-
-    def rising(place: Array) -> Array:
-        pull = axes.multiplier(place) * axes.radius**2 + 2 * jax.grad(log_prior)(
-            squared_radius(place)
-        )
-        return pull < 0
+    def probe(place: Array) -> tuple[Array, Array]:
+        """Whether the objective is rising here, and its height."""
+        vector = axes.ridge(place)
+        squared = ((vector**2).sum() / axes.radius**2).clip(epsilon() ** 0.5, 1 - 2 * epsilon())
+        prior, slope = jax.jvp(log_prior, (squared,), (jnp.ones(()),))
+        rising = axes.multiplier(place) * axes.radius**2 + 2 * slope < 0
+        return rising, axes.log_likelihood(vector) + prior
 
     # A prior that is not concave may give several maxima: bracket each, and refine the best.
     places = jnp.linspace(axes.surface(), axes.reach, _SCAN_POINTS)
-    rises = jax.vmap(rising)(places)
+    rises, heights = jax.vmap(probe)(places)
     peaks = ~rises & jnp.append(True, rises[:-1])
-    heights = axes.log_likelihood(axes.ridge(places)) + jax.vmap(
-        lambda place: log_prior(squared_radius(place))
-    )(places)
     heights = jnp.fmax(heights, jnp.append(heights[0], heights[:-1]))
     best = jnp.argmax(jnp.where(peaks, jnp.nan_to_num(heights), -jnp.inf))
-    place = bisect(rising, places[jnp.maximum(best - 1, 0)], places[best])
+    place = bisect(lambda x: probe(x)[0], places[jnp.maximum(best - 1, 0)], places[best])
     vector = axes.ridge(place) / axes.radius
     return vector / jnp.maximum(jnp.linalg.norm(vector), 1), axes.is_ambiguous(place)
 
@@ -119,7 +114,7 @@ def nearest_in_fisher_distance(axes: Axes) -> tuple[Vector, Bool[Array, ""]]:
     slack = axes.radius**2 - certain @ certain
 
     def shrunk(place: Array) -> Vector:
-        return axes.direct / (1 + jnp.sinh(place) * variances / scale)
+        return axes.direct / (1 + (jnp.exp(place) - 1) * variances / scale)
 
     def excess(place: Array) -> Array:
         return shrunk(place) @ shrunk(place) - axes.radius**2
@@ -134,16 +129,16 @@ def nearest_in_fisher_distance(axes: Axes) -> tuple[Vector, Bool[Array, ""]]:
     return vector / axes.radius, slack < 0
 
 
+@jax.jit
 def _cubic_root(u: Array, t: Array) -> Array:
     """The root of u·x³ − (1 + u)·x + t with the sign of t and |x| ≤ 1; positive if t = 0."""
-    ratio = jnp.sqrt(jnp.abs(1 + u).clip(1e-12) / (3 * jnp.abs(u).clip(1e-24)))
-    argument = jnp.abs(t) / (2 * ratio * jnp.abs(1 + u).clip(1e-12) / 3)
-    angle = jnp.arcsin(argument.clip(max=1)) / 3
-    beyond = jnp.where(
-        argument > 1, jnp.cosh(jnp.arccosh(argument) / 3), jnp.cos(jnp.pi / 6 - angle)
-    )
-    negative = jnp.where(u > -1, jnp.sinh(jnp.arcsinh(argument) / 3), beyond)
-    size = (2 * ratio * jnp.where(u >= 0, jnp.sin(angle), negative)).clip(max=1)
+    linear = jnp.abs(1 + u).clip(1e-12)
+    scale = 2 * jnp.sqrt(linear / (3 * jnp.abs(u).clip(1e-24)))
+    a, steep = 3 * jnp.abs(t) / (scale * linear), u <= -1
+    circular = jnp.sin((jnp.arctan2(a, jnp.sqrt((1 - a**2).clip(0))) + jnp.pi * steep) / 3)
+    c = jnp.exp(jnp.log(a + jnp.sqrt((a**2 + jnp.where(steep, -1, 1)).clip(0))) / 3)
+    hyperbolic = jnp.where(steep, (c + 1 / c) / 2, a / (c**2 + 1 + c**-2))
+    size = (scale * jnp.where((u >= 0) | (steep & (a <= 1)), circular, hyperbolic)).clip(max=1)
     # With every count on one side the cubic factors, and the arcsine would lose half its digits.
     one_sided = jnp.where(u > 0.5, (jnp.sqrt(1 + 4 / u) - 1) / 2, 1)
     return jnp.where(t < 0, -1, 1) * jnp.where(jnp.abs(t) == 1, one_sided, size)

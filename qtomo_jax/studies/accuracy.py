@@ -34,7 +34,6 @@ Loss: TypeAlias = Callable[[Rho, Rho], Float[Array, ""]]
 _MOST_FITS = 2_000_000
 _MOST_MOMENTS = 50_000_000
 _DEFAULT_RUNS = 2000
-_PRIOR_ORDER = 20
 _CHUNK_ENTRIES = 2**24
 _STATE_BLOCK = 256
 
@@ -119,7 +118,9 @@ class Accuracy:
         """The performance over a prior, which is sampled unless this is an exact qubit study."""
         check_prior(prior, dim := self._measurement.dim)
         if self.exact and dim == 2:
-            vectors, weights = map(np.asarray, prior_nodes(QubitPrior(prior), _PRIOR_ORDER))
+            # The risk changes within a layer at the surface that thins with the shots.
+            order = min(max(12, math.ceil(5 * max(self._totals) ** (1 / 3))), 32)
+            vectors, weights = map(np.asarray, prior_nodes(QubitPrior(prior), order))
             moments = self._enumerated(vectors.T / math.sqrt(2), loss)
             return _performance(_averaged(moments, weights))
         states = prior.sample(self._keys("the prior is sampled")[2], dim, batch=self._runs)
@@ -129,6 +130,10 @@ class Accuracy:
         moments = self._enumerated(truths, loss)
         error = moments["risk"].std(ddof=1) / math.sqrt(self._runs)
         return _performance(_averaged(moments, np.ones(self._runs)) | {"risk_error": error})
+
+    def _chances(self, state: Numeric) -> np.ndarray:
+        """The probability of each enumerated outcome."""
+        return np.asarray(_outcome_chances(self._measurement, self._totals, state))
 
     def _keys(self, reason: str) -> Array:
         if self._key is None:
@@ -213,6 +218,11 @@ def _performance(moments: dict[str, Any]) -> Performance:
         moments["risk_error"],
         moments["failure_rate"],
     )
+
+
+@compiled
+def _outcome_chances(measurement: Measurement, totals: tuple[int, ...], state: Numeric) -> Array:
+    return outcome_probabilities(measurement.apply(state), totals)
 
 
 @compiled

@@ -12,6 +12,7 @@ import pydantic
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.catalogue import named_estimator
+from qtomo_jax.estimators.nuts import NUTS
 from qtomo_jax.io.files import decode, read_bytes
 from qtomo_jax.io.sheets import Sheet
 
@@ -24,18 +25,27 @@ class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
+class Sampler(Section):
+    chains: int = NUTS().chains
+    warmup: int = NUTS().warmup
+    draws: int = NUTS().draws
+    max_depth: int = NUTS().max_depth
+
+
 class Method(Section):
     name: str | None = None
     method: str = "mle"
     prior: str | None = None
     rank: int | None = None
+    nuts: Sampler | None = None
 
     @property
     def title(self) -> str:
         return self.name or ", ".join(filter(None, (self.method, self.prior)))
 
     def estimator(self) -> Estimator:
-        return named_estimator(self.method, prior=self.prior, rank=self.rank)
+        sampler = self.nuts and NUTS(**self.nuts.model_dump(), keep_samples=False)
+        return named_estimator(self.method, prior=self.prior, rank=self.rank, integrator=sampler)
 
 
 class Study(Section):
@@ -46,6 +56,10 @@ class Study(Section):
     @abc.abstractmethod
     def run(self) -> list[Sheet]: ...
 
+    def pictures(self) -> list[Sheet]:
+        """Further tables, which are worth their time only if they will be drawn."""
+        return []
+
 
 def shipped() -> list[str]:
     return sorted(
@@ -53,12 +67,16 @@ def shipped() -> list[str]:
     )
 
 
-def load_config(source: str, quick: bool = False) -> Study:
-    """A study from a path or a shipped name. `quick` applies the file's [quick] table."""
+def config_text(source: str) -> str:
+    """The text of a config, from a path or a shipped name."""
     if Path(source).is_file() or Path(source).suffix:
-        text = decode(read_bytes(source), source)[0]
-    else:
-        text = (_SHIPPED / f"{one_of('config', source, shipped())}.toml").read_text("utf-8")
+        return decode(read_bytes(source), source)[0]
+    return (_SHIPPED / f"{one_of('config', source, shipped())}.toml").read_text("utf-8")
+
+
+def load_config(source: str, quick: bool = False, text: str | None = None) -> Study:
+    """A validated study. `quick` applies the file's [quick] table."""
+    text = config_text(source) if text is None else text
     try:
         values: dict[str, Any] = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -71,5 +89,9 @@ def load_config(source: str, quick: bool = False) -> Study:
     try:
         return config(**(values | overrides if quick else values))
     except pydantic.ValidationError as error:
-        faults = (f"{'.'.join(map(str, x['loc']))}: {x['msg']}" for x in error.errors())
-        raise InputError(f"{source}: {'; '.join(faults)}") from None
+        raise InputError(f"{source}: {'; '.join(map(_fault, error.errors()))}") from None
+
+
+def _fault(error: Any) -> str:
+    cause = "unknown key" if error["type"] == "extra_forbidden" else error["msg"]
+    return f"{'.'.join(map(str, error['loc']))}: {cause}"

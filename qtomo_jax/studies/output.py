@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qtomo_jax import __version__
 from qtomo_jax.io.atomic import write_atomically
+from qtomo_jax.io.provenance import versions
 from qtomo_jax.io.sheets import Sheet, csv_text
 from qtomo_jax.plot.charts import draw_sheet
 from qtomo_jax.plot.style import image
@@ -23,8 +23,9 @@ def plain(cell: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def write_results(folder: Path, study: Study, sheets: Sequence[Sheet]) -> None:
-    """A CSV file for each table, a picture for each chart, and everything in results.json."""
+def write_results(folder: Path, study: Study, text: str, sheets: Sequence[Sheet]) -> None:
+    """A CSV file for each table, a picture for each chart, the config, and results.json."""
+    write_atomically(folder / "config.toml", text)
     tables = {}
     for sheet in sheets:
         rows = [list(map(plain, row)) for row in sheet.rows]
@@ -32,7 +33,7 @@ def write_results(folder: Path, study: Study, sheets: Sequence[Sheet]) -> None:
         write_atomically(folder / f"{sheet.name}.csv", "\ufeff" + csv_text(sheet.columns, rows))
     record = {
         "format": FORMAT,
-        "version": __version__,
+        "versions": versions(),
         "config": study.model_dump(),
         "tables": tables,
     }

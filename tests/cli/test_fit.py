@@ -80,3 +80,22 @@ assert all(jax.config.values[name] == value for name, value in before.items())
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert "--target" in run.stdout
+
+
+def test_a_bayesian_fit_reports_its_posterior(qtomo_command):
+    Path("q.csv").write_text("setting,0,1\nX,29,1\nY,25,5\nZ,15,15\n")
+    run = qtomo_command(
+        "fit", "q.csv", "--method", "bayes", "--prior", "bures", "--target", "+", "--json"
+    )
+    figure = json.loads(run.out)["results"][0]["metrics"]["fidelity"]
+    assert figure["value"] == pytest.approx((1 + 0.8004) / 2, abs=2e-4)
+    assert figure["interval"][0] < figure["value"] - figure["error"] < figure["interval"][1]
+
+
+def test_efficiency_gives_both_states(qtomo_command):
+    Path("q.csv").write_text(QUBIT)
+    (result,) = json.loads(qtomo_command("fit", "q.csv", "--efficiency", 0.9, "--json").out)[
+        "results"
+    ]
+    assert result["rho"]["im"][0][1] == pytest.approx(-0.4 / 0.9)
+    assert result["as_measured"]["im"][0][1] == pytest.approx(-0.4)
