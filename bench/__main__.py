@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-SUITES = ("peers", "large", "bayes")
+SUITES = ("peers", "large", "bayes", "resampling")
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """The names that `qtomo_jax` exports. They load on first use, so that `--help` needs no JAX."""
 
-from qtomo_jax import measurements, priors, states, studies
+from qtomo_jax import measurements, priors, states, studies, uncertainty
 from qtomo_jax.errors import FitWarning, InputError
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.bme import BME
@@ -74,4 +74,5 @@ __all__ = [
     "studies",
     "tangle",
     "trace_distance",
+    "uncertainty",
 ]

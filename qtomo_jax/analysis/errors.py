@@ -1,21 +1,127 @@
-"""Error bars for the figures of merit of one fit."""
+"""Error bars for the figures of merit of a batch of fits, by the best method that is quick."""
 
-from typing import NamedTuple
+import dataclasses
+import math
+from typing import Any
 
+import jax
 import numpy as np
+from scipy.special import ndtri
 
 from qtomo_jax.analysis.merit import Merit
+from qtomo_jax.analysis.options import Options
+from qtomo_jax.estimators.base import Estimate
+from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.posterior import Posterior
+from qtomo_jax.measurements.plates import as_waveplates
+from qtomo_jax.model.data import Data, replace
+from qtomo_jax.uncertainty import resampling
+from qtomo_jax.uncertainty.noise import are_frequencies
+from qtomo_jax.uncertainty.propagation import first_order
+from qtomo_jax.uncertainty.replicas import DEFAULT_RESAMPLES, Replicas, evaluate, replicate
+
+# Counts × resamples that take about ten seconds on a CPU.
+_RESAMPLING_BUDGET = 3e6
+_FIT_OVERHEAD = 64
+_FEWEST_RESAMPLES = 100
 
 
-class Bars(NamedTuple):
-    """Arrays with one entry for each figure, and how they were found."""
+@dataclasses.dataclass
+class Bars:
+    """Columns with the batch axes and then one entry for each figure, and how they were found."""
 
-    method: str
     columns: dict[str, np.ndarray]
+    method: str | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
+    replicas: Replicas | None = None
 
 
-def posterior_bars(fit: Posterior, merit: Merit, confidence: float) -> Bars:
-    found = fit.summary(merit, confidence)
-    columns = {"value": found.value, "error": found.error, "interval": found.interval}
-    return Bars("posterior means and deviations", {k: np.asarray(x) for k, x in columns.items()})
+def why_no_errors(data: Data) -> str | None:
+    if data.counts.min() < 0:
+        return "Negative counts have no error bars: give the raw counts and the calibration."
+    if are_frequencies(data):
+        return "These are frequencies, which have no error bars until --shots is given."
+    return None
+
+
+def affordable_resamples(data: Data, options: Options) -> int | None:
+    """How many resamples to draw, or None if enough of them would be slow."""
+    if options.resamples is not None or options.errors == "bootstrap":
+        return options.resamples or DEFAULT_RESAMPLES
+    size = (math.prod(data.measurement.shape) + _FIT_OVERHEAD) * math.prod(data.batch_shape)
+    count = min(int(_RESAMPLING_BUDGET / size) // 100 * 100, DEFAULT_RESAMPLES)
+    return count if count >= _FEWEST_RESAMPLES and options.errors == "auto" else None
+
+
+def error_bars(data: Data, fits: Estimate, merit: Merit, options: Options) -> Bars:
+    values = np.asarray(evaluate(merit, fits.rho))
+    bars = Bars({"value": values, "error": np.full(values.shape, np.nan)})
+    if options.errors == "none":
+        return bars
+    if cause := why_no_errors(data):
+        bars.notes.append(cause)
+        return bars
+    resamples = affordable_resamples(data, options)
+    if isinstance(fits, Posterior) and options.errors == "auto" and options.resamples is None:
+        bars.method = "posterior means and deviations"
+        bars.columns = _columns(fits.summary(merit, options.confidence), "value", "interval")
+    elif resamples is not None:
+        _resample(bars, data, fits, merit, options, resamples)
+    else:
+        _propagate(bars, data, merit, options)
+    _add_parameter_errors(bars, data, merit, options)
+    return bars
+
+
+def _columns(found: Any, *names: str) -> dict[str, np.ndarray]:
+    return {name: np.asarray(getattr(found, name)) for name in ("error", *names)}
+
+
+def _resample(
+    bars: Bars, data: Data, fits: Estimate, merit: Merit, options: Options, resamples: int
+) -> None:
+    key = jax.random.key(options.seed + 1)
+    bars.replicas = replicate(key, data, fits, merit, options.estimator, resamples)
+    found = resampling.summarise(
+        bars.columns["value"], fits.status._is_void, bars.replicas, options.confidence, "basic"
+    )
+    bars.columns |= _columns(found, "bias", "interval")
+    bars.method = f"parametric bootstrap, {resamples:,} resamples"
+    if failures := int(np.sum(np.asarray(found.failures) * np.asarray(fits.converged))):
+        bars.notes.append(f"{failures:,} resamples did not converge, and were left out.")
+
+
+def _propagate(bars: Bars, data: Data, merit: Merit, options: Options) -> None:
+    found = first_order(data, merit, options.estimator, {}, key=jax.random.key(options.seed))
+    bars.columns |= _columns(found)
+    ends = np.multiply.outer(bars.columns["error"], _scores(options))
+    bars.columns["interval"] = bars.columns["value"][..., None] + ends
+    bars.method = "first-order propagation"
+    if options.errors == "auto":
+        bars.notes.append(
+            "Resampling would be slow here, so errors were propagated, which shows no bias. "
+            "--errors bootstrap resamples anyway."
+        )
+
+
+def _add_parameter_errors(bars: Bars, data: Data, merit: Merit, options: Options) -> None:
+    """Resamples and posteriors know only shot noise; the apparatus adds to it in quadrature."""
+    errors = {}
+    if options.angle_error is not None:
+        data = replace(data, measurement=as_waveplates(data.measurement))
+        errors["angles"] = np.asarray(options.angle_error)
+    if not errors:
+        return
+    estimator = MLE() if options.estimator._needs_key(data) else options.estimator
+    sources = first_order(data, merit, estimator, errors).sources
+    parts = {f"error_from_{name}": np.asarray(sources[name]) for name in errors}
+    extra, columns = np.sqrt(sum(part**2 for part in parts.values())), bars.columns
+    columns |= {"error_from_counts": columns["error"], **parts}
+    centre = columns["interval"].mean(-1, keepdims=True)
+    reach = np.hypot(columns["interval"] - centre, np.multiply.outer(extra, _scores(options)))
+    columns |= {"error": np.hypot(columns["error"], extra), "interval": centre + reach * [-1, 1]}
+    bars.method = f"{bars.method}, with the error of the {' and the '.join(errors)}"
+
+
+def _scores(options: Options) -> np.ndarray:
+    return ndtri(0.5 + options.confidence * np.array([-0.5, 0.5]))

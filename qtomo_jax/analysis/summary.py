@@ -6,21 +6,23 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Complex
 
-from qtomo_jax.analysis.errors import posterior_bars
-from qtomo_jax.analysis.merit import Merit
+from qtomo_jax.analysis.checks import fit_quality, unbiased_fidelity
+from qtomo_jax.analysis.errors import error_bars, why_no_errors
+from qtomo_jax.analysis.merit import TITLES, Merit
+from qtomo_jax.analysis.options import Options
 from qtomo_jax.errors import InputError
-from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.base import Estimate
 from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
-from qtomo_jax.estimators.posterior import Posterior
 from qtomo_jax.measurements.efficiency import Depolarised
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.likelihood import fitted_rate
-from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.states.convert import STATE_TOLERANCE, Rho
+
+# Below the solver's own accuracy a bias means nothing.
+_LEAST_BIAS = 1e-4
 
 
 @dataclasses.dataclass
@@ -38,70 +40,98 @@ class Summary:
     rate: float | None
     rho: Complex[np.ndarray, "d d"]
     eigenvalues: list[float]
+    as_measured: Complex[np.ndarray, "d d"] | None
     metrics: dict[str, dict[str, Any]]
+    error_method: str | None
+    confidence: float
+    unbiased_fidelity: dict[str, Any] | None
+    goodness: dict[str, Any] | None
     notes: list[str]
-    warnings: list[str]
-    as_measured: Complex[np.ndarray, "d d"] | None = None
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
 
 def summarise(
-    data: Data, estimator: Estimator, name: str, target: Rho | None = None, seed: int = 0
+    data: Data, name: str, options: Options, target: Rho | None = None
 ) -> Iterator[Summary]:
     """Fit every data set of a file in one batch, and describe each."""
-    estimator = check_estimator(estimator, data)
+    estimator = check_estimator(options.estimator, data)
     if not data.counts.any():
         raise InputError("all counts are zero, so there is no data to fit")
-    fits = fit_quietly(data, estimator, jax.random.key(seed))
+    fits = fit_quietly(
+        data, estimator, jax.random.key(options.seed) if estimator._needs_key(data) else None
+    )
     merit = Merit(data.measurement.dims, target)
+    bars = error_bars(data, fits, merit, options)
+    goodness = linear = None
+    if options.errors != "none" and not why_no_errors(data):
+        goodness = fit_quality(data, fits, bars, options)
+        linear = unbiased_fidelity(data, target, options)
+        del goodness["residuals"]
     for number, index in enumerate(np.ndindex(data.batch_shape)):
         one, fit = (data[index], fits[index]) if index else (data, fits)
-        title = data.names[number] if data.names else f"{name} {number}" if index else name
-        yield _summary(title, one, fit, estimator, merit)
+        summary = Summary(
+            name=data.names[number] if data.names else f"{name} {number}" if index else name,
+            method=type(estimator).__name__,
+            **_state(one, fit),
+            metrics={x: _row(bars.columns, (*index, i)) for i, x in enumerate(merit.names)},
+            error_method=bars.method,
+            confidence=options.confidence,
+            unbiased_fidelity=linear and _row(linear, index),
+            goodness=goodness and _row(goodness, index),
+            notes=[*data.notes, *bars.notes],
+        )
+        summary.warnings += _warnings(summary)
+        yield summary
 
 
-def _summary(name: str, data: Data, fit: Estimate, estimator: Estimator, merit: Merit) -> Summary:
+def _state(data: Data, fit: Estimate) -> dict[str, Any]:
     rho = np.asarray(fit.rho)
-    eigenvalues = np.linalg.eigvalsh(rho)[::-1]
-    warnings = []
-    if eigenvalues[-1] < -STATE_TOLERANCE:
-        warnings.append(
+    noisy = data.measurement if isinstance(data.measurement, Depolarised) else None
+    poisson = data.likelihood == "poisson" and data.counts.min() >= 0
+    return {
+        "status": str(fit.status),
+        "message": fit.message if fit.converged else diagnose(data, fit),
+        "gap": finite(fit.gap),
+        "dims": list(data.measurement.dims),
+        "likelihood": data.likelihood,
+        "counts": float(data.counts.sum()),
+        "rate": finite(fitted_rate(data, rho)) if poisson else None,
+        "rho": rho,
+        "eigenvalues": np.linalg.eigvalsh(rho)[::-1].tolist(),
+        "as_measured": noisy and np.asarray(noisy.as_measured(rho)),
+    }
+
+
+def _warnings(summary: Summary) -> Iterator[str]:
+    if summary.eigenvalues[-1] < -STATE_TOLERANCE:
+        yield (
             "This matrix has negative eigenvalues, so it is not a state, and some figures are "
             "undefined. Maximum likelihood and projected inversion give states."
         )
-    values = np.asarray(_evaluate(merit, rho))
-    columns = {"value": values, "error": np.full(len(values), np.nan)}
-    if isinstance(fit, Posterior):
-        columns |= posterior_bars(fit, merit, 0.95).columns
-    noisy = data.measurement if isinstance(data.measurement, Depolarised) else None
-    poisson = data.likelihood == "poisson" and data.counts.min() >= 0
-    return Summary(
-        name=name,
-        method=type(estimator).__name__,
-        status=str(fit.status),
-        message=fit.message if fit.converged else diagnose(data, fit),
-        gap=finite(fit.gap),
-        dims=list(data.measurement.dims),
-        likelihood=data.likelihood,
-        counts=float(data.counts.sum()),
-        rate=finite(fitted_rate(data, rho)) if poisson else None,
-        rho=rho,
-        eigenvalues=eigenvalues.tolist(),
-        metrics={
-            key: {kind: finite(column[index]) for kind, column in columns.items()}
-            for index, key in enumerate(merit.names)
-        },
-        notes=list(data.notes),
-        warnings=warnings,
-        as_measured=noisy and np.asarray(noisy.as_measured(rho)),
-    )
+    biased = [
+        TITLES[name]
+        for name, x in summary.metrics.items()
+        if abs(x.get("bias") or 0) > max(x["error"] or 0, _LEAST_BIAS)
+    ]
+    if biased:
+        yield (
+            f"The bias exceeds the error bar for: {', '.join(biased)}. Repeating the experiment "
+            "would give values that agree with each other better than with the truth."
+        )
+    if (quality := summary.goodness) and quality["suspect"]:
+        yield (
+            f"Shot noise cannot explain these counts: the deviance is {quality['deviance']:,.0f} "
+            f"where about {max(quality['degrees_of_freedom'], 1):,} is expected. Drift, misaligned "
+            "optics or detector errors are likely, and error bars and bounds that count only shot "
+            "noise are too small."
+        )
+
+
+def _row(columns: dict[str, Any], index: tuple[int, ...]) -> dict[str, Any]:
+    return {name: finite(np.asarray(column)[index]) for name, column in columns.items()}
 
 
 def finite(value: Any) -> Any:
-    if np.ndim(value):
-        return [finite(entry) for entry in value]
-    return float(value) if np.isfinite(value) else None
-
-
-@compiled
-def _evaluate(merit: Merit, rho: Numeric) -> Array:
-    return merit(rho)
+    """Python numbers, with None for what is not finite."""
+    array = np.asarray(value)
+    return np.ma.masked_array(array, ~np.isfinite(array)).tolist()

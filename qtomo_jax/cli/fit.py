@@ -1,5 +1,6 @@
 """`qtomo fit`."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -32,9 +33,18 @@ def fit(
     efficiency: Annotated[
         float | None, Option(help="The chance η that a detector does not answer at random.")
     ] = None,
-    seed: Annotated[int, Option(help="For methods that sample.", min=0, max=2**31 - 1)] = 0,
+    seed: Annotated[int, Option(help="For methods that sample.", min=0, max=2**31 - 2)] = 0,
     target: Annotated[str | None, Option(help=f"A state to compare with: {STATES}")] = None,
-    rank: Annotated[int | None, Option(help="A limit on the rank of the state.")] = None,
+    errors: Annotated[str, Option(help="auto, bootstrap, propagate or none.")] = "auto",
+    resamples: Annotated[int | None, Option(help="How many the bootstrap draws.")] = None,
+    confidence: Annotated[float, Option(help="The level of intervals and bounds.")] = 0.95,
+    angle_error: Annotated[
+        float | None, Option(help="The error of each waveplate setting, in degrees.")
+    ] = None,
+    shots: Annotated[
+        float | None, Option(help="The shots of a setting, for a file of frequencies.")
+    ] = None,
+    rank: Annotated[str | None, Option(help="A limit on the state's rank, or auto.")] = None,
     tol: Annotated[float | None, Option(help="The log-likelihood gap to stop at.")] = None,
     max_steps: Annotated[int | None, Option(help="The most steps of the solver.")] = None,
     right: Annotated[str, Option(help="R = (1, -i) or (1, +i): -i or +i.")] = "-i",
@@ -46,6 +56,7 @@ def fit(
     if bool(files) == (example is not None):
         raise InputError("give a file of counts, or --example james2001, but not both")
     configure_jax()
+    from qtomo_jax.analysis.options import Options
     from qtomo_jax.analysis.summary import summarise
     from qtomo_jax.cli.render import render
     from qtomo_jax.estimators.catalogue import named_estimator
@@ -54,8 +65,15 @@ def fit(
     from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.measurements import with_efficiency
     from qtomo_jax.model.data import replace
+    from qtomo_jax.numerics.arrays import non_negative
+    from qtomo_jax.uncertainty.noise import with_shots
 
-    estimator = named_estimator(method, prior=prior, rank=rank, tol=tol, max_steps=max_steps)
+    limit = int(rank) if rank and rank.isdecimal() else rank
+    estimator = named_estimator(method, prior=prior, rank=limit, tol=tol, max_steps=max_steps)
+    radians = (
+        None if angle_error is None else math.radians(non_negative("--angle-error", angle_error))
+    )
+    options = Options(estimator, seed, errors, resamples, confidence, radians)
     if example is not None and right != "-i":
         raise InputError("--right: the example has a convention of its own, R = (1, -i)")
     sources = [(example, readers.example(example))] if example is not None else []
@@ -68,9 +86,11 @@ def fit(
         try:
             dims = data.measurement.dims
             state = None if target is None else parse_state(target, dims, right, "--target")
+            if shots is not None:
+                data = with_shots(data, shots)
             if efficiency is not None:
                 data = replace(data, measurement=with_efficiency(data.measurement, efficiency))
-            summaries += summarise(data, estimator, name, state, seed)
+            summaries += summarise(data, name, options, state)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     print(results_json(summaries) if as_json else render(summaries))

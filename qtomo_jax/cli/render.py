@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from qtomo_jax.analysis.merit import TITLES
 from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.analysis.wording import figure_rows, overview_rows, remarks
 from qtomo_jax.cli.terminal import paragraph, printable, table
 from qtomo_jax.io.sheets import Sheet
-from qtomo_jax.numerics.formatting import basis_labels, format_complex, with_error
+from qtomo_jax.numerics.formatting import basis_labels, format_complex
 
 _LARGEST_MATRIX = 8
 _MOST_EIGENVALUES = 8
@@ -39,7 +39,6 @@ def _single(summary: Summary) -> list[str]:
     model = "multinomial" if summary.likelihood == "multinomial" else "Poisson"
     rate = "" if summary.rate is None else f" at the fitted rate {summary.rate:,.6g}"
     shown = "  ".join(f"{value:z.4f}" for value in summary.eigenvalues[:_MOST_EIGENVALUES])
-    figures = [[TITLES[name], _figure(figure)] for name, figure in summary.metrics.items()]
     return [
         f"{printable(summary.name)}: {system}, {summary.counts:,.10g} counts, {model}{rate}\n"
         + paragraph(f"{summary.method}: ", summary.message),
@@ -50,7 +49,8 @@ def _single(summary: Summary) -> list[str]:
             if x is not None
         ),
         f"eigenvalues  {shown}{'  …' * (len(summary.eigenvalues) > _MOST_EIGENVALUES)}",
-        table(figures),
+        table(figure_rows(summary)),
+        *filter(None, ["\n".join(paragraph(f"{a}: ", b) for a, b in remarks(summary))]),
         *(paragraph("Warning: ", warning) for warning in summary.warnings),
     ]
 
@@ -66,23 +66,13 @@ def _matrix(title: str, rho: Any, dims: Sequence[int]) -> str:
 
 
 def _several(summaries: Sequence[Summary]) -> list[str]:
-    wanted = ("fidelity", "purity", "entropy", "concurrence", "negativity")
-    names = [name for name in wanted if any(name in summary.metrics for summary in summaries)]
-    rows = [["data set", "status", *(TITLES[name] for name in names), "largest eigenvalue"]]
-    remarks = []
-    for summary in summaries:
-        figures = [_figure(summary.metrics[x]) if x in summary.metrics else "" for x in names]
-        rows.append([summary.name, summary.status, *figures, f"{summary.eigenvalues[0]:.4f}"])
-        failure = [] if summary.status == "converged" else [summary.message]
-        remarks += [
-            paragraph("Warning: ", f"{summary.name}: {x}") for x in failure + summary.warnings
-        ]
+    warnings = [
+        paragraph("Warning: ", f"{summary.name}: {text}")
+        for summary in summaries
+        for text in [summary.message] * (summary.status != "converged") + summary.warnings
+    ]
+    rows = overview_rows(summaries)
     heading = f"{summaries[0].method} of {len(summaries):,} data sets; --json prints each ρ."
-    return [heading, table(rows), *(["\n".join(remarks)] if remarks else [])]
-
-
-def _figure(figure: dict[str, Any]) -> str:
-    if figure["value"] is None:
-        return "undefined"
-    value, error = figure["value"], figure["error"]
-    return f"{value:z.5f}" if error is None else with_error(value, error)
+    if method := summaries[0].error_method:
+        heading += f"\nErrors: {method}"
+    return [heading, table(rows), *(["\n".join(warnings)] if warnings else [])]

@@ -1,6 +1,5 @@
 """`estimate`: check the input, fit every data set, and warn of any that failed."""
 
-import math
 import warnings
 from typing import Any
 
@@ -15,17 +14,13 @@ from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.status import Code, worst
 from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.data import Data, check_data, replace, state_for
 from qtomo_jax.model.likelihood import background, check_raw_counts, signal_exposure
-from qtomo_jax.numerics import batching
 from qtomo_jax.numerics.arrays import check_key, is_traced
-from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.states.convert import State
 
 _DEFAULT = MLE()
-# Counts × passes in one block of a long batch: a fraction of a second.
-_BLOCK_WORK = 2**23
-_FIT_OVERHEAD_ENTRIES = 64
 
 
 def estimate(
@@ -56,7 +51,7 @@ def estimate(
         raise InputError("counts: all are zero, so there is no data to fit")
     if start is not None:
         start = state_for(data, start, "start")
-    fit = fit_quietly(data, estimator, None if key is None else check_key(key), start)
+    fit = fit_quietly(data, estimator, key, start)
     if not is_traced(fit.status.code) and np.asarray(fit.status.code).any():
         # Not a field: it would differ between fits, and so would their pytree structure.
         vars(fit)["_diagnosis"] = diagnose(data, fit)
@@ -80,64 +75,26 @@ def fit_quietly(
     data: Data, estimator: Estimator, key: PRNGKeyArray | None = None, start: Any = None
 ) -> Estimate:
     """`estimate` for checked input, for callers that count the failures themselves."""
+    key, label = required_key(estimator, data, key), type(estimator).__name__
+    estimator = estimator._specialised(data)
+    passes, lanes = estimator.cost(data), estimator._lanes(data)
+    return map_data_sets(
+        fit_member, estimator, data, passes=passes, label=label, lanes=lanes, key=key, start=start
+    )
+
+
+def required_key(estimator: Estimator, data: Data, key: PRNGKeyArray | None) -> PRNGKeyArray | None:
+    """The checked key, which an estimator that samples cannot do without."""
     if key is None and estimator._needs_key(data):
         raise InputError(
             f"key: {type(estimator).__name__} samples here; pass key=jax.random.key(0)"
         )
-    batch, label = data.batch_shape, type(estimator).__name__
-    estimator = estimator._specialised(data)
-    block = block_size(data, estimator)
-    inputs = {"counts": data.counts, "exposure": data.exposure, "background": data.background}
-    inputs |= {"start": start, "key": key}
-    shell = replace(data, counts=None, exposure=None, background=None, names=None, notes=())
-    if not batch:
-        return _fit_single(estimator, shell, inputs)
-    members = {
-        name: batching.flatten_batch(inputs.pop(name), batch, 2)
-        for name in ("counts", "exposure", "background", "start")
-        if inputs[name] is not None and inputs[name].ndim > 2
-    }
-    if key is not None:
-        members["index"] = np.arange(math.prod(batch), dtype=np.uint32)
-    fits = batching.map_blocks(
-        lambda part: _fit_members(estimator, shell, inputs, part), members, block, label
-    )
-    return batching.restore_batch(fits, batch)
+    return None if key is None else check_key(key)
 
 
-def block_size(data: Data, estimator: Estimator) -> int:
-    entries = math.prod(data.measurement.shape) + _FIT_OVERHEAD_ENTRIES
-    return batching.block_size(entries * estimator.cost(data) / _BLOCK_WORK)
-
-
-@compiled
-def _fit_single(estimator: Estimator, shell: Data, inputs: dict[str, Any]) -> Estimate:
-    return fit_member(estimator, framed(shell), **inputs)
-
-
-@compiled
-def _fit_members(
-    estimator: Estimator, shell: Data, shared: dict[str, Any], members: dict[str, Any]
-) -> Estimate:
-    shell = framed(shell)
-    if "index" in members:
-        members["key"] = batching.member_keys(shared.pop("key"), members.pop("index"))
-    return batching.chunked_map(
-        lambda member: fit_member(estimator, shell, **shared, **member),
-        members,
-        estimator._lanes(shell),
-    )
-
-
-def framed(data: Data) -> Data:
-    return replace(data, measurement=as_frame(data.measurement))
-
-
-def fit_member(estimator: Estimator, shell: Data, **inputs: Any) -> Estimate:
+def fit_member(estimator: Estimator, data: Data, **options: Any) -> Estimate:
     """Fit one data set. Unusable counts are swapped for harmless ones, to spare the batch."""
-    options = {name: inputs.pop(name, None) for name in ("key", "start")}
-    arrays = {name: x if x is None else jnp.asarray(x, float) for name, x in inputs.items()}
-    data, frame = replace(shell, **arrays), as_frame(shell.measurement)
+    frame = as_frame(data.measurement)
     uniform = frame.linear_map.tabulate(frame.uniform)
     invalid = _is_invalid(data, uniform, estimator.accepts_negative_counts)
     measured = signal_exposure(data) > 0

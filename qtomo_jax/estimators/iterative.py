@@ -19,7 +19,7 @@ from qtomo_jax.numerics.hermitian import compose, simplex_shift
 from qtomo_jax.numerics.packed import Packed, generic, pack, unpack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.solvers import first_order, lbfgs
-from qtomo_jax.solvers.certificate import Objective, Stopping, evaluate, gap
+from qtomo_jax.solvers.certificate import Objective, Progress, Stopping, evaluate, gap
 from qtomo_jax.solvers.implicit import differentiable, frozen
 from qtomo_jax.states.convert import Rho
 
@@ -65,31 +65,33 @@ class Iterative(Estimator):
             )
 
     def fit(self, data: Data, *, start: Rho | None = None, **options: Any) -> Estimate:
-        frame, counts = as_frame(data.measurement), ScaledCounts(data)
-        rank = self.rank or frame.dim
-        objective = self._objective(counts)
-        fixed, fixed_counts, frame, start = frozen((objective, counts, frame, start))
-        if start is None:
-            sigma = _cold_start(frame, fixed_counts)
-        else:
-            sigma = _warm_start(fixed, fixed_counts.variable(pack(start)))
-        sigma = _truncated(sigma, rank)
+        counts = ScaledCounts(data)
+        end, stopping = self._solve(data, counts, start)
+        status = worst((~stopping.converged(end), Code.STEP_LIMIT))
+        known_gap = end.error if stopping.certifiable else None
+        return self._conclude(counts, end.point.sigma, known_gap, status, end.steps)
 
-        tolerance = self._tolerance(counts.total)
+    def _solve(
+        self, data: Data, counts: ScaledCounts, start: Rho | None
+    ) -> tuple[Progress, Stopping]:
+        frame = as_frame(data.measurement)
+        rank = self.rank or frame.dim
+        objective, counts, frame, start = frozen((self._objective(counts), counts, frame, start))
+        if start is None:
+            sigma = _cold_start(frame, counts)
+        else:
+            sigma = _warm_start(objective, counts.variable(pack(start)))
+        if rank < frame.dim:
+            sigma = truncated(sigma, rank)
         stopping = Stopping(
-            jnp.maximum(tolerance / counts.total, 2 * epsilon()),
-            fixed_counts.resolution,
+            jnp.maximum(self._tolerance(counts.total) / counts.total, 2 * epsilon()),
+            counts.resolution,
             jnp.int32(DEFAULT_MAX_STEPS if self.max_steps is None else self.max_steps),
             certifiable=rank == frame.dim,
         )
         if self.solver is None:
-            end = lbfgs.minimise(fixed, sigma, rank, stopping)
-        else:
-            end = first_order.minimise(fixed, sigma, rank, stopping, self.solver)
-
-        status = worst((~stopping.converged(end), Code.STEP_LIMIT))
-        known_gap = end.error if stopping.certifiable else None
-        return self._conclude(counts, end.point.sigma, known_gap, status, end.steps)
+            return lbfgs.minimise(objective, sigma, rank, stopping), stopping
+        return first_order.minimise(objective, sigma, rank, stopping, self.solver), stopping
 
     def _conclude(
         self, counts: ScaledCounts, sigma: Packed, bound: Array | None, status: Status, steps: Array
@@ -134,12 +136,11 @@ def _with_noise(sigma: Packed, amount: Array) -> Packed:
     return (1 - amount) * sigma + amount * jnp.eye(len(sigma)) / len(sigma)
 
 
-def _truncated(sigma: Packed, rank: int) -> Packed:
+def truncated(sigma: Packed, rank: int | Array) -> Packed:
     """The leading part of σ, tilted a little so that symmetric counts do not start on a saddle."""
     dim = len(sigma)
-    if rank == dim:
-        return sigma
     spectrum, vectors = jnp.linalg.eigh(unpack(sigma))
-    tilt = 0.1 * spectrum[:-rank].sum() * unpack(generic(dim))[:, :rank] / dim**0.5
-    matrix = pack(compose(spectrum[-rank:], vectors[:, -rank:] + tilt))
+    kept = jnp.arange(dim) >= dim - rank
+    tilt = 0.1 * jnp.where(kept, 0, spectrum).sum() * unpack(generic(dim)) / dim**0.5
+    matrix = pack(compose(jnp.where(kept, spectrum, 0), vectors + tilt))
     return matrix / jnp.trace(matrix)

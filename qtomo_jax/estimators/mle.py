@@ -1,13 +1,14 @@
 """Maximum likelihood, with or without a prior."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.estimators.adequate_rank import AdequateRank
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.iterative import Iterative
 from qtomo_jax.estimators.status import Code, worst
@@ -30,7 +31,8 @@ class MLE(Iterative):
 
     Args:
         rank: A limit on the rank. The problem is then not convex, and the fit stops at a
-            stationary point instead of on the certificate.
+            stationary point instead of on the certificate. "auto" takes the lowest rank that a
+            likelihood-ratio test against the full fit does not reject at the 1% level.
         prior: Maximise the likelihood times this density. `priors.Hedged()` keeps every
             eigenvalue positive. A density that is infinite at a qubit's surface gives a pure state.
         tol: The certified shortfall in log-likelihood to stop at. The default is 0.1, or 1e-6 for
@@ -42,17 +44,24 @@ class MLE(Iterative):
     """
 
     prior: Prior | None = None
+    _adequate: bool = eqx.field(default=False, static=True)
 
     def __init__(
         self,
         *,
-        rank: int | None = None,
+        rank: int | Literal["auto"] | None = None,
         prior: Prior | None = None,
         tol: float | None = None,
         max_steps: int | None = None,
         solver: Any = None,
     ) -> None:
-        super().__init__(rank=rank, tol=tol, max_steps=max_steps, solver=solver)
+        self._adequate = isinstance(rank, str)
+        if isinstance(rank, str) and (rank != "auto" or solver is not None):
+            raise InputError(
+                f'rank: expected a whole number, or "auto" with the default solver; got {rank!r}'
+            )
+        fixed = None if isinstance(rank, str) else rank
+        super().__init__(rank=fixed, tol=tol, max_steps=max_steps, solver=solver)
         if prior is not None:
             check_prior(prior)
             if rank is not None:
@@ -77,6 +86,8 @@ class MLE(Iterative):
         return NegativeLogLikelihood(counts)
 
     def _specialised(self, data: Data) -> Estimator:
+        if self._adequate:
+            return AdequateRank(self)
         dim, prior, rank = data.measurement.dim, self.prior, self.rank
         peaked = prior is not None and dim == 2 and prior._is_singular(dim)
         if prior is not None:

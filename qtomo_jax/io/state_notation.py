@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax import states
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.io.files import decode, read_bytes
+from qtomo_jax.limits import check_qubits
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.states.convert import as_matrix, check_dim
 from qtomo_jax.states.named import BELL_STATES
@@ -26,7 +27,13 @@ def parse_state(text: str, dims: Sequence[int], right: str = "-i", name: str = "
         state = _from_json(text)
     else:
         base, noisy, fidelity = text.partition("@")
-        state = _named(base.strip(), dims, right, name)
+        base, repeated, copies = base.partition("^")
+        if repeated:
+            count = whole_number(f"{name}: the power", _numbers(copies, name)[0].real)
+            factor = _named(base.strip(), dims[: max(1, len(dims) // count)], right, name)
+            state = states.product(*[factor] * check_qubits(count, name))
+        else:
+            state = _named(base.strip(), dims, right, name)
         if noisy:
             state = states.with_white_noise(state, _numbers(fidelity, name)[0].real)
     matrix = as_matrix(state, name, positive=True)

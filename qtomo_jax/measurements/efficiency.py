@@ -22,8 +22,8 @@ def with_efficiency(measurement: Measurement, efficiency: ArrayLike | list) -> "
     and the result's `as_measured` gives the state that ideal detectors would need to agree.
 
     >>> from qtomo_jax.measurements import pauli
-    >>> with_efficiency(pauli(1), 0.8).probabilities([1, 0])[2].round(6).tolist()
-    [0.9, 0.1]
+    >>> print(with_efficiency(pauli(1), 0.8).probabilities([1, 0])[2].round(6))
+    [0.9 0.1]
     """
     check_measurement(measurement)
     eta, count = numeric("efficiency", efficiency, real=True), len(measurement.dims)

@@ -11,8 +11,9 @@ from jax.scipy.special import entr
 from qtomo_jax.errors import InputError
 from qtomo_jax.metrics.guards import Figure, if_positive, snap
 from qtomo_jax.numerics.arrays import with_value
-from qtomo_jax.numerics.hermitian import square_root, trace_function
-from qtomo_jax.numerics.precision import compiled, epsilon
+from qtomo_jax.numerics.hermitian import compose, inner, on_positive, square_root, trace_function
+from qtomo_jax.numerics.packed import dagger
+from qtomo_jax.numerics.precision import compiled, epsilon, full_precision
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
 from qtomo_jax.states.subsystems import Subsystems, resolve_dims, transposed
 
@@ -62,10 +63,27 @@ def _negative_part(matrix: Rho) -> Figure:
 
 @compiled
 def _concurrence(rho: Rho) -> Figure:
+    excess = snap(_excess(rho), 0, 1)
+    return if_positive(rho, jnp.where(excess > 0, with_value(excess, jnp.minimum(excess, 1)), 0))
+
+
+@jax.custom_jvp
+def _excess(rho: Rho) -> Figure:
     root = square_root(rho)
     values = jnp.linalg.svdvals(root @ _SPIN_FLIP.astype(rho.dtype) @ root.conj())
-    excess = snap(2 * values[..., 0] - values.sum(-1), 0, 1)
-    return if_positive(rho, jnp.where(excess > 0, with_value(excess, jnp.minimum(excess, 1)), 0))
+    return 2 * values[..., 0] - values.sum(-1)
+
+
+@_excess.defjvp
+@full_precision
+def _excess_jvp(primals: tuple[Rho], tangents: tuple[Rho]) -> tuple[Figure, Figure]:
+    # Each positive singular value moves smoothly with all of ρ, where √ρ does not.
+    root = square_root(primals[0])
+    flipped = _SPIN_FLIP.astype(root.dtype) @ root.conj()
+    _, values, right = jnp.linalg.svd(root @ flipped, full_matrices=False)
+    inverse = on_positive(jnp.reciprocal)(jnp.where(values > 32 * epsilon(values), values, 0))
+    gradient = compose(inverse * np.array([1, -1, -1, -1], np.int8), flipped @ dagger(right))
+    return _excess(primals[0]), inner(gradient, tangents[0])
 
 
 @jax.custom_jvp

@@ -128,13 +128,19 @@ def _simulate(
         noise = jnp.where(shots > 0, noise, 0)
     scale = jnp.where(multinomial, shots - noise.sum(-1, keepdims=True), exposed)
     means = jax.lax.stop_gradient(scale * chances + noise).reshape(-1, *shape[-2:])
-    totals = jnp.broadcast_to(shots[:, 0], shape[-2:-1])
-    counts = chunked_map(
-        lambda member: draw_counts(member[0], member[1], totals, multinomial),
-        (member_keys(key, jnp.arange(len(means))), means),
-        max(1, _CHUNK_ENTRIES // math.prod(shape[-2:])),
+    totals = jnp.broadcast_to(shots[:, 0], means.shape[:-1])
+    return draw_batch(key, jnp.arange(len(means)), means, totals, multinomial).reshape(shape)
+
+
+def draw_batch(
+    key: PRNGKeyArray, indices: Array, means: Array, totals: Array, multinomial: Flag
+) -> Array:
+    """A table of counts for each table of means, from the stream of its index."""
+    return chunked_map(
+        lambda member: draw_counts(*member, multinomial=multinomial),
+        (member_keys(key, indices), means, totals),
+        max(1, _CHUNK_ENTRIES // math.prod(means.shape[1:])),
     )
-    return counts.reshape(shape)
 
 
 def draw_counts(key: PRNGKeyArray, means: Table, totals: Array, multinomial: Flag) -> Table:

@@ -36,7 +36,7 @@ def _length(members: Any) -> int:
     return jax.tree.leaves(members)[0].shape[0]
 
 
-def _even_size(length: int, most: int) -> int:
+def even_size(length: int, most: int) -> int:
     """The size that cuts `length` into equal parts of at most `most`, with the least padding."""
     return -(-length // -(-length // most))
 
@@ -53,7 +53,7 @@ def _padded(members: Any, size: int) -> Any:
 def chunked_map(function: Callable[[Any], R], members: Any, chunk: int) -> R:
     """Map over the leading axis in compiled code, `chunk` members at a time."""
     length = _length(members)
-    size = _even_size(length, chunk)
+    size = even_size(length, chunk)
     if size == 1:
         return jax.lax.map(function, members)
     mapped = jax.lax.map(function, _padded(members, size), batch_size=size)
@@ -68,7 +68,7 @@ def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: st
     length = _length(members)
     if length <= block or is_traced(members) or isinstance(jnp.zeros(()), Tracer):
         return function(members)
-    size = _even_size(length, block)
+    size = even_size(length, block)
 
     def run(start: int) -> R:
         part = jax.tree.map(lambda x: x[start : start + size], members)

@@ -4,7 +4,7 @@ import itertools
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -60,7 +60,9 @@ def _series(ax: Axes, chart: Chart, table: Table, groups: Sequence[object]) -> N
     for index, (group, name) in enumerate(itertools.product(groups, chart.y)):
         part = _members(chart, table, group)
         x, y = [literal(x) if named else x for x in part[chart.x]], part[name].astype(float)
-        style = series_style(index) | {"linestyle": "none" if chart.kind == "points" else "-"}
+        style: dict[str, Any] = series_style(index) | {
+            "linestyle": "none" if chart.kind == "points" else "-"
+        }
         style |= {"marker": ""} if len(x) > 40 and chart.kind == "lines" else {}
         label = ", ".join(filter(None, (str(group), name * (len(chart.y) > 1)))) or name
         ax.plot(*((y, x) if named else (x, y)), label=literal(label), **style)
@@ -112,7 +114,7 @@ def _plane(ax: Axes, chart: Chart, table: Table) -> None:
 
 
 def _mark(ax: Axes, mark: Mark, index: int) -> None:
-    style = series_style(index) | {"markersize": 6}
+    style: dict[str, Any] = series_style(index) | {"markersize": 6}
     ax.plot(mark.x, mark.y, linestyle="none", label=literal(mark.label), **style)
     if mark.covariance is not None:
         values, vectors = np.linalg.eigh(mark.covariance)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.numerics.bisection import bisect
 from qtomo_jax.numerics.precision import epsilon
 
 Vector: TypeAlias = Float[Array, "3"]
@@ -60,17 +61,6 @@ class Axes(NamedTuple):
     def is_ambiguous(self, place: Scalar) -> Bool[Array, ""]:
         """Whether an axis with a mean of zero has moved off zero, where either sign would do."""
         return ((self.direct == 0) & (-self.multiplier(place) > self.shots * (1 + 1e-6))).any()
-
-
-def bisect(is_below: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The place where `is_below` turns false."""
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        below = is_below(middle)
-        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
-
-    return jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 6, halve, (low, high))[1]
 
 
 def most_likely(axes: Axes, pure: bool) -> tuple[Vector, Bool[Array, ""]]:

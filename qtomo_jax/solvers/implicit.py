@@ -6,7 +6,7 @@ vanishes. The implicit function theorem applies there, on the boundary as in the
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -53,16 +53,30 @@ def _attach_jvp(static: Any, rank: int, primals: Any, tangents: Any) -> tuple[Pa
     return _attach(static, rank, arrays, optimum), jax.jvp(root, (arrays,), (tangents[0],))[1]
 
 
-def _chart(
-    objective: Objective, optimum: Packed, rank: int
-) -> tuple[Callable[[Array], Packed], Array]:
-    """Coordinates of curvature about one on the manifold, and a stiffness for those off it."""
+class Face(NamedTuple):
+    """An optimum's eigenvectors, each with its eigenvalue and the gradient that presses on it."""
+
+    values: Array
+    vectors: Array
+    pressure: Array
+    support: Array
+
+
+def face(objective: Objective, optimum: Packed, rank: int) -> Face:
     dim = len(optimum)
     values, vectors = jnp.linalg.eigh(unpack(optimum))
     gradient = dagger(vectors) @ unpack(evaluate(objective, optimum).gradient) @ vectors
     pressure = jnp.abs(jnp.diag(gradient))
     # At the optimum, each direction has either an eigenvalue or a gradient of zero.
     support = (values > jnp.maximum(pressure, dim * epsilon())) & (jnp.arange(dim) >= dim - rank)
+    return Face(values, vectors, pressure, support)
+
+
+def _chart(
+    objective: Objective, optimum: Packed, rank: int
+) -> tuple[Callable[[Array], Packed], Array]:
+    """Coordinates of curvature about one on the manifold, and a stiffness for those off it."""
+    values, vectors, pressure, support = face(objective, optimum, rank)
     values = jnp.where(support, values, 0)
     free = support[:, None] | support
     sums = jnp.where(free, values[:, None] + values, 1)

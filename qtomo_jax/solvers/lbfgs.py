@@ -21,9 +21,13 @@ _ROUND_STEPS = 14
 _SUFFICIENT_DECREASE = 1e-4
 
 
-def minimise(objective: Objective, start: Packed, rank: int, stopping: Stopping) -> Progress:
+def minimise(
+    objective: Objective, start: Packed, rank: int, stopping: Stopping, columns: Array | None = None
+) -> Progress:
+    """`columns` limits the rank further, by a number that is known only at run time."""
+
     def one_round(progress: Progress) -> Progress:
-        chart, position = _chart(progress.point, rank, objective.barrier)
+        chart, position = _chart(progress.point, rank, objective.barrier, columns)
         point, steps = _descend(
             objective,
             chart,
@@ -40,7 +44,7 @@ def minimise(objective: Objective, start: Packed, rank: int, stopping: Stopping)
 
 
 def _chart(
-    point: Point, rank: int, barrier: Scalar | float
+    point: Point, rank: int, barrier: Scalar | float, columns: Array | None
 ) -> tuple[Callable[[Array], Packed], Array]:
     """Coordinates in which the curvature is about one, and the point's place in them."""
     dim = len(point.sigma)
@@ -53,13 +57,15 @@ def _chart(
     curvature = dim**0.25 * (values[:, None] + values[-rank:]) + pressure[:, None] + damping
     curvature += 2 * barrier / (values[:, None] + values[-rank:])
     scales = jax.lax.rsqrt(2 * curvature)
+    diagonal = jnp.eye(dim, rank, rank - dim) * jnp.sqrt(values[-rank:]) / scales
+    if columns is not None:
+        scales *= jnp.arange(rank) >= rank - columns
     rotation = jnp.concatenate([vectors.real, vectors.imag], axis=1)
 
     def chart(position: Array) -> Packed:
         real, imaginary = position.reshape(2, dim, rank) * scales
         return square(rotation @ jnp.block([[real, imaginary], [-imaginary, real]]))
 
-    diagonal = jnp.eye(dim, rank, rank - dim) * jnp.sqrt(values[-rank:]) / scales
     return chart, jnp.stack([diagonal, jnp.zeros_like(diagonal)]).reshape(-1)
 
 

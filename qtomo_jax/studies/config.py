@@ -5,7 +5,7 @@ import importlib
 import tomllib
 from importlib import resources
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, TypeAlias
 
 import pydantic
 
@@ -17,8 +17,11 @@ from qtomo_jax.io.files import decode, read_bytes
 from qtomo_jax.io.sheets import Sheet
 
 # The value of `study`, and the module whose `Config` runs it.
-_STUDIES = {"accuracy": "accuracy_study"}
+_STUDIES = {"accuracy": "accuracy_study", "bias": "bias_study", "coverage": "coverage_study"}
 _SHIPPED = resources.files("qtomo_jax") / "configs"
+
+# Becomes a file's name.
+Name: TypeAlias = Annotated[str, pydantic.Field(pattern=r"^\w[\w-]*$")]
 
 
 class Section(pydantic.BaseModel):
@@ -36,7 +39,7 @@ class Method(Section):
     name: str | None = None
     method: str = "mle"
     prior: str | None = None
-    rank: int | None = None
+    rank: int | Literal["auto"] | None = None
     nuts: Sampler | None = None
 
     @property

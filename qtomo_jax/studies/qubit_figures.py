@@ -23,8 +23,8 @@ _BINS = 31
 
 def one_data_set(data: Data, methods: Sequence[Method], key: Any) -> list[Sheet]:
     """Every estimate from one table of Pauli counts, over the two distances that they minimise."""
-    shots = data.counts.sum(-1)
-    direct = (data.counts[:, 0] - data.counts[:, 1]) / shots
+    shots = np.asarray(data.counts).sum(-1)
+    direct = np.asarray(data.counts) @ [1, -1] / shots
     rows, marks = [], [Mark("Direct inversion", direct[0], direct[1])]
     estimators = [check_estimator(method.estimator(), data) for method in methods]
     fits = map_threads(lambda each: fit_quietly(data, each, key), estimators, "Example")

@@ -1,3 +1,4 @@
+import itertools
 import json
 import subprocess
 import sys
@@ -5,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from references import ION_PURITIES
+from references import ION_PURITIES, pauli_counts
 
 QUBIT = "setting,0,1\nX,50,50\nY,90,10\nZ,70,30\n"
 
@@ -99,3 +100,62 @@ def test_efficiency_gives_both_states(qtomo_command):
     ]
     assert result["rho"]["im"][0][1] == pytest.approx(-0.4 / 0.9)
     assert result["as_measured"]["im"][0][1] == pytest.approx(-0.4)
+
+
+def result_of(run):
+    (result,) = json.loads(run.out)["results"]
+    return result
+
+
+def test_error_bars_and_a_guaranteed_fidelity_come_by_default(qtomo_command):
+    Path("q.csv").write_text("setting,0,1\nX,50,50\nY,50,50\nZ,80,20\n")
+    result = result_of(qtomo_command("fit", "q.csv", "--target", "0", "--json"))
+    assert result["metrics"]["fidelity"]["error"] == pytest.approx(0.04, rel=0.08)
+    bound = 0.8 - np.sqrt(np.log(20) / 200)
+    expected = {"value": 0.8, "error": 0.04, "lower_bound": bound}
+    assert result["unbiased_fidelity"] == pytest.approx(expected) and not result["warnings"]
+
+
+def test_frequencies_have_error_bars_once_the_shots_are_given(qtomo_command):
+    Path("q.csv").write_text("setting,0,1\nX,0.5,0.5\nY,0.5,0.5\nZ,0.8,0.2\n")
+    bare = result_of(qtomo_command("fit", "q.csv", "--json"))
+    assert bare["metrics"]["purity"]["error"] is None and "--shots" in bare["notes"][-1]
+    options = "--shots", 10_000, "--errors", "propagate", "--target", "0", "--json"
+    figure = result_of(qtomo_command("fit", "q.csv", *options))["metrics"]["fidelity"]
+    assert figure["error"] == pytest.approx(0.004)
+
+
+def test_a_misfit_is_warned_of_and_angle_errors_add_in_quadrature(qtomo_command):
+    run = qtomo_command("fit", "--example", "james2001", "--angle-error", 0.25, "--json")
+    result = result_of(run)
+    assert "Shot noise cannot explain" in result["warnings"][-1]
+    purity = result["metrics"]["purity"]
+    assert 0.002 < purity["error_from_angles"] < 0.03
+    parts = purity["error_from_angles"], purity["error_from_counts"]
+    assert purity["error"] == pytest.approx(np.hypot(*parts))
+
+
+def write_noisy_ghz(qubits, shots):
+    ket = np.zeros(2**qubits)
+    ket[[0, -1]] = 0.5**0.5
+    counts = pauli_counts(0, 0.8 * np.outer(ket, ket) + 0.2 * np.eye(len(ket)) / len(ket), shots)
+    rows = [["setting", *(f"{outcome:0{qubits}b}" for outcome in range(len(ket)))]]
+    labels = map("".join, itertools.product("XYZ", repeat=qubits))
+    rows += [[label, *map(str, row)] for label, row in zip(labels, counts, strict=True)]
+    Path("ghz.csv").write_text("\n".join(map(",".join, rows)))
+
+
+def test_a_bias_beyond_the_error_bar_is_warned_of(qtomo_command):
+    write_noisy_ghz(4, 100)
+    run = qtomo_command(
+        "fit", "ghz.csv", "--method", "least-squares", "--target", "ghz", "--resamples", 40
+    )
+    assert "The bias exceeds the error bar for: fidelity" in run.out
+    assert "Shot noise cannot" not in run.out
+
+
+def test_a_large_fit_says_that_it_propagates(qtomo_command):
+    write_noisy_ghz(6, 100)
+    result = result_of(qtomo_command("fit", "ghz.csv", "--target", "ghz", "--json"))
+    assert "Resampling would be slow" in result["notes"][-1] and not result["warnings"]
+    assert 0.001 < result["metrics"]["fidelity"]["error"] < 0.01

@@ -1,0 +1,28 @@
+"""A bootstrap, beside single fits by the other libraries."""
+
+import numpy as np
+
+from bench import fitters
+from bench.cases import ghz_counts
+from bench.harness import measure, print_table, ratio, seconds
+
+
+def bootstrap(counts: np.ndarray) -> fitters.Fit:
+    qtomo = fitters.library()
+    import jax
+
+    data = qtomo.Data(qtomo.measurements.pauli(fitters.qubit_count(counts)), counts)
+    key, resample = jax.random.key(0), qtomo.uncertainty.bootstrap
+    return lambda: float(resample(key, data, qtomo.purity, resamples=1000).error)
+
+
+def main() -> None:
+    counts = ghz_counts(3)
+    ours = measure(bootstrap, counts).warm
+    peers = {name: measure(fit, counts).warm for name, fit in fitters.FITTING_PEERS.items()}
+    fastest = min(peers, key=lambda name: peers[name] or float("inf"))
+    print_table(
+        "1,000 resamples of a three-qubit fit, warm",
+        ["Bootstrap", "Fastest peer", "One fit", "Bootstrap in peer fits"],
+        [[seconds(ours), fastest, seconds(peers[fastest]), ratio(ours, peers[fastest])]],
+    )

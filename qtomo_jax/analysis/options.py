@@ -1,0 +1,28 @@
+"""What a user asked of an analysis."""
+
+import dataclasses
+
+from qtomo_jax.errors import InputError, check_confidence, one_of, whole_number
+from qtomo_jax.estimators.base import Estimator
+
+ERROR_METHODS = ("auto", "bootstrap", "propagate", "none")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    estimator: Estimator
+    seed: int = 0
+    errors: str = "auto"
+    resamples: int | None = None
+    confidence: float = 0.95
+    angle_error: float | None = None  # radians
+
+    def __post_init__(self) -> None:
+        one_of("errors", self.errors, ERROR_METHODS)
+        check_confidence(self.confidence)
+        if self.resamples is not None:
+            whole_number("resamples", self.resamples, least=2)
+            if self.errors in ("propagate", "none"):
+                raise InputError(f"resamples: the errors {self.errors!r} use no resamples")
+        if self.angle_error is not None and self.errors == "none":
+            raise InputError("an angle error has no effect without error bars")

@@ -1,0 +1,93 @@
+"""Applying a function of one data set to a batch."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.model.data import Data, replace
+from qtomo_jax.numerics import batching
+from qtomo_jax.numerics.precision import compiled
+
+R = TypeVar("R")
+
+_TABLES = ("counts", "exposure", "background")
+# Counts × passes in one block of a long batch: a fraction of a second.
+_BLOCK_WORK = 2**23
+_OVERHEAD_ENTRIES = 64
+
+
+def work(data: Data, passes: float) -> float:
+    """The effort of so many passes over one data set, in blocks."""
+    return (math.prod(data.measurement.shape) + _OVERHEAD_ENTRIES) * passes / _BLOCK_WORK
+
+
+def map_data_sets(
+    function: Callable[..., R],
+    method: Any,
+    data: Data,
+    *,
+    passes: float,
+    label: str,
+    lanes: int | None = None,
+    **inputs: Any,
+) -> R:
+    """`function(method, one data set, **inputs)`, compiled, with the batch axes on every result.
+
+    An input is None, a matrix, or a batch of matrices. One named `key` is split among the members.
+    """
+    batch = data.batch_shape
+    inputs |= {name: getattr(data, name) for name in _TABLES}
+    shell = replace(data, counts=None, exposure=None, background=None, names=None, notes=())
+    if not batch:
+        return _single(function, method, shell, inputs)
+    members = {
+        name: batching.flatten_batch(inputs.pop(name), batch, 2)
+        for name, array in list(inputs.items())
+        if array is not None and array.ndim > 2
+    }
+    if inputs.get("key") is not None:
+        members["index"] = np.arange(math.prod(batch), dtype=np.uint32)
+    lanes = lanes or batching.chunk_size(math.prod(data.measurement.shape))
+    results = batching.map_blocks(
+        lambda part: _members(function, method, shell, inputs, part, lanes),
+        members,
+        batching.block_size(work(data, passes)),
+        label,
+    )
+    return batching.restore_batch(results, batch)
+
+
+def framed(data: Data) -> Data:
+    return replace(data, measurement=as_frame(data.measurement))
+
+
+def _call(function: Callable[..., R], method: Any, shell: Data, inputs: dict[str, Any]) -> R:
+    tables = {name: inputs.pop(name) for name in _TABLES}
+    arrays = {name: x if x is None else jnp.asarray(x, float) for name, x in tables.items()}
+    return function(method, replace(shell, **arrays), **inputs)
+
+
+@compiled
+def _single(function: Callable[..., R], method: Any, shell: Data, inputs: dict[str, Any]) -> R:
+    return _call(function, method, framed(shell), inputs)
+
+
+@compiled
+def _members(
+    function: Callable[..., R],
+    method: Any,
+    shell: Data,
+    shared: dict[str, Any],
+    members: dict[str, Any],
+    lanes: int,
+) -> R:
+    shell = framed(shell)
+    if "index" in members:
+        members["key"] = batching.member_keys(shared.pop("key"), members.pop("index"))
+    return batching.chunked_map(
+        lambda member: _call(function, method, shell, shared | member), members, lanes
+    )

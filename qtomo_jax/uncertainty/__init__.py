@@ -1,0 +1,20 @@
+"""Error bars, guaranteed bounds and goodness of fit. docs/error-bars.md says which to use."""
+
+from qtomo_jax.uncertainty.bounds import lower_bound, unbiased, upper_bound
+from qtomo_jax.uncertainty.goodness import goodness_of_fit
+from qtomo_jax.uncertainty.infidelity import gill_massar, predicted_infidelity
+from qtomo_jax.uncertainty.propagation import propagate
+from qtomo_jax.uncertainty.resampling import bootstrap
+from qtomo_jax.uncertainty.tangents import linearise
+
+__all__ = [
+    "bootstrap",
+    "gill_massar",
+    "goodness_of_fit",
+    "linearise",
+    "lower_bound",
+    "predicted_infidelity",
+    "propagate",
+    "unbiased",
+    "upper_bound",
+]

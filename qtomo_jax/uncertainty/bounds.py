@@ -1,0 +1,182 @@
+"""Unbiased linear estimates, and bounds that hold at any state and any number of shots."""
+
+import math
+import numbers
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from qtomo_jax.errors import FitWarning, InputError, check_confidence
+from qtomo_jax.estimators.estimate import fit_quietly
+from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.model.batches import map_data_sets
+from qtomo_jax.model.data import Data, is_multinomial, replace, state_for
+from qtomo_jax.model.likelihood import background, log_likelihood
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, check_key, is_traced, select
+from qtomo_jax.numerics.formatting import describe
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.states.convert import State, as_matrix, as_operator
+from qtomo_jax.uncertainty.hoeffding import Linear, linear_estimate
+from qtomo_jax.uncertainty.noise import check_counted
+from qtomo_jax.uncertainty.tangents import check_curvature, checked_guess, tangent
+
+_UNDETERMINED = "the measured effects do not determine this operator's expectation"
+
+
+class Unbiased(eqx.Module):
+    """A linear estimate's `value`, and its standard `error` at the observed frequencies."""
+
+    value: Float[Array, "*batch"]
+    error: Float[Array, "*batch"]
+
+    def __repr__(self) -> str:
+        return describe("Unbiased", self.value, self.error)
+
+
+def unbiased(data: Data, operator: Any) -> Unbiased:
+    """tr(Lρ) from linear inversion, for a Hermitian L. A ket stands for its fidelity.
+
+    The measurement need only determine L. With Poisson counts the estimate is a ratio of two
+    unbiased ones, so it has a bias of the order of 1/counts.
+    """
+    check_counted(data)
+    found = linear_figures(data, _operator(data, operator), 0.5)
+    _check_determined(found)
+    return Unbiased(found.value, found.error)
+
+
+def lower_bound(
+    data: Data,
+    operator: Any,
+    confidence: float = 0.95,
+    *,
+    guess: State | Data | None = None,
+    key: PRNGKeyArray | None = None,
+    split: float = 0.25,
+) -> Float[Array, "*batch"]:
+    """A value that lies below the truth with a probability of at least `confidence` (Hoeffding).
+
+    Args:
+        data: One data set or a batch.
+        operator: A Hermitian matrix; a ket, for its fidelity; or a convex function of ρ, such as
+            negativity, purity or quantum Fisher information. It must not depend on these counts.
+        confidence: The one-sided level.
+        guess: Where to linearise a function: a state chosen before the counts were seen, or the
+            `Data` of another run.
+        key: With no guess, a PRNG key. Some of the counts are then set aside to fit one.
+        split: The share that is set aside.
+
+    >>> import qtomo_jax as qtomo
+    >>> data = Data(qtomo.measurements.pauli(1), [[50, 50], [50, 50], [80, 20]])
+    >>> round(float(lower_bound(data, [1, 0])), 4)
+    0.6776
+    """
+    return _bound(1, data, operator, confidence, guess, key, split)
+
+
+def upper_bound(
+    data: Data,
+    operator: Any,
+    confidence: float = 0.95,
+    *,
+    guess: State | Data | None = None,
+    key: PRNGKeyArray | None = None,
+    split: float = 0.25,
+) -> Float[Array, "*batch"]:
+    """`lower_bound` from above, for an operator or a concave function such as the entropy."""
+    return _bound(-1, data, operator, confidence, guess, key, split)
+
+
+def _bound(
+    sign: int, data: Data, operator: Any, confidence: float, guess: Any, key: Any, split: float
+) -> Array:
+    check_counted(data)
+    check_confidence(confidence)
+    if not callable(operator):
+        if guess is not None:
+            raise InputError("guess: only a function needs one, and this is an operator")
+        found = linear_figures(data, sign * _operator(data, operator), confidence)
+        _check_determined(found)
+        return sign * found.bound
+    if guess is None:
+        guess, data = _split(data, key, split)
+    elif isinstance(guess, Data):
+        check_counted(guess)
+        if not is_traced(guess, data) and np.array_equal(guess.counts, data.counts):
+            raise InputError("guess: these are the same counts; pass a key to split them instead")
+    else:
+        guess = state_for(data, checked_guess(guess), "guess")
+        _warn_if_fitted(data, guess)
+    if isinstance(guess, Data):
+        guess = state_for(data, fit_quietly(guess, MLE()).rho, "guess")
+    plane = tangent(operator, guess)
+    check_curvature(operator, plane, sign)
+    found = linear_figures(data, sign * plane, confidence)
+    if not is_traced(found) and not np.all(found.determined):
+        warnings.warn(f"{_UNDETERMINED}, so the bound is trivial", FitWarning, stacklevel=3)
+    return sign * found.bound
+
+
+def _operator(data: Data, operator: Any) -> Numeric:
+    if callable(operator):
+        raise InputError("operator: only a linear figure has an unbiased estimate; see linearise")
+    if np.ndim(operator) == 1:
+        operator = as_matrix(operator, "operator")
+    matrix = as_operator(operator, data.measurement.dim, "operator")
+    if broadcast_batches(data=data.batch_shape, operator=matrix.shape[:-2]) != data.batch_shape:
+        raise InputError(f"operator: its batch {matrix.shape[:-2]} exceeds the data's")
+    return matrix
+
+
+def linear_figures(data: Data, operator: Numeric, confidence: float) -> Linear:
+    surprise = np.asarray(-math.log1p(-confidence))
+    return map_data_sets(
+        linear_estimate, surprise, data, passes=20, label="Bounds", operator=operator
+    )
+
+
+def _check_determined(found: Linear) -> None:
+    if not is_traced(found) and not np.all(found.determined):
+        raise InputError(f"operator: {_UNDETERMINED}")
+
+
+def _warn_if_fitted(data: Data, guess: Numeric) -> None:
+    if is_traced(data, guess):
+        return
+    best = fit_quietly(data, MLE()).rho
+    if np.mean(np.asarray(log_likelihood(data, best) - log_likelihood(data, guess)) < 1e-3) > 0.5:
+        warnings.warn(
+            "the guess is the best fit of these counts; if it came from them, the bound is void",
+            FitWarning,
+            stacklevel=4,
+        )
+
+
+def _split(data: Data, key: Any, share: float) -> tuple[Data, Data]:
+    if key is None:
+        raise InputError("a function needs guess=, a state, or key=, to split the counts")
+    if not isinstance(share, numbers.Real) or not 0 < share < 1:
+        raise InputError(f"split: expected a share between 0 and 1, got {share!r}")
+    if not is_traced(data.counts) and (data.counts % 1).any():
+        raise InputError("counts: only whole counts can be split; pass a guess")
+    return _thinned(check_key(key), replace(data, names=None, notes=()), np.asarray(share))
+
+
+@compiled
+def _thinned(key: PRNGKeyArray, data: Data, share: Any) -> tuple[Data, Data]:
+    """A coin for each event makes two independent experiments."""
+
+    def part(counts: Array, expected: Any) -> Data:
+        if data.background is None:
+            return replace(data, counts=counts)
+        drawn = counts.sum(-1, keepdims=True) / data.counts.sum(-1, keepdims=True).clip(1)
+        noise = background(data) * select(is_multinomial(data), drawn, expected)
+        return replace(data, counts=counts, background=noise)
+
+    aside = jax.random.binomial(key, data.counts, share, dtype=jnp.result_type(float))
+    return part(aside, share), part(data.counts - aside, 1 - share)

@@ -1,0 +1,123 @@
+"""The infidelity to expect of an efficient estimator at many shots (Struchalin et al. 2018)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy.special import comb
+
+from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.limits import check_dimension, check_entries
+from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.model.fisher import Slopes
+from qtomo_jax.model.simulation import per_setting
+from qtomo_jax.numerics.arrays import Numeric, is_traced, non_negative, numeric
+from qtomo_jax.numerics.formatting import describe
+from qtomo_jax.numerics.hermitian import drop_rounding
+from qtomo_jax.numerics.packed import dagger, trace, unpack
+from qtomo_jax.numerics.precision import compiled, epsilon
+from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+
+# Abate and Whitt's inversion of a Laplace transform: an error of about exp(−damping).
+_DAMPING, _AVERAGED_TERMS = 18.4, 11
+
+
+class Infidelity(eqx.Module):
+    """1 − F is distributed as Σ weight · ξ², for independent standard normal ξ."""
+
+    weights: Float[Array, "*batch parameters"]
+
+    @property
+    def mean(self) -> Float[Array, "*batch"]:
+        return self.weights.sum(-1)
+
+    @property
+    def deviation(self) -> Float[Array, "*batch"]:
+        return jnp.sqrt(2 * (self.weights**2).sum(-1))
+
+    def cdf(self, infidelity: ArrayLike | list) -> Float[np.ndarray, "..."]:
+        """The chance of at most this infidelity, which broadcasts with the batch. Not traceable."""
+        weights = np.asarray(self.weights, float)[..., None, :]
+        limit = numeric("infidelity", infidelity, real=True).clip(1e-100)[..., None]
+        orders = np.arange(30 + _AVERAGED_TERMS + 4 * int(weights.shape[-1] ** 0.5))
+        places = _DAMPING / 2 + 1j * np.pi * orders
+        with np.errstate(invalid="ignore"):  # an infinite weight
+            logs = np.log1p(2 * weights * (places / limit)[..., None]).sum(-1)
+            terms = np.nan_to_num((np.exp(-logs / 2) / places).real) * (-1) ** orders
+        sums = (terms.cumsum(-1) - terms[..., :1] / 2)[..., -_AVERAGED_TERMS - 1 :]
+        smoothing = comb(_AVERAGED_TERMS, np.arange(_AVERAGED_TERMS + 1)) / 2**_AVERAGED_TERMS
+        return (np.exp(_DAMPING / 2) * sums @ smoothing).clip(0, 1)
+
+    def __repr__(self) -> str:
+        return describe("Infidelity", self.mean, self.deviation)
+
+
+def predicted_infidelity(
+    measurement: Measurement, rho: State, shots: ArrayLike | list, *, rank: int | None = None
+) -> Infidelity:
+    """The limit at many shots, from the Fisher matrix of the state's purification.
+
+    `shots` is as in `simulate`. The estimator is taken to have this `rank`, by default the state's
+    own. With a higher one, or an incomplete measurement, there is no 1/N law and the result is
+    infinite. An outcome of probability zero is taken to add nothing.
+
+    >>> from qtomo_jax.measurements import pauli
+    >>> round(float(predicted_infidelity(pauli(1), np.eye(2) / 2, 100).mean), 6)
+    0.0075
+    """
+    check_measurement(measurement)
+    matrix = as_matrix(rho, "rho", positive=True)
+    check_dim(matrix, dim := measurement.dim, "rho", "that of the measurement")
+    own = dim
+    if not is_traced(matrix):
+        own = int((np.linalg.eigvalsh(matrix) > epsilon() ** 0.5).sum(-1).max())
+    rank = own if rank is None else _check_rank(rank, dim)
+    if rank < own and not is_traced(matrix):
+        raise InputError(f"rank: the state has rank {own}, so a fit of rank {rank} is biased")
+    check_entries("the probabilities' gradients", *measurement.shape, rank * (2 * dim - rank))
+    return Infidelity(_weights(measurement, matrix, per_setting(shots, measurement), rank))
+
+
+def gill_massar(dim: int, total: ArrayLike | list, *, rank: int | None = None) -> Numeric:
+    """The least mean infidelity from `total` copies measured one at a time (Gill and Massar 2000).
+
+    For pure states, `rank=1`, it is (d − 1)/N. At full rank, the default, it is
+    (d² − 1)(d + 1)/4N.
+
+    >>> float(gill_massar(9, 1, rank=1)), float(gill_massar(9, 1))
+    (8.0, 200.0)
+    """
+    dim = check_dimension(dim)
+    rank = dim if rank is None else _check_rank(rank, dim)
+    return (2 * rank * dim - rank**2 - 1) ** 2 / (4 * (dim - 1) * non_negative("total", total))
+
+
+def _check_rank(rank: int, dim: int) -> int:
+    if (rank := whole_number("rank", rank)) > dim:
+        raise InputError(f"rank: expected at most the dimension, {dim}, got {rank}")
+    return rank
+
+
+@compiled
+def _weights(measurement: Measurement, states: Rho, shots: Array, rank: int) -> Array:
+    dim = measurement.dim
+    support = np.arange(dim) >= dim - rank
+    rows, columns = np.nonzero(support[:, None] | support)
+
+    def one(rho: Rho) -> Array:
+        values, vectors = jnp.linalg.eigh(rho)
+        values = drop_rounding(values).clip(0)
+        # Steps of unit length in the purification, leaving out those that change no state.
+        lengths = jnp.sqrt(2 * (values[rows] + values[columns]))
+
+        def chart(place: Array) -> Rho:
+            step = unpack(jnp.zeros((dim, dim)).at[rows, columns].set(lengths * place))
+            moved = rho + vectors @ step @ dagger(vectors)
+            return moved / trace(moved)
+
+        slopes = Slopes.of(measurement, chart, jnp.zeros(len(rows)))
+        information = slopes.information(jnp.broadcast_to(shots, measurement.shape[:1]), True)
+        spectrum = jnp.linalg.eigvalsh(information)[1:]  # the lowest is the norm's
+        return jnp.where(spectrum > epsilon() ** 0.75 * spectrum[-1], 1 / spectrum, jnp.inf)
+
+    return jnp.vectorize(one, signature="(d,d)->(n)")(states)

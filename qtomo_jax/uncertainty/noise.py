@@ -1,0 +1,53 @@
+"""The shot noise of a table of counts."""
+
+import jax.numpy as jnp
+from jax.scipy.special import xlogy
+from jaxtyping import Array, Float
+
+from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.measurements.maps import Table
+from qtomo_jax.model.data import Data, check_data, is_multinomial, replace
+from qtomo_jax.model.likelihood import TABLE, check_raw_counts
+from qtomo_jax.numerics.arrays import is_traced, select
+from qtomo_jax.numerics.precision import epsilon
+
+_MOST_FREQUENCY = 1.5
+
+
+def are_frequencies(data: Data) -> bool:
+    """Whether some data set holds shares of one, which say nothing of the number of shots."""
+    if is_traced(data.counts):
+        return False
+    fractional = (data.counts % 1 != 0).any(TABLE)
+    return bool((fractional & (data.counts.sum(-1).max(-1) < _MOST_FREQUENCY)).any())
+
+
+def with_shots(data: Data, shots: float) -> Data:
+    """Frequencies as counts."""
+    if data.counts.sum(-1).max() > _MOST_FREQUENCY:
+        raise InputError("shots: these are counts already, not frequencies")
+    return replace(data, counts=data.counts * whole_number("shots", shots))
+
+
+def check_counted(data: Data) -> None:
+    """Error bars need the counts as they were recorded."""
+    check_data(data)
+    check_raw_counts(data)
+    if are_frequencies(data):
+        raise InputError(
+            "counts: these look like frequencies, which have no error bars until the shots are "
+            "known. Multiply them by the shots"
+        )
+
+
+def variance(data: Data, means: Table, slopes: Table) -> Float[Array, ""]:
+    """Of Σ slope × count, for one data set whose counts have these means."""
+    totals = means.sum(-1, keepdims=True)
+    centre = (means * slopes).sum(-1, keepdims=True) / jnp.where(totals > 0, totals, 1)
+    return (means * (slopes - select(is_multinomial(data), centre, 0.0)) ** 2).sum()
+
+
+def deviances(counts: Array, means: Array) -> Array:
+    """Each count's part of twice the log-likelihood that a perfect fit would gain."""
+    means = means.clip(epsilon() ** 2)
+    return 2 * (xlogy(counts, counts / means) - (counts - means)).clip(0)

@@ -1,0 +1,221 @@
+"""First-order errors, by automatic differentiation."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
+
+from qtomo_jax.errors import FitWarning, InputError, check_function
+from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.estimate import check_estimator, fit_member, required_key
+from qtomo_jax.estimators.status import Code, Status, worst
+from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.model.batches import framed, map_data_sets
+from qtomo_jax.model.data import Data, is_multinomial, replace, state_for
+from qtomo_jax.model.likelihood import background, poisson_rate, signal_exposure
+from qtomo_jax.numerics.arrays import is_traced, non_negative, select
+from qtomo_jax.numerics.formatting import describe
+from qtomo_jax.numerics.hermitian import compose
+from qtomo_jax.numerics.packed import unpack
+from qtomo_jax.numerics.quantiles import by_parts
+from qtomo_jax.solvers.implicit import frozen
+from qtomo_jax.states.convert import Rho, State
+from qtomo_jax.uncertainty.noise import check_counted, variance
+from qtomo_jax.uncertainty.replicas import Function, fitted_means
+
+# An eigenvalue of a matrix printed to four decimals is zero below this.
+_PRINTED_ZERO = 2e-4
+
+
+class Propagated(eqx.Module):
+    """A function's `value` and `error`, with batch axes first.
+
+    `sources` holds the error from "counts" and from each uncertain parameter; they add in
+    quadrature. A complex error is that of each part. `status` is that of the fit.
+    """
+
+    value: Inexact[Array, "*figures"]
+    error: Inexact[Array, "*figures"]
+    sources: dict[str, Inexact[Array, "*figures"]]
+    status: Status
+
+    @property
+    def shares(self) -> dict[str, Inexact[Array, "*figures"]]:
+        """Each source's fraction of the variance."""
+
+        def share(part: Array, whole: Array) -> Array:
+            return (part / jnp.where(whole > 0, whole, 1)) ** 2
+
+        return {name: by_parts(share, x, self.error) for name, x in self.sources.items()}
+
+    def __repr__(self) -> str:
+        sources = {f"from {name}": error for name, error in self.sources.items()}
+        return describe("Propagated", self.value, self.error, **sources)
+
+
+class _Method(NamedTuple):
+    function: Function
+    estimator: Estimator
+    errors: dict[str, Any]
+
+
+def propagate(
+    data: Data,
+    function: Function,
+    estimator: Estimator | None = None,
+    *,
+    errors: Mapping[str, ArrayLike] | None = None,
+    at: State | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Propagated:
+    """The first-order error of a function of the estimate.
+
+    A fit on the boundary moves only along it, so the error of a figure that is constant there,
+    such as the purity of a pure fit, comes out as zero. Use `bootstrap` for those.
+
+    Args:
+        data: One data set or a batch.
+        function: A differentiable function of one density matrix, scalar or array.
+        estimator: Errors pass through this; `MLE()` by default.
+        errors: Deviations of the measurement's arrays, by name: "angles" (radians) for waveplates,
+            "efficiency", "calibration", or a field of your own; also "exposure" and "background".
+            Each broadcasts to its array, whose entries then err independently.
+        at: Use the recipe of James et al. 2001 in place of an estimator: linear inversion's
+            sensitivities at this state, at a fixed rate.
+        key: A PRNG key, for an estimator that samples.
+
+    >>> import qtomo_jax as qtomo
+    >>> data = Data(qtomo.measurements.pauli(1), [[50, 50], [50, 50], [80, 20]])
+    >>> propagate(data, lambda rho: qtomo.fidelity(rho, [1, 0]))
+    Propagated: 0.800 ± 0.040; from counts 0.04
+    """
+    check_counted(data)
+    check_function(function)
+    if at is not None and estimator is not None:
+        raise InputError("at: this replaces the estimator; give one or the other")
+    estimator = check_estimator(estimator, data)
+    key = required_key(estimator, data, key)
+    state = None if at is None else state_for(data, at, "at", positive=True)
+    result = first_order(data, function, estimator, _checked_errors(data, errors or {}), state, key)
+    if not is_traced(result) and np.any(result.status.code):
+        cause = f"errors were taken at fits that did not all converge: {result.status}"
+        warnings.warn(cause, FitWarning, stacklevel=2)
+    return result
+
+
+def first_order(
+    data: Data,
+    function: Function,
+    estimator: Estimator,
+    errors: dict[str, Any],
+    state: Rho | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Propagated:
+    """`propagate` for checked input, with no warning."""
+    # One data set keeps an estimator from tabulating, which has no derivative.
+    chosen = estimator._specialised(
+        data[(0,) * len(data.batch_shape)] if data.batch_shape else data
+    )
+    method, passes = _Method(function, chosen, errors), 3 * chosen.cost(data)
+    return map_data_sets(
+        _propagate, method, data, passes=passes, label="Errors", state=state, key=key
+    )
+
+
+def _named_leaves(data: Data) -> list[tuple[str, Any]]:
+    """Every leaf with the name of the innermost field that holds it."""
+    named = []
+    for path, leaf in jax.tree.flatten_with_path(data)[0]:
+        fields = [step.name for step in path if hasattr(step, "name")]
+        named.append((fields[-1] if eqx.is_inexact_array(leaf) else "", leaf))
+    return named
+
+
+def _checked_errors(data: Data, errors: Mapping[str, ArrayLike]) -> dict[str, Any]:
+    if not isinstance(errors, Mapping):
+        raise InputError(f'errors: expected a dict such as {{"angles": 0.004}}, got {errors!r}')
+    leaves = [(name, x) for name, x in _named_leaves(data) if name not in ("", "counts")]
+    checked = {}
+    for name, error in errors.items():
+        checked[name] = non_negative(f"errors[{name!r}]", error)
+        shapes = [leaf.shape for field, leaf in leaves if field == name]
+        if not shapes:
+            known = ", ".join(dict(leaves)) or "none"
+            raise InputError(
+                f"errors: {name!r} is not a parameter of these data; they have {known}"
+            )
+        for shape in (x[-2:] if name in ("exposure", "background") else x for x in shapes):
+            pairs = zip(checked[name].shape[::-1], shape[::-1], strict=False)
+            if checked[name].ndim > len(shape) or any(a not in (1, b) for a, b in pairs):
+                raise InputError(
+                    f"errors[{name!r}]: expected one number or shape {shape}, "
+                    f"got {checked[name].shape}"
+                )
+    return checked
+
+
+def _propagate(method: _Method, data: Data, state: Rho | None, key: Any) -> Propagated:
+    frame = as_frame(data.measurement)
+    plain = replace(data, measurement=frame.source)
+    leaves, wanted = _named_leaves(plain), ("counts", *method.errors)
+    moving = {i: jnp.asarray(x) for i, (name, x) in enumerate(leaves) if name in wanted}
+
+    def figures(arrays: dict[int, Array]) -> tuple[Array, tuple[Rho, Status]]:
+        moved = jax.tree.unflatten(
+            jax.tree.structure(plain), [arrays.get(i, x) for i, (_, x) in enumerate(leaves)]
+        )
+        moved = framed(moved) if method.errors else replace(moved, measurement=frame)
+        if state is None:
+            fit = fit_member(method.estimator, moved, key=key)
+            rho, status = fit.rho, fit.status
+        else:
+            rho, status = _inverted_about(state, moved, data)
+        return jnp.asarray(method.function(rho)) * 1.0, (rho, status)
+
+    value, pull_back, (rho, status) = jax.vjp(figures, moving, has_aux=True)
+    means = fitted_means(data, rho)
+
+    def variances(cotangent: Array) -> dict[str, Array]:
+        found = dict.fromkeys(wanted, jnp.zeros(()))
+        for index, slopes in pull_back(cotangent)[0].items():
+            if (name := leaves[index][0]) == "counts":
+                found[name] += variance(data, means, slopes)
+            else:
+                found[name] += (jnp.abs(slopes * method.errors[name]) ** 2).sum()
+        return found
+
+    def deviations(unit: complex) -> dict[str, Array]:
+        basis = (unit * jnp.eye(value.size, dtype=value.dtype)).reshape(-1, *value.shape)
+        found = jax.lax.map(variances, basis)
+        return {name: jnp.sqrt(x).reshape(value.shape) for name, x in found.items()}
+
+    sources = deviations(1)
+    if jnp.iscomplexobj(value):
+        sources = jax.tree.map(jax.lax.complex, sources, deviations(1j))
+    error = by_parts(lambda *x: jnp.linalg.norm(jnp.stack(x), axis=0), *sources.values())
+    value, error, sources = jax.tree.map(
+        lambda x: jnp.where(status._is_void, jnp.nan, x), (value, error, sources)
+    )
+    return Propagated(value, error, sources, status)
+
+
+def _inverted_about(state: Rho, moved: Data, data: Data) -> tuple[Rho, Status]:
+    """The state, with the derivatives that linear inversion has at its expected counts."""
+    values, vectors = jnp.linalg.eigh(state)
+    values = jnp.where(values > _PRINTED_ZERO, values, 0)
+    state = compose(values / values.sum(), vectors)
+    frame, multinomial = as_frame(data.measurement), is_multinomial(data)
+    exposure, chances = signal_exposure(data), frame.apply(state)
+    rate = select(multinomial, 1.0, poisson_rate(data, exposure * chances))
+    counts = fitted_means(data, state) + moved.counts - frozen(moved.counts)
+    scale = rate * signal_exposure(replace(moved, counts=counts))
+    excess = (counts - background(moved)) / jnp.where(scale > 0, scale, 1)
+    excess -= moved.measurement.apply(state)
+    spans, arrange = frame.spans(exposure > 0), frame.linear_map.arrange
+    change = frame.inverse(arrange(excess), arrange(exposure), multinomial, spans).solution
+    return state + unpack(change - frozen(change)), worst((~spans, Code.NOT_UNIQUE))

@@ -1,0 +1,144 @@
+"""Fits of data sets that might have been seen instead, drawn at random or enumerated."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+
+from qtomo_jax.errors import whole_number
+from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.estimate import fit_quietly
+from qtomo_jax.limits import check_entries
+from qtomo_jax.measurements.base import probabilities
+from qtomo_jax.model.data import Data, is_multinomial, replace
+from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes
+from qtomo_jax.model.likelihood import TABLE, mean_counts
+from qtomo_jax.model.outcome_sums import outcome_probabilities
+from qtomo_jax.model.simulation import draw_batch
+from qtomo_jax.numerics.arrays import Numeric, is_traced
+from qtomo_jax.numerics.batching import even_size, flatten_batch
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.progress import progress
+from qtomo_jax.states.convert import Rho
+from qtomo_jax.uncertainty.noise import deviances
+
+Function: TypeAlias = Callable[[Rho], Any]
+
+DEFAULT_RESAMPLES = 1000
+_MOST_ENUMERATED = 30_000
+_STAGE_ENTRIES = 2**22
+
+
+class Replicas(NamedTuple):
+    """For each data set, flattened. A replica whose fit did not converge has the weight 0."""
+
+    values: Inexact[Array, "sets replicas *figures"]
+    deviances: Float[Array, "sets replicas"]
+    weights: Float[Array, "sets replicas"]
+    failures: Array
+    failure_rate: Array
+    exact: bool
+
+
+def replicate(
+    key: PRNGKeyArray,
+    data: Data,
+    fit: Estimate,
+    function: Function,
+    estimator: Estimator,
+    resamples: int | None,
+    parametric: bool = True,
+) -> Replicas:
+    data, batch = replace(data, names=None, notes=()), data.batch_shape
+    means = flatten_batch(fitted_means(data, fit.rho) if parametric else data.counts, batch, 2)
+    draw_key, fit_key = jax.random.split(key)
+    totals = None if resamples is not None else _enumerable_totals(data, estimator)
+    if totals is not None:
+        outcomes = enumerate_outcomes(data.measurement, totals)
+        found = _assess(outcomes, fit_quietly(outcomes, estimator), function)
+        shared = [jnp.broadcast_to(x, (len(means), *x.shape)) for x in found]
+        return Replicas(*_weighted(shared, _chances(means, tuple(totals))), exact=True)
+
+    count = whole_number("resamples", DEFAULT_RESAMPLES if resamples is None else resamples, 2)
+    check_entries("the resamples", length := len(means) * count)
+    size = even_size(length, max(1, _STAGE_ENTRIES // math.prod(data.measurement.shape)))
+    parts = []
+    with progress("Resamples", length) as advance:
+        for start in range(0, length, size):
+            indices = np.arange(start, start + size).clip(max=length - 1)
+            drawn = _draw(draw_key, data, means, indices, indices // count)
+            stage_key = jax.random.fold_in(fit_key, start) if estimator._needs_key(data) else None
+            parts.append(_assess(drawn, fit_quietly(drawn, estimator, stage_key), function))
+            advance(size)
+    return Replicas(*_gathered(parts, len(means), count), exact=False)
+
+
+@compiled
+def evaluate(function: Function, rho: Numeric) -> Array:
+    """A function of one matrix, over any batch axes."""
+    flat = rho.reshape(-1, *rho.shape[-2:])
+    values = jax.vmap(lambda one: jnp.asarray(function(one)) * 1.0)(flat)
+    return values.reshape(rho.shape[:-2] + values.shape[1:])
+
+
+@compiled
+def fitted_means(data: Data, rho: Rho) -> Array:
+    """Linear inversion may predict a negative count, which cannot be drawn."""
+    return mean_counts(data, probabilities(data.measurement, rho).clip(0))
+
+
+def _enumerable_totals(data: Data, estimator: Estimator) -> list[int] | None:
+    if is_traced(data) or data.background is not None or estimator._needs_key(data):
+        return None
+    totals = np.asarray(data.counts).sum(-1).reshape(-1, data.measurement.shape[0])
+    if not is_multinomial(data) or (totals != totals[0].round()).any():
+        return None
+    shots = totals[0].astype(int).tolist()
+    size = count_outcomes(shots, data.measurement.shape[1])
+    return shots if size <= _MOST_ENUMERATED and size * len(totals) <= _STAGE_ENTRIES else None
+
+
+@compiled
+def _chances(means: Array, totals: tuple[int, ...]) -> Array:
+    sums = means.sum(-1, keepdims=True)
+    shares = means / jnp.where(sums > 0, sums, 1)
+    return jax.vmap(lambda table: outcome_probabilities(table, totals))(shares)
+
+
+@compiled
+def _draw(key: PRNGKeyArray, data: Data, means: Array, indices: Any, sources: Any) -> Data:
+    def pick(array: Any) -> Any:
+        shared = array is None or array.ndim == 2
+        return array if shared else flatten_batch(array, data.batch_shape, 2)[sources]
+
+    totals = flatten_batch(data.counts, data.batch_shape, 2).sum(-1).round()
+    counts = draw_batch(key, indices, means[sources], totals[sources], is_multinomial(data))
+    return replace(
+        data, counts=counts, exposure=pick(data.exposure), background=pick(data.background)
+    )
+
+
+@compiled
+def _assess(data: Data, fit: Estimate, function: Function) -> tuple[Array, Array, Array]:
+    misfit = deviances(data.counts, fitted_means(data, fit.rho)).sum(TABLE)
+    return evaluate(function, fit.rho), misfit, fit.converged
+
+
+@compiled
+def _gathered(parts: list[Any], sets: int, count: int) -> tuple[Array, ...]:
+    joined = (jnp.concatenate(x)[: sets * count] for x in zip(*parts, strict=True))
+    shaped = [x.reshape(sets, count, *x.shape[1:]) for x in joined]
+    return _weighted(shaped, jnp.full((sets, count), 1 / count))
+
+
+@compiled
+def _weighted(found: list[Array], chances: Array) -> tuple[Array, ...]:
+    values, misfits, converged = found
+    weights = chances * converged
+    failed = ~converged & (chances > 0)
+    normalised = weights / weights.sum(1, keepdims=True)
+    return values, misfits, normalised, failed.sum(1), (chances * failed).sum(1)

@@ -1,0 +1,144 @@
+"""The bootstrap."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+from scipy.special import ndtri
+
+from qtomo_jax.errors import FitWarning, check_confidence, check_function, one_of
+from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.estimate import check_estimator, estimate
+from qtomo_jax.model.data import Data
+from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced
+from qtomo_jax.numerics.formatting import describe
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.quantiles import moments, quantiles
+from qtomo_jax.uncertainty.noise import check_counted
+from qtomo_jax.uncertainty.replicas import Function, Replicas, evaluate, replicate
+
+INTERVALS = ("percentile", "basic", "normal")
+_NEGLIGIBLE_RATE = 1e-6
+
+
+class Bootstrap(eqx.Module):
+    """A function of the estimate, and its spread over resamples. Batch axes come first.
+
+    Attributes:
+        value: The function of the estimate from the real counts.
+        error: The resamples' deviation. A complex one is that of each part.
+        bias: The resamples' mean, less `value`.
+        interval: Its two ends are the last axis.
+        samples: The function of each resample, on the axis after the batch.
+        weights: Of the samples. They sum to one, and are zero where a fit failed.
+        failures: How many resamples did not converge. They are left out of all the above.
+        failure_rate: Their probability.
+        exact: Whether every possible data set was fitted, so that there is no sampling error.
+    """
+
+    value: Inexact[Array, "*figures"]
+    error: Inexact[Array, "*figures"]
+    bias: Inexact[Array, "*figures"]
+    interval: Inexact[Array, "*figures 2"]
+    samples: Inexact[Array, "..."]
+    weights: Float[Array, "*batch resamples"]
+    failures: Int[Array, "*batch"]
+    failure_rate: Float[Array, "*batch"]
+    exact: bool = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        others = {"bias": self.bias, "interval": self.interval, "failures": self.failures}
+        return describe("Bootstrap", self.value, self.error, **others)
+
+
+def bootstrap(
+    key: PRNGKeyArray,
+    data: Data,
+    function: Function,
+    estimator: Estimator | None = None,
+    *,
+    resamples: int | None = None,
+    parametric: bool = True,
+    confidence: float = 0.95,
+    interval: str = "percentile",
+) -> Bootstrap:
+    """Refit resampled counts, multinomial or Poisson as the data are, in one batch.
+
+    Args:
+        key: A PRNG key.
+        data: One data set or a batch.
+        function: A traceable function of one density matrix, scalar or array.
+        estimator: `MLE()` by default.
+        resamples: By default 1,000, or every possible data set if there are at most 30,000.
+        parametric: Draw from the fitted state; if false, from the observed frequencies.
+        confidence: The level of the interval.
+        interval: "percentile" takes the resamples' quantiles, which doubles a bias. "basic"
+            reflects them about the value, which removes it. "normal" is value ± z · error.
+
+    >>> import qtomo_jax as qtomo
+    >>> data = Data(qtomo.measurements.pauli(1), [[5, 5], [5, 5], [16, 4]])
+    >>> key, linear = jax.random.key(0), qtomo.LinearInversion()
+    >>> found = bootstrap(key, data, lambda rho: rho[0, 0].real, linear)
+    >>> found.exact, round(float(found.error), 4)
+    (True, 0.0894)
+    """
+    check_counted(data)
+    check_function(function)
+    check_confidence(confidence)
+    one_of("interval", interval, INTERVALS)
+    estimator = check_estimator(estimator, data)
+    fit_key, key = jax.random.split(check_key(key))
+    fit = estimate(data, estimator, key=fit_key if estimator._needs_key(data) else None)
+    replicas = replicate(key, data, fit, function, estimator, resamples, bool(parametric))
+    value = evaluate(function, fit.rho)
+    result = summarise(value, fit.status._is_void, replicas, confidence, interval)
+    if not is_traced(result):
+        _warn(result)
+    return result
+
+
+def summarise(
+    value: Numeric, void: Array, replicas: Replicas, confidence: float, interval: str
+) -> Bootstrap:
+    levels = 0.5 + confidence * np.array([-0.5, 0.5])
+    return _summarise(value, void, replicas, levels, ndtri(levels), interval)
+
+
+@compiled
+def _summarise(
+    value: Array, void: Array, replicas: Replicas, levels: Any, scores: Any, interval: str
+) -> Bootstrap:
+    def one(value: Array, void: Array, values: Array, weights: Array) -> tuple[Array, ...]:
+        mean, error = moments(values, weights)
+        if not replicas.exact:
+            error /= jnp.sqrt(1 - weights @ weights)
+        ends = quantiles(values, weights, levels, smooth=not replicas.exact)
+        if interval == "basic":
+            ends = 2 * value[..., None] - ends[..., ::-1]
+        if interval == "normal":
+            ends = value[..., None] + scores * error[..., None]
+        lost = void | jnp.isnan(weights).any()
+        spread = (jnp.where(lost, jnp.nan, x) for x in (error, mean - value, ends))
+        return jnp.where(void, jnp.nan, value), *spread
+
+    flat = value.reshape(-1, *value.shape[void.ndim :])
+    found = jax.vmap(one)(flat, void.reshape(-1), replicas.values, replicas.weights)
+    fields = *found, replicas.values, replicas.weights, replicas.failures, replicas.failure_rate
+    return Bootstrap(*(x.reshape(void.shape + x.shape[1:]) for x in fields), exact=replicas.exact)
+
+
+def _warn(result: Bootstrap) -> None:
+    if (rate := np.max(result.failure_rate)) > _NEGLIGIBLE_RATE:
+        cause = (
+            f"{int(np.sum(result.failures)):,} resamples did not converge and were left out "
+            f"(a probability of up to {rate:.2g})"
+        )
+    elif np.isnan(result.error).any():
+        cause = "the function is undefined on some resamples, as on matrices that are not states"
+    else:
+        return
+    warnings.warn(cause, FitWarning, stacklevel=3)

@@ -1,0 +1,78 @@
+"""Linear bounds on convex and concave functions of a state (Schwemmer et al. 2015)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from qtomo_jax.errors import InputError, check_function
+from qtomo_jax.estimators.base import Estimate
+from qtomo_jax.numerics.arrays import Numeric, is_traced
+from qtomo_jax.numerics.packed import pack, unpack
+from qtomo_jax.numerics.precision import compiled, epsilon
+from qtomo_jax.states.convert import Rho, State, as_matrix
+from qtomo_jax.uncertainty.replicas import Function, evaluate
+
+# On the boundary the entropy has no tangent, and a function's slope off the support is unknown.
+_LEAST_EIGENVALUE_SHARE = 1e-3
+
+
+def linearise(function: Function, guess: State) -> Complex[Array, "*batch d d"]:
+    """The operator L for which tr(Lρ) touches a scalar function at `guess`.
+
+    It lies below a convex function at every state, and above a concave one. A guess of deficient
+    rank is first mixed with a thousandth of white noise.
+
+    >>> import qtomo_jax as qtomo
+    >>> linearise(qtomo.purity, [[0.75, 0], [0, 0.25]]).real.tolist()
+    [[0.875, 0.0], [0.0, -0.125]]
+    """
+    check_function(function)
+    return tangent(function, checked_guess(guess))
+
+
+def checked_guess(guess: State) -> Numeric:
+    if isinstance(guess, Estimate):
+        raise InputError(
+            "guess: a bound is void if its guess was fitted to the same counts. Pass the state "
+            "that you meant to prepare, the Data of another run, or only a key to split the counts"
+        )
+    return as_matrix(guess, "guess", positive=True)
+
+
+@compiled
+def tangent(function: Function, guess: Rho) -> Array:
+    dim = guess.shape[-1]
+
+    def one(rho: Rho) -> Array:
+        noise = (_LEAST_EIGENVALUE_SHARE - dim * jnp.linalg.eigvalsh(rho)[0]).clip(0)
+        point = pack((1 - noise) * rho + noise * jnp.eye(dim) / dim)
+        if (result := jax.eval_shape(function, rho)).shape or result.dtype.kind == "c":
+            raise InputError("function: a bound needs a function that gives one real number")
+        value, slope = jax.value_and_grad(lambda x: function(unpack(x)))(point)
+        return unpack(slope + (value - jnp.vdot(slope, point)) * jnp.eye(dim))
+
+    return jnp.vectorize(one, signature="(d,d)->(d,d)")(guess)
+
+
+def check_curvature(function: Function, operator: Any, sign: int) -> None:
+    """Refuse a function that is seen to fall on the wrong side of its tangent."""
+    if is_traced(operator):
+        return
+    tangent_plane, dim = np.asarray(operator)[(0,) * (operator.ndim - 2)], operator.shape[-1]
+    kets = np.linalg.eigh(tangent_plane)[1].T[[0, -1]]
+    kets = np.concatenate([kets, np.random.default_rng(0).normal(size=(2, dim, 2)) @ [1, 1j]])
+    kets /= np.linalg.norm(kets, axis=1, keepdims=True)
+    pure, mixed = kets[:, :, None] * kets[:, None].conj(), np.eye(dim)[None] / dim
+    probes = np.concatenate([pure, (pure + mixed) / 2, mixed])
+    margin = sign * (
+        np.asarray(evaluate(function, probes)) - (pack(probes) * pack(tangent_plane)).sum((1, 2))
+    )
+    if not margin.min() > -(epsilon() ** 0.4) * (1 + np.abs(tangent_plane).max()):
+        wanted, other = ("convex", "upper") if sign > 0 else ("concave", "lower")
+        raise InputError(
+            f"function: this bound needs a {wanted} function, and this one crosses its tangent. "
+            f"If it curves the other way, use {other}_bound"
+        )
