@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-SUITES = ("peers", "large", "bayes", "resampling")
+SUITES = ("peers", "large", "bayes", "resampling", "design")
 
 
 def main() -> None:

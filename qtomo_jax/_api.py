@@ -1,6 +1,6 @@
 """The names that `qtomo_jax` exports. They load on first use, so that `--help` needs no JAX."""
 
-from qtomo_jax import measurements, priors, states, studies, uncertainty
+from qtomo_jax import design, measurements, priors, states, studies, uncertainty
 from qtomo_jax.errors import FitWarning, InputError
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.bme import BME
@@ -53,6 +53,7 @@ __all__ = [
     "Status",
     "bures_distance",
     "concurrence",
+    "design",
     "entanglement_of_formation",
     "entropy",
     "enumerate_outcomes",

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from qtomo_jax import __version__
+from qtomo_jax.cli.design import design, simulate
 from qtomo_jax.cli.fit import fit
 from qtomo_jax.cli.run import run
 from qtomo_jax.cli.terminal import printable
@@ -21,6 +22,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(fit)
+app.command()(design)
+app.command()(simulate)
 app.command()(run)
 
 

@@ -7,17 +7,9 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from qtomo_jax.cli.options import PRIORS, STATES, Right, Seed
 from qtomo_jax.cli.runtime import configure_jax
 from qtomo_jax.errors import InputError
-
-STATES = (
-    "phi+, psi-, ghz, w, letters such as HV or 0+, amplitudes such as 1,0,0,1i, bloch:x,y,z, or a "
-    ".json file; ghz@0.9 adds white noise down to that fidelity."
-)
-PRIORS = (
-    "bures, hilbert-schmidt, pure, chernoff, induced:K or hedged:BETA; add -entropy to weight it "
-    "by the entropy."
-)
 
 
 def fit(
@@ -33,7 +25,7 @@ def fit(
     efficiency: Annotated[
         float | None, Option(help="The chance η that a detector does not answer at random.")
     ] = None,
-    seed: Annotated[int, Option(help="For methods that sample.", min=0, max=2**31 - 2)] = 0,
+    seed: Seed = 0,
     target: Annotated[str | None, Option(help=f"A state to compare with: {STATES}")] = None,
     errors: Annotated[str, Option(help="auto, bootstrap, propagate or none.")] = "auto",
     resamples: Annotated[int | None, Option(help="How many the bootstrap draws.")] = None,
@@ -47,7 +39,7 @@ def fit(
     rank: Annotated[str | None, Option(help="A limit on the state's rank, or auto.")] = None,
     tol: Annotated[float | None, Option(help="The log-likelihood gap to stop at.")] = None,
     max_steps: Annotated[int | None, Option(help="The most steps of the solver.")] = None,
-    right: Annotated[str, Option(help="R = (1, -i) or (1, +i): -i or +i.")] = "-i",
+    right: Right = "-i",
     decimal: Annotated[str | None, Option(help="The decimal mark, if it is unclear.")] = None,
     encoding: Annotated[str | None, Option(help="The text encoding, if it is unclear.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON, and nothing else.")] = False,

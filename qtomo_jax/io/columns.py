@@ -21,8 +21,8 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 class Columns:
     """The columns that have a role. `notes` tell of whatever was left out or decided."""
 
-    def __init__(self, grid: Grid, decimal: str | None = None) -> None:
-        header, roles, start = find_header(grid)
+    def __init__(self, grid: Grid, decimal: str | None = None, needs_counts: bool = True) -> None:
+        header, roles, start = find_header(grid, needs_counts)
         self.name, self._grid, self.notes = grid.name, grid, []
         self.titles = {role: title for role, title in zip(roles, header, strict=True) if role}
         self._rows = self._data_rows(header, start, "dataset" in roles)

@@ -37,12 +37,12 @@ PAULI = re.compile("[XYZ]+", re.IGNORECASE)
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:e[-+]?\d+)?", re.IGNORECASE)
 
 
-def find_header(grid: Grid) -> tuple[Sequence[str], Roles, int]:
+def find_header(grid: Grid, needs_counts: bool = True) -> tuple[Sequence[str], Roles, int]:
     """The header's cells, their roles, and the first row of data."""
     candidates = list(enumerate(grid.rows[:_HEADER_ROWS]))
     for index, row in [*candidates, *((-1, comment) for comment in grid.comments)]:
         roles = _roles(row)
-        if _is_complete(roles):
+        if _is_complete(roles, needs_counts):
             _check_unique(grid, max(index, 0), row, roles)
             _check_title(grid, index, len(row))
             below = grid.rows[index + 1] if index + 1 < len(grid.rows) else ()
@@ -53,6 +53,8 @@ def find_header(grid: Grid) -> tuple[Sequence[str], Roles, int]:
                     index + 2,
                 )
             return row, roles, index + 1
+    if not needs_counts and len(grid.rows[0]) == 1:
+        return ["column 1"], ["setting"], 0
     for index, row in candidates:
         if roles := _plain_roles(grid.rows[index : index + _HEADER_ROWS]):
             _check_title(grid, index, len(row))
@@ -103,9 +105,9 @@ def _role(cell: str) -> str | None:
     return _ROLES.get(word)
 
 
-def _is_complete(roles: Roles) -> bool:
+def _is_complete(roles: Roles, needs_counts: bool) -> bool:
     has_counts = "counts" in roles or any(role and role[0] == "=" for role in roles)
-    return has_counts and ("setting" in roles or {"h1", "q1"} <= set(roles))
+    return (has_counts or not needs_counts) and ("setting" in roles or {"h1", "q1"} <= set(roles))
 
 
 def _check_unique(grid: Grid, index: int, row: Sequence[str], roles: Roles) -> None:

@@ -6,6 +6,7 @@ from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.io.columns import Columns
 from qtomo_jax.io.files import FilePath, decode, read_bytes
 from qtomo_jax.io.grid import split_text
+from qtomo_jax.io.plans import check_plan_format
 from qtomo_jax.io.tables import read_counts
 from qtomo_jax.model.data import Data, replace
 from qtomo_jax.states.labels import HANDEDNESS
@@ -30,6 +31,7 @@ def read(
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal: expected "." or ",", got {decimal!r}')
     text, notes = decode(read_bytes(path), str(path), encoding)
+    check_plan_format(text, str(path))
     data = read_counts(Columns(split_text(text, str(path)), decimal), right)
     return replace(data, notes=(*data.notes, *(notes if data.names else ())))
 

@@ -11,9 +11,12 @@ from qtomo_jax.io.columns import Columns
 from qtomo_jax.io.header import PAULI, PROJECTOR, is_plate, shortened
 from qtomo_jax.limits import check_qubits
 from qtomo_jax.measurements import Measurement, pauli, polarisation, waveplates
+from qtomo_jax.measurements.notation import parse_measurement
 from qtomo_jax.measurements.qubits import AXES
 from qtomo_jax.states.labels import HANDEDNESS, POLARISATIONS
 
+# The third basis of mub:3 is mub:3/2.
+NAMED_SETTING = re.compile(r"((?:mub|tetrahedral):[0-9]{1,4})/([0-9]{1,4})")
 _DECORATION = re.compile(r"[\s|>⟩⊗_,'-]")
 _DIGITS = str.maketrans(AXES, "012")
 
@@ -27,6 +30,8 @@ class Settings(NamedTuple):
 def read_settings(columns: Columns, has_outcomes: bool, right: str) -> Settings:
     if any(map(is_plate, columns.cells)):
         return _waveplates(columns, has_outcomes)
+    if named := NAMED_SETTING.fullmatch(columns.cells["setting"][0]):
+        return _named(columns, named[1])
     labels, places = _labels(columns, has_outcomes)
     if has_outcomes:
         indices = np.array([pauli_index(label) for label in labels])
@@ -63,6 +68,22 @@ def _labels(columns: Columns, is_pauli: bool) -> tuple[list[str], Int[np.ndarray
             row = int(np.argmax(places == index))
             columns.fail(row, f"the labels {label!r} and {labels[0]!r} differ in length")
     return labels, places
+
+
+def _named(columns: Columns, name: str) -> Settings:
+    measurement = parse_measurement(name)
+
+    def index(cell: str) -> int:
+        return numbered(cell.removeprefix(f"{name}/"), measurement.shape[0], f"a setting of {name}")
+
+    indices, places = columns.distinct("setting", index)
+    return Settings(measurement, np.array(indices)[places], [])
+
+
+def numbered(cell: str, count: int, what: str) -> int:
+    if not re.fullmatch("[0-9]{1,9}", cell) or int(cell) >= count:
+        raise InputError(f"expected {what}, numbered from 0 to {count - 1}; got {shortened(cell)}")
+    return int(cell)
 
 
 def _waveplates(columns: Columns, both_ports: bool) -> Settings:

@@ -5,7 +5,13 @@ from jaxtyping import Float, Int
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.columns import Columns
-from qtomo_jax.io.settings import are_eigenvalues, outcome_index, read_settings
+from qtomo_jax.io.settings import (
+    NAMED_SETTING,
+    are_eigenvalues,
+    numbered,
+    outcome_index,
+    read_settings,
+)
 from qtomo_jax.limits import check_entries
 from qtomo_jax.model.data import Data
 
@@ -19,7 +25,10 @@ def read_counts(columns: Columns, right: str) -> Data:
     names, members = dataset_names(columns)
     shape = (len(names or "1"), *measurement.shape)
     check_entries(f"{columns.name}: the counts", *shape)
-    outcomes, counts = _entries(columns, wide, len(measurement.dims))
+    if "setting" in columns and NAMED_SETTING.fullmatch(columns.cells["setting"][0]):
+        outcomes, counts = _numbered_entries(columns, shape[2])
+    else:
+        outcomes, counts = _entries(columns, wide, len(measurement.dims))
     if "shots" in columns:
         counts = _times_shots(columns, counts)
     places = (members * shape[1] + settings)[:, None] * shape[2] + outcomes
@@ -101,6 +110,13 @@ def _entries(
         if not any(cells):
             columns.fail(row, "this row has no counts; write 0 if none was seen")
     return np.array([outcomes]), np.stack([columns.numbers(role, blank=0) for role in wide], 1)
+
+
+def _numbered_entries(columns: Columns, count: int) -> tuple[np.ndarray, Entries]:
+    if "outcome" not in columns or "counts" not in columns:
+        raise InputError(f"{columns.name}: numbered settings need the columns outcome and counts")
+    values, places = columns.distinct("outcome", lambda cell: numbered(cell, count, "an outcome"))
+    return np.array(values)[places, None], columns.numbers("counts")[:, None]
 
 
 def _exposure(times: np.ndarray, listed: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ def enumerate_outcomes(measurement: Measurement, shots: ArrayLike | list) -> Dat
 def whole_totals(measurement: Measurement, shots: ArrayLike | list) -> list[int]:
     """The shots of each setting of a multinomial experiment."""
     check_measurement(measurement)
-    if not measurement._is_normalised():
+    if measurement._is_normalised() is False:
         raise InputError(
             "measurement: enumeration needs settings whose effects sum to the identity; Poisson "
             "counts have no upper limit"

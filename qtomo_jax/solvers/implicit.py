@@ -48,7 +48,9 @@ def _attach_jvp(static: Any, rank: int, primals: Any, tangents: Any) -> tuple[Pa
             return jax.grad(lambda x: objective(chart(x)))(place) + fixed * place
 
         origin = jnp.zeros_like(optimum)
-        return chart(jax.lax.custom_root(condition, origin, lambda _, place: place, _solve))
+        return chart(
+            jax.lax.custom_root(condition, origin, lambda _, place: place, solve_symmetric)
+        )
 
     return _attach(static, rank, arrays, optimum), jax.jvp(root, (arrays,), (tangents[0],))[1]
 
@@ -89,7 +91,7 @@ def _chart(
     return chart, jnp.where(free, 64 * epsilon(), 1)
 
 
-def _solve(hessian: Operator, target: Array) -> Array:
+def solve_symmetric(hessian: Operator, target: Array) -> Array:
     def solve(operator: Operator, target: Array) -> Array:
         steps = min(20 * target.size, 5000)
         return conjugate_gradient(operator, target, max_steps=steps).solution

@@ -17,9 +17,17 @@ from qtomo_jax.io.files import decode, read_bytes
 from qtomo_jax.io.sheets import Sheet
 
 # The value of `study`, and the module whose `Config` runs it.
-_STUDIES = {"accuracy": "accuracy_study", "bias": "bias_study", "coverage": "coverage_study"}
+_STUDIES = {
+    "accuracy": "accuracy_study",
+    "bias": "bias_study",
+    "coverage": "coverage_study",
+    "design": "design_study",
+    "fairness": "fairness_study",
+    "bounds": "bounds_study",
+}
 _SHIPPED = resources.files("qtomo_jax") / "configs"
 
+Dimension: TypeAlias = Annotated[int, pydantic.Field(ge=2, le=64)]
 # Becomes a file's name.
 Name: TypeAlias = Annotated[str, pydantic.Field(pattern=r"^\w[\w-]*$")]
 

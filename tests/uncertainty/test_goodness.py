@@ -57,9 +57,7 @@ def test_predicted_infidelity_matches_simulation(rank):
     data = qtomo.simulate(KEY, rho, pauli(2), 100_000, batch=runs)
     seen = 1 - np.asarray(qtomo.fidelity(qtomo.estimate(data, qtomo.MLE(rank=rank, tol=1e-3)), rho))
     law = predicted_infidelity(pauli(2), rho, 100_000)
-    print(
-        f"rank {rank}: {seen.mean():.4g} ± {seen.std():.3g}, predicted {law.mean:.4g} ± {law.deviation:.3g}"
-    )
+    print(rank, seen.mean(), seen.std(), law)
     assert abs(seen.mean() - law.mean) < 3 * law.deviation / np.sqrt(runs)
     assert seen.std() == pytest.approx(float(law.deviation), rel=0.08)
     assert stats.kstest(seen, law.cdf).pvalue > 0.005

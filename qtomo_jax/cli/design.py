@@ -1,0 +1,115 @@
+"""`qtomo design` and `qtomo simulate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from qtomo_jax.cli.options import PRIORS, STATES, Right, Seed
+from qtomo_jax.cli.runtime import configure_jax
+from qtomo_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from qtomo_jax.io.plans import Plan
+
+Settings = Annotated[
+    str,
+    Argument(
+        help="A table of settings, or pauli:QUBITS, mub:DIMENSION, tetrahedral:QUBITS, "
+        "polarisation:H,V,D,R, or waveplates:FROM:TO:STEP in degrees."
+    ),
+]
+
+
+def design(
+    settings: Settings,
+    shots: Annotated[float, Option(help="The total to share among the settings.")],
+    state: Annotated[str | None, Option(help=f"The state, if it is known: {STATES}")] = None,
+    prior: Annotated[str | None, Option(help=f"Otherwise, one to average over: {PRIORS}")] = None,
+    fair: Annotated[bool, Option("--fair", help="Even out the error between states.")] = False,
+    out: Annotated[Path | None, Option(help="Write the plan as a table to fill in.")] = None,
+    seed: Seed = 0,
+    right: Right = "-i",
+) -> None:
+    """Share shots among settings, for the least error."""
+    if state is not None and (prior is not None or fair):
+        raise InputError("--state is for a known state, and --prior and --fair for an unknown one")
+    configure_jax()
+    import jax
+
+    from qtomo_jax import design as designs
+    from qtomo_jax.cli.terminal import table
+    from qtomo_jax.io.atomic import check_outputs, write_atomically
+    from qtomo_jax.io.plans import plan_text, setting_columns
+    from qtomo_jax.io.state_notation import parse_state
+    from qtomo_jax.priors.notation import parse_prior
+
+    check_outputs([out], [settings, state])
+    plan = _plan(settings, right)
+    measurement, key = plan.measurement, jax.random.key(seed)
+    if state is None:
+        over = parse_prior(prior or "hilbert-schmidt")
+        found = (designs.fair if fair else designs.average)(measurement, over, key=key)
+    else:
+        over = parse_state(state, measurement.dims, right, "--state")
+        found = designs.optimal(measurement, over)
+    whole = designs.whole_shots(measurement, found.weights, shots)  # pyright: ignore[reportArgumentType]
+    bounds = designs.average_bound(measurement, [whole, 0 * whole + 1], over, key=key)
+    planned, even = (bounds / shots) ** 0.5
+    header, cells = setting_columns(plan)
+    rows = [
+        [*map(str, x), f"{n:,}", f"{n / shots:.1%}"] for x, n in zip(cells, whole, strict=True) if n
+    ]
+    print(table([[*header, "shots", "share"], *rows]))
+    print(
+        f"\n{len(rows)} of {len(whole)} settings. The Cramér-Rao bound on the rms Hilbert-Schmidt "
+        f"error is {planned:.4g},\nagainst {even:.4g} for even shots: "
+        f"a gain of {1 - planned / even:z.1%}, worth {(even / planned) ** 2:.3g} times the shots."
+    )
+    if out is not None:
+        write_atomically(out, plan_text(plan, whole))
+
+
+def simulate(
+    settings: Settings,
+    state: Annotated[str, Option(help=STATES)],
+    shots: Annotated[float | None, Option(help="For each setting, if there is no plan.")] = None,
+    out: Annotated[Path | None, Option(help="Write the table here, and do not print it.")] = None,
+    seed: Seed = 0,
+    right: Right = "-i",
+) -> None:
+    """Fill in a plan with the counts that a state might give."""
+    configure_jax()
+    import jax
+    import numpy as np
+
+    from qtomo_jax.errors import whole_number
+    from qtomo_jax.io.atomic import check_outputs, write_atomically
+    from qtomo_jax.io.plans import plan_text
+    from qtomo_jax.io.state_notation import parse_state
+    from qtomo_jax.model import simulation
+
+    check_outputs([out], [settings, state])
+    plan = _plan(settings, right)
+    if (plan.shots is None) == (shots is None):
+        raise InputError("give a plan with a column of shots, or --shots, but not both")
+    measurement, each = plan.measurement, plan.shots
+    if each is None:
+        each = np.full(measurement.shape[0], whole_number("--shots", shots))
+    simulation.check_whole_shots(each)
+    rho = parse_state(state, measurement.dims, right, "--state")
+    data = simulation.simulate(jax.random.key(seed), rho, measurement, each)
+    text = plan_text(plan, each, np.asarray(data.counts))
+    if out is None:
+        print(text, end="")
+    else:
+        write_atomically(out, text)
+
+
+def _plan(settings: str, right: str) -> "Plan":
+    from qtomo_jax.io.plans import Plan, read_plan
+    from qtomo_jax.measurements.notation import parse_measurement
+
+    if ":" in settings and not Path(settings).exists():
+        return Plan(parse_measurement(settings, right), name=settings.strip().lower())
+    return read_plan(settings, right)

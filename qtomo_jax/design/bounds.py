@@ -1,0 +1,140 @@
+"""Fisher matrices and Cramér-Rao bounds, for one shot that is shared among the settings."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from qtomo_jax.design.charts import CONSTRAINED, Coordinates, checked_point, slopes_at
+from qtomo_jax.design.criterion import Criterion
+from qtomo_jax.errors import InputError
+from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, is_traced, non_negative
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.states.convert import State
+
+
+def fisher(
+    measurement: Measurement,
+    rho: State,
+    weights: ArrayLike | list | None = None,
+    *,
+    coordinates: Coordinates = "bloch",
+) -> Float[Array, "*batch n n"]:
+    """Σ weight · ∇p ∇pᵀ/p, by automatic differentiation.
+
+    A probability below 2e-10 (5e-5 in single precision) is raised to that, so a pure state is the
+    limit of mixed ones. With Poisson counts, a shot is one copy sent, and the rate is unknown.
+
+    Args:
+        measurement: The settings to choose from.
+        rho: A state or a batch; with your own coordinates, their values.
+        weights: Each setting's share of the shots. They are normalised, and even by default.
+        coordinates: "bloch" (orthonormal); "cholesky", for ρ = TT† with no normalisation; or a
+            function from a real vector to a state.
+    """
+    return _each(_fisher, *_checked(measurement, rho, weights, coordinates), coordinates)
+
+
+def cramer_rao(
+    measurement: Measurement,
+    rho: State,
+    weights: ArrayLike | list | None = None,
+    *,
+    coordinates: Coordinates = "bloch",
+) -> Float[Array, "*batch"]:
+    """tr F⁻¹: the least mean squared error of an unbiased estimate, times the number of shots.
+
+    The arguments are those of `fisher`. An incomplete measurement is refused, or under `jit` has
+    an infinite bound.
+
+    >>> from qtomo_jax.measurements import pauli
+    >>> round(float(cramer_rao(pauli(1), [[0.5, 0], [0, 0.5]])), 6)
+    4.5
+    """
+    return _bounds(*_checked(measurement, rho, weights, coordinates), coordinates)
+
+
+def constrained_bound(
+    measurement: Measurement, rho: State, weights: ArrayLike | list | None = None
+) -> Float[Array, "*batch"]:
+    """The bound on Cholesky parameters of unit norm: tr F⁻¹ − ¼ for multinomial counts.
+
+    It is infinite for a state of deficient rank, where those parameters are singular.
+    """
+    return _bounds(*_checked(measurement, rho, weights, "cholesky"), CONSTRAINED)
+
+
+def checked_weights(measurement: Measurement, weights: ArrayLike | list | None) -> Numeric:
+    settings = measurement.shape[0]
+    array = np.ones(settings) if weights is None else non_negative("weights", weights)
+    if array.shape[-1:] != (settings,):
+        raise InputError(f"weights: expected shape (..., {settings}), got {array.shape}")
+    if not is_traced(array) and not array.any(-1).all():
+        raise InputError("weights: all are zero")
+    return array / array.sum(-1, keepdims=True)
+
+
+def check_complete(measurement: Measurement, bound: Any, weights: Numeric = None) -> None:
+    """Name the cause of an infinite bound, if it is the measurement."""
+    if is_traced(measurement, bound, weights) or np.isfinite(bound).all():
+        return
+    used = True if weights is None else weights.reshape(-1, weights.shape[-1]).all(0)[:, None]
+    rank, full = measurement._span(np.broadcast_to(used, measurement.shape)), measurement.dim**2
+    if rank is not None and rank < full:
+        raise InputError(
+            f"measurement: incomplete. The settings in use have rank {rank} of {full}, so some "
+            "errors have no bound"
+        )
+
+
+def has_free_rate(measurement: Measurement) -> bool:
+    """If the effects sum to the identity a free rate changes nothing, so doubt is harmless."""
+    return measurement._is_normalised() is not True
+
+
+def criterion_at(measurement: Measurement, point: Array, coordinates: Coordinates) -> Criterion:
+    free_rate = coordinates != "cholesky" and has_free_rate(measurement)
+    return Criterion.at(slopes_at(measurement, point, coordinates), free_rate)
+
+
+def _checked(
+    measurement: Measurement, rho: State, weights: Any, coordinates: Coordinates
+) -> tuple[Measurement, Numeric, Numeric]:
+    point = checked_point(measurement, rho, coordinates)
+    shares = checked_weights(measurement, weights)
+    broadcast_batches(rho=point.shape[:-1], weights=shares.shape[:-1])
+    return measurement, point, shares
+
+
+def _bounds(
+    measurement: Measurement, point: Numeric, weights: Numeric, coordinates: Coordinates
+) -> Array:
+    bound = _each(_bound, measurement, point, weights, coordinates)
+    check_complete(measurement, bound, weights)
+    return bound
+
+
+@compiled
+def _each(
+    function: Callable[..., Array],
+    measurement: Measurement,
+    points: Numeric,
+    weights: Numeric,
+    coordinates: Coordinates,
+) -> Array:
+    return jnp.vectorize(
+        lambda point, shares: function(measurement, point, shares, coordinates),
+        signature="(n),(s)->(n,n)" if function is _fisher else "(n),(s)->()",
+    )(points, weights)
+
+
+def _fisher(measurement: Measurement, point: Array, weights: Array, coordinates: Any) -> Array:
+    free_rate = coordinates != "cholesky" and has_free_rate(measurement)
+    return slopes_at(measurement, point, coordinates).information(weights, free_rate)
+
+
+def _bound(measurement: Measurement, point: Array, weights: Array, coordinates: Any) -> Array:
+    return criterion_at(measurement, point, coordinates)(weights)

@@ -1,0 +1,67 @@
+"""The coordinates in which an error is measured."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from qtomo_jax.errors import InputError, one_of
+from qtomo_jax.limits import check_entries
+from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.model.fisher import Slopes
+from qtomo_jax.numerics.arrays import Numeric, numeric
+from qtomo_jax.numerics.packed import dagger, trace
+from qtomo_jax.states.bloch import from_coordinates, to_coordinates
+from qtomo_jax.states.cholesky import Cholesky, triangle
+from qtomo_jax.states.convert import Rho, as_matrix, check_dim
+
+# "bloch", "cholesky", or a function from a real vector to a state.
+Coordinates: TypeAlias = str | Callable[[Array], Any]
+CONSTRAINED = "the unit sphere of cholesky"
+
+
+def checked_point(measurement: Measurement, rho: Any, coordinates: Coordinates) -> Numeric:
+    """The coordinates of a state, or of a batch."""
+    check_size(measurement)
+    if callable(coordinates):
+        point = numeric("rho", rho, real=True)
+        if point.ndim == 0:
+            raise InputError("rho: with your own coordinates, expected a vector of parameters")
+        return point
+    one_of("coordinates", coordinates, ("bloch", "cholesky"))
+    matrix = as_matrix(rho, "rho", positive=True)
+    check_dim(matrix, measurement.dim, "rho", "that of the measurement")
+    return (
+        to_coordinates(matrix) if coordinates == "bloch" else Cholesky.from_state(matrix).parameters
+    )
+
+
+def check_size(measurement: Measurement) -> None:
+    check_measurement(measurement)
+    check_entries("the probabilities' gradients", *measurement.shape, measurement.dim**2)
+
+
+def slopes_at(measurement: Measurement, point: Array, coordinates: Coordinates) -> Slopes:
+    def square(parameters: Array) -> Rho:
+        factor = triangle(parameters, measurement.dim, measurement.dim)
+        return factor @ dagger(factor)
+
+    def on_sphere(step: Array) -> Rho:
+        # A reflection takes the first axis to the point, and so the others to its tangent plane.
+        normal = point.at[0].add(1)
+        moved = jnp.append(-1, step)
+        matrix = square(moved - normal * (normal @ moved) / normal[0])
+        return matrix / trace(matrix)
+
+    def own(parameters: Array) -> Rho:
+        matrix = as_matrix(coordinates(parameters), "coordinates")  # pyright: ignore[reportCallIssue]
+        check_dim(matrix, measurement.dim, "coordinates", "that of the measurement")
+        return matrix
+
+    if coordinates == CONSTRAINED:
+        return Slopes.of(measurement, on_sphere, jnp.zeros(len(point) - 1))
+    chart = (
+        own if callable(coordinates) else square if coordinates == "cholesky" else from_coordinates
+    )
+    return Slopes.of(measurement, chart, point)

@@ -1,0 +1,95 @@
+"""The states that a design is averaged over: a ball about I/d, a prior, or samples."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.estimators.posterior import Posterior
+from qtomo_jax.numerics.arrays import Numeric, check_key, non_negative
+from qtomo_jax.priors.base import Prior, check_prior
+from qtomo_jax.priors.qubit import QubitPrior
+from qtomo_jax.solvers.ball import ball_rule, prior_nodes
+from qtomo_jax.states.bloch import to_coordinates
+from qtomo_jax.states.convert import as_matrix, check_dim
+
+DEFAULT_SAMPLES = 256
+_QUBIT_ORDER = 8
+
+
+class Ensemble(NamedTuple):
+    """Bloch coordinates with their probabilities. `radius` is set if they stand for a ball."""
+
+    points: Float[Array, "states n"]
+    shares: Float[Array, " states"]
+    radius: Numeric = None
+
+
+def ensemble(
+    dim: int, over: Any, radius: float | None, key: PRNGKeyArray | None, samples: int
+) -> Ensemble:
+    samples = whole_number("samples", samples)
+    if over is None:
+        size = non_negative("radius", (dim * (dim - 1)) ** -0.5 if radius is None else radius)
+        if size.shape:
+            raise InputError(f"radius: expected one number, got shape {size.shape}")
+        points, shares = _unit_ball(dim**2 - 1, samples)
+        return Ensemble(size * points, shares, size)
+    if radius is not None:
+        raise InputError("radius: this sets a ball to average over; give it or over=, not both")
+    if isinstance(over, Posterior):
+        over = _draws(over, samples)
+    elif isinstance(over, Prior):
+        check_prior(over, dim)
+        if dim == 2:
+            vectors, shares = prior_nodes(QubitPrior(over), _QUBIT_ORDER)
+            return Ensemble(vectors.T / math.sqrt(2), shares)
+        if key is None:
+            raise InputError("key: the prior is sampled here; pass key=jax.random.key(0)")
+        over = over.sample(check_key(key), dim, batch=samples)
+    states = as_matrix(over, "over", positive=True)
+    check_dim(states, dim, "over", "that of the measurement")
+    points = to_coordinates(states).reshape(-1, dim**2 - 1)
+    return Ensemble(points, jnp.full(len(points), 1 / len(points)))
+
+
+def _draws(posterior: Posterior, samples: int) -> Array:
+    """Evenly spaced draws of the chains, or of the quadrature's distribution."""
+    if posterior.rho.ndim > 2 or (posterior.samples is None and posterior._integrand is None):
+        raise InputError("over: expected the posterior of one data set, with its samples kept")
+    places = (np.arange(samples) + 0.5) / samples
+    if posterior.samples is None:
+        states, weights = posterior._integrand.fine_nodes()
+        return states[jnp.searchsorted(jnp.cumsum(weights), places)]
+    states = posterior.samples.reshape(-1, *posterior.rho.shape)
+    return states[np.unique((places * len(states)).astype(int))]
+
+
+@functools.cache
+def _unit_ball(size: int, samples: int) -> tuple[Numeric, Numeric]:
+    """A Gauss product rule in three dimensions, and otherwise mirrored Sobol points."""
+    if size == 3:
+        return ball_rule(_QUBIT_ORDER, 2 * _QUBIT_ORDER)
+    from scipy.stats import norm, qmc
+
+    cube = qmc.Sobol(size + 1, rng=0).random_base2(max(0, (samples - 1).bit_length() - 1))
+    directions = norm.ppf(cube[:, 1:].clip(1e-12))
+    points = directions * cube[:, :1] ** (1 / size) / np.linalg.norm(directions, axis=1)[:, None]
+    return np.concatenate([points, -points]), np.full(2 * len(points), 0.5 / len(points))
+
+
+def ball_reciprocal(centre: Array, reach: Array, size: int) -> Array:
+    """The mean of 1/p over a ball of `size` dimensions, where p runs over centre ± reach.
+
+    It is ₂F₁(½, 1; size/2 + 1; (reach/centre)²)/centre, here by a rule that is exact at both ends.
+    """
+    from scipy.special import roots_jacobi
+
+    places, weights = roots_jacobi(256 if size == 3 else 32, (size - 3) / 2, (size - 3) / 2)
+    weights *= 1 - places**2
+    ratio = (reach / centre)[..., None] ** 2
+    return (1 / (1 - ratio.clip(max=1) * places**2)) @ (weights / weights.sum()) / centre

@@ -1,0 +1,113 @@
+"""Improving a measurement itself, by following a gradient."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.measurements.dense import Kets, from_kets
+from qtomo_jax.numerics.arrays import is_traced, numeric
+from qtomo_jax.numerics.hermitian import inverse_square_root
+from qtomo_jax.numerics.precision import compiled
+
+
+class Optimised(eqx.Module):
+    """The best point on the way: its `parameters`, `measurement`, `weights` and `value`.
+
+    `history` is the objective at every step.
+    """
+
+    parameters: Any
+    measurement: Measurement
+    weights: Float[Array, " settings"]
+    value: Float[Array, ""]
+    history: Float[Array, " steps"]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.value.ndim:
+            return f"Optimised({self.measurement!r})"
+        change = f"from {float(self.history[0]):.5g} to {float(self.value):.5g}"
+        return f"Optimised {self.measurement!r} in {len(self.history)} steps, {change}"
+
+
+def povm(vectors: ArrayLike | list, *, dims: Sequence[int] | None = None) -> Measurement:
+    """The nearest rank-one POVMs to any vectors of shape (settings, outcomes, d).
+
+    With d outcomes each setting becomes a basis. The vectors are free parameters for `optimise`.
+    """
+    raw = from_kets(vectors, dims=dims)
+    array = raw.array  # pyright: ignore[reportAttributeAccessIssue]
+    if not is_traced(array) and np.linalg.matrix_rank(array).min() < raw.dim:
+        raise InputError(f"vectors: each setting's must span all {raw.dim} dimensions")
+    return Kets(_balanced(array), raw.dims, True)
+
+
+@compiled
+def _balanced(vectors: Array) -> Array:
+    return vectors @ inverse_square_root(vectors.conj().swapaxes(1, 2) @ vectors)
+
+
+def optimise(
+    objective: Callable[[Measurement, Array], Array],
+    build: Callable[[Any], Measurement],
+    parameters: Any,
+    *,
+    steps: int = 500,
+    optimiser: Any = None,
+) -> Optimised:
+    """Minimise `objective(build(parameters), weights)` over the parameters and the weights.
+
+    Args:
+        objective: Such as `average_bound`. One that ignores the weights leaves them even.
+        build: Makes the measurement, as `povm` and `measurements.waveplates` do.
+        parameters: The start: an array, real or complex, or any pytree of arrays.
+        steps: How many steps to take.
+        optimiser: Any optax optimiser. The default is Adam at a rate that falls from 0.05.
+    """
+    for name, function in (("objective", objective), ("build", build)):
+        if not callable(function):
+            raise InputError(f"{name}: expected a function, got {function!r}")
+    if isinstance(parameters, list):
+        parameters = numeric("parameters", parameters)
+    parameters = jax.tree.map(lambda x: numeric("parameters", x), parameters)
+    check_measurement(build(parameters), "build(parameters)")
+    result = _descend(objective, build, parameters, whole_number("steps", steps), optimiser)
+    if not is_traced(result) and not np.isfinite(result.value):
+        raise InputError(
+            "objective: it is not finite at the start, as for an incomplete measurement"
+        )
+    return result
+
+
+@compiled
+def _descend(objective: Any, build: Any, parameters: Any, steps: int, optimiser: Any) -> Optimised:
+    import optax
+
+    if optimiser is None:
+        # A short memory, since the first gradients of a poor start are vast.
+        optimiser = optax.adam(optax.cosine_decay_schedule(0.05, steps), b2=0.9)
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    def loss(place: Any) -> Array:
+        return objective(build(place[0]), jax.nn.softmax(place[1]))
+
+    def step(carry: Any, _: None) -> tuple[Any, Array]:
+        place, state, best = carry
+        value, gradient = jax.value_and_grad(loss)(place)
+        gradient = jax.tree.map(jnp.conj, gradient)
+        best = jax.tree.map(lambda a, b: jnp.where(value < best[1], a, b), (place, value), best)
+        move, state = optimiser.update(
+            gradient, state, place, value=value, grad=gradient, value_fn=loss
+        )
+        return (optax.apply_updates(place, move), state, best), value
+
+    start: Any = parameters, jnp.zeros(build(parameters).shape[0])
+    carry = start, optimiser.init(start), (start, jnp.full((), jnp.inf, float))
+    (_, _, ((parameters, logits), value)), history = jax.lax.scan(step, carry, length=steps)
+    return Optimised(parameters, build(parameters), jax.nn.softmax(logits), value, history)

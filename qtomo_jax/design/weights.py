@@ -1,0 +1,125 @@
+"""The best share of the shots for each setting, at a known state."""
+
+import warnings
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from qtomo_jax.design.bounds import check_complete, criterion_at
+from qtomo_jax.design.charts import CONSTRAINED, Coordinates, checked_point
+from qtomo_jax.design.criterion import Criterion
+from qtomo_jax.design.interior_point import best_weights, relative_gap
+from qtomo_jax.errors import FitWarning
+from qtomo_jax.limits import check_entries
+from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.numerics.arrays import Numeric, is_traced, non_negative
+from qtomo_jax.numerics.batching import chunked_map, restore_batch
+from qtomo_jax.numerics.precision import compiled, epsilon
+from qtomo_jax.solvers.implicit import frozen
+from qtomo_jax.states.convert import State
+
+DEFAULT_TOLERANCE = 1e-6
+_CHUNK_ENTRIES = 2**14
+_MOST_PRINTED = 12
+
+
+class Design(eqx.Module):
+    """How to share the shots.
+
+    Attributes:
+        weights: One for each setting. They sum to one.
+        bound: The Cramér-Rao bound for one shot at these weights, or its average.
+        uniform_bound: The same at even weights.
+        gap: No weights give a bound that is lower by more than this. It is infinite for the
+            designs that do not minimise the bound.
+        converged: Whether the solver met its tolerance.
+    """
+
+    weights: Float[Array, "*batch settings"]
+    bound: Float[Array, "*batch"]
+    uniform_bound: Float[Array, "*batch"]
+    gap: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.bound.ndim:
+            return f"Design(weights of shape {self.weights.shape})"
+        weights = np.array2string(
+            np.asarray(self.weights).round(4), threshold=_MOST_PRINTED, suppress_small=True
+        )
+        certificate = (
+            f", within {float(self.gap):.2g} of the least" if np.isfinite(self.gap) else ""
+        )
+        return (
+            f"Design: bound {float(self.bound):.5g}{certificate}; {float(self.uniform_bound):.5g} "
+            f"at even weights\nweights {weights}"
+        )
+
+
+def optimal(
+    measurement: Measurement,
+    rho: State,
+    *,
+    coordinates: Coordinates = "bloch",
+    tol: float = DEFAULT_TOLERANCE,
+) -> Design:
+    """The weights of least Cramér-Rao bound at a state, or at each of a batch.
+
+    A minimal measurement is solved in closed form. `coordinates` are as in `fisher`; with
+    "cholesky" the bound is the constrained one. `tol` is the relative gap to stop at.
+
+    >>> from qtomo_jax.measurements import pauli
+    >>> print(optimal(pauli(1), [[0.9, 0], [0, 0.1]]).weights.round(4))
+    [0.3846 0.3846 0.2308]
+    """
+    points = checked_point(measurement, rho, coordinates)
+    tolerance = checked_tolerance(measurement, tol)
+    return checked_design(measurement, optimal_at(measurement, points, coordinates, tolerance))
+
+
+def checked_tolerance(measurement: Measurement, tol: float) -> Numeric:
+    settings, size = measurement.shape[0], measurement.dim**2
+    check_entries("the design's Hessian", settings, max(4 * settings, size**2))
+    return non_negative("tol", tol).clip(epsilon() ** 0.5)
+
+
+def checked_design(measurement: Measurement, design: Design) -> Design:
+    check_complete(measurement, design.uniform_bound)
+    if not is_traced(design) and not np.all(design.converged):
+        finite = np.isfinite(design.uniform_bound).all()
+        cause = (
+            "the solver stopped short" if finite else "the bound is infinite in these coordinates"
+        )
+        warnings.warn(f"the design is not optimal: {cause}", FitWarning, stacklevel=3)
+    return design
+
+
+@compiled
+def optimal_at(
+    measurement: Measurement, points: Numeric, coordinates: Coordinates, tolerance: Numeric
+) -> Design:
+    chart = CONSTRAINED if coordinates == "cholesky" else coordinates
+
+    def one(point: Array) -> Design:
+        return solve(criterion_at(measurement, point, chart), tolerance)
+
+    if points.ndim == 1:
+        return one(points)
+    chunk = max(1, _CHUNK_ENTRIES // (measurement.shape[0] * measurement.dim) ** 2)
+    designs = chunked_map(one, points.reshape(-1, points.shape[-1]), chunk)
+    return restore_batch(designs, points.shape[:-1])
+
+
+def solve(criterion: Criterion, tolerance: Array) -> Design:
+    count = len(criterion.gradients)
+    even = jnp.full(count, 1 / count)
+    uniform_bound = criterion(even)
+    possible = jnp.isfinite(uniform_bound)
+    weights = jnp.where(possible, best_weights(criterion, jnp.where(possible, tolerance, 1)), even)
+    # At the optimum the bound does not move with the weights, so their derivative is not needed.
+    gains = criterion.gains(frozen(weights))
+    bound = jnp.where(possible, frozen(weights) @ gains, jnp.inf)
+    gap = jnp.where(possible, frozen(relative_gap(weights, gains)), jnp.inf)
+    return Design(weights, bound, uniform_bound, gap * frozen(bound), gap <= 1.5 * tolerance)

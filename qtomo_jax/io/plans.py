@@ -1,0 +1,89 @@
+"""Shot plans: tables of settings that `read` accepts once their counts are filled in."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.io.columns import Columns
+from qtomo_jax.io.files import FilePath, decode, read_bytes
+from qtomo_jax.io.grid import split_text
+from qtomo_jax.io.header import PAULI, is_plate
+from qtomo_jax.io.settings import NAMED_SETTING, read_settings
+from qtomo_jax.io.sheets import csv_text
+from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.measurements.optics import Waveplates
+from qtomo_jax.measurements.tensor import Subset
+from qtomo_jax.numerics.formatting import basis_labels
+
+FORMAT = 1
+_STAMP = re.compile(r'"?# qtomo plan format (\d+)')
+
+
+class Plan(NamedTuple):
+    """`name` is that of a measurement whose settings have no labels of their own."""
+
+    measurement: Measurement
+    shots: np.ndarray | None = None
+    name: str = ""
+
+
+def check_plan_format(text: str, name: str) -> None:
+    if (stamp := _STAMP.match(text)) and stamp[1] != str(FORMAT):
+        raise InputError(f"{name}: plan format {stamp[1]} needs a newer version of qtomo_jax")
+
+
+def read_plan(path: FilePath, right: str = "-i") -> Plan:
+    """The settings that a table lists, and their shots if it has that column."""
+    text, _ = decode(read_bytes(path), str(path))
+    check_plan_format(text, str(path))
+    columns = Columns(split_text(text, str(path)), needs_counts=False)
+    if any(map(is_plate, columns.cells)):
+        label, outcomes = "", "counts" not in columns or "outcome" in columns
+    else:
+        label = columns.cells["setting"][0]
+        outcomes = bool(PAULI.search(label))
+    measurement, places, _ = read_settings(columns, outcomes, right)
+    listed, shots = np.array(list(dict.fromkeys(places))), None
+    if "shots" in columns:
+        rows = columns.numbers("shots", signed=False)
+        shots = np.zeros(measurement.shape[0])
+        # A long table repeats a setting's shots on each of its rows.
+        (np.maximum if "outcome" in columns else np.add).at(shots, places, rows)
+        shots = shots[listed]
+    if not np.array_equal(listed, np.arange(measurement.shape[0])):
+        measurement = Subset(measurement, listed)  # pyright: ignore[reportArgumentType]
+    named = NAMED_SETTING.fullmatch(label)
+    return Plan(measurement, shots, named[1] if named else "")
+
+
+def setting_columns(plan: Plan) -> tuple[list[str], list[list[Any]]]:
+    """The header and the cells that name each setting."""
+    measurement, places = plan.measurement, np.arange(plan.measurement.shape[0])
+    if isinstance(measurement, Waveplates):
+        header = [f"{kind}{i + 1}" for i in range(len(measurement.dims)) for kind in "hq"]
+        return header, [[float(f"{x:.10g}") for x in row] for row in np.degrees(measurement.angles)]
+    labels = [measurement.setting_label(int(place)) for place in places]
+    if measurement.shape[1] == 1 or PAULI.fullmatch(labels[0]):
+        return ["setting"], [[label] for label in labels]
+    places = measurement.settings if isinstance(measurement, Subset) else places
+    return ["setting"], [[f"{plan.name}/{place}"] for place in places]
+
+
+def plan_text(plan: Plan, shots: np.ndarray, counts: np.ndarray | None = None) -> str:
+    """The settings that have shots, with their counts or with blanks for them."""
+    header, settings = setting_columns(plan)
+    table = np.full(plan.measurement.shape, "") if counts is None else counts.astype(int)
+    used = [([*settings[i], int(shots[i])], table[i].tolist()) for i in np.flatnonzero(shots)]
+    if NAMED_SETTING.fullmatch(str(settings[0][0])):
+        columns = ["outcome", "counts"]
+        rows = [[*start, *entry] for start, row in used for entry in enumerate(row)]
+    else:
+        columns = (
+            ["counts"]
+            if table.shape[1] == 1
+            else [f"n{x}" for x in basis_labels(plan.measurement.dims)]
+        )
+        rows = [start + row for start, row in used]
+    return f"# qtomo plan format {FORMAT}\n" + csv_text([*header, "shots", *columns], rows)

@@ -1,0 +1,115 @@
+"""The `bounds` study: Cramér-Rao bounds of a qubit against the errors of simulated experiments."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pydantic
+from jaxtyping import Array, PRNGKeyArray
+
+from qtomo_jax import design
+from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
+from qtomo_jax.io.sheets import Chart, Sheet
+from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.measurements.dense import from_effects
+from qtomo_jax.model.simulation import simulate
+from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.solvers.ball import ball_rule
+from qtomo_jax.states.bloch import from_coordinates, to_coordinates
+from qtomo_jax.states.cholesky import Cholesky
+from qtomo_jax.studies.binary import binary, random_binary
+from qtomo_jax.studies.config import Method, Study
+
+
+class Config(Study):
+    # For each setting, c and a of the effect c·I + a·σ/√2.
+    effects: list[Annotated[list[float], pydantic.Field(min_length=4, max_length=4)]]
+    estimators: list[Method] = pydantic.Field(min_length=1)
+    shots: pydantic.PositiveInt  # in all, for the errors in Bloch coordinates
+    cholesky_shots: pydantic.PositiveInt
+    runs: int = pydantic.Field(ge=2)
+    grid: int = pydantic.Field(6, ge=1, le=30)  # states along each polar coordinate
+    sets: int = pydantic.Field(ge=2)  # random measurements, for the discrepancy
+
+    def run(self) -> list[Sheet]:
+        rows = np.array(self.effects).reshape(-1, 4)
+        firsts = from_coordinates(rows[:, 1:]) + (rows[:, :1, None] - 0.5) * np.eye(2)
+        measurement = from_effects(binary(firsts)._effects())
+        points, shares = ball_rule(self.grid, self.grid)
+        states = from_coordinates(points / math.sqrt(2))
+        even, best = np.ones(len(rows)), design.average(measurement).weights
+        cases = [
+            ("Bloch, even shots", even, self.shots, design.cramer_rao, to_coordinates),
+            ("Bloch, average design", best, self.shots, design.cramer_rao, to_coordinates),
+            ("Cholesky, even shots", even, self.cholesky_shots, design.constrained_bound, _factor),
+        ]
+        means, tidy = [], []
+        for name, weights, total, bound, coordinates in cases:
+            shots = design.whole_shots(measurement, weights, total)
+            bounds = np.asarray(bound(measurement, states, shots)) / total
+            errors = self._errors(measurement, states, shots, coordinates)
+            means.append(
+                [
+                    name,
+                    *(
+                        math.sqrt(shares @ x) if x is not None else None
+                        for x in (bounds, *errors.values())
+                    ),
+                ]
+            )
+            for title, squares in errors.items():
+                if squares is not None:
+                    tidy += [[name, title, a, b, a] for a, b in zip(bounds, squares, strict=True)]
+        gains = [f"{1 - b / a:.1%}" for a, b in zip(means[0][1:], means[1][1:], strict=True)]
+        means.insert(2, ["Gain of the design", *gains])
+        keys = jax.random.split(jax.random.key(self.seed), self.sets)
+        distances = np.asarray(_discrepancies(keys, states, shares))
+        discrepancy = [[self.sets, distances.mean(), distances.std(ddof=1) / math.sqrt(self.sets)]]
+        columns = ["case", "estimator", "bound", "mean squared error", "equal to the bound"]
+        chart = Chart(
+            "bound", columns[3:4], "estimator", "points", "xy", panel="case", guides=columns[4:]
+        )
+        titles = [method.title for method in self.estimators]
+        heading = "Σ|Bloch weight − Cholesky weight| of the averaged optimal designs"
+        return [
+            Sheet("errors", "Rms errors over the Bloch ball", ["case", "bound", *titles], means),
+            Sheet("states", "Simulated errors at each state", columns, tidy, chart, printed=False),
+            Sheet("discrepancy", heading, ["random sets", "mean", "error"], discrepancy),
+        ]
+
+    def _errors(
+        self, measurement: Measurement, states: Numeric, shots: Numeric, coordinates: Callable
+    ) -> dict[str, Any]:
+        """Each estimator's mean squared error at each state, or None if it has no coordinates."""
+        data_key, fit_key = jax.random.split(jax.random.key(self.seed))
+        data = simulate(data_key, states, measurement, shots, batch=self.runs)
+        errors = {}
+        for method in self.estimators:
+            estimator = check_estimator(method.estimator(), data)
+            if coordinates is _factor and method.method == "linear":
+                errors[method.title] = None
+                continue
+            rho = np.asarray(fit_quietly(data, estimator, fit_key).rho)
+            errors[method.title] = ((coordinates(rho) - coordinates(states)) ** 2).sum(-1).mean(0)
+        return errors
+
+
+def _factor(rho: Numeric) -> np.ndarray:
+    return np.asarray(Cholesky.from_state(rho).parameters)
+
+
+@compiled
+def _discrepancies(keys: PRNGKeyArray, states: Numeric, shares: Numeric) -> Array:
+    def one(key: PRNGKeyArray) -> Array:
+        measurement = random_binary(key, 2)
+        bloch, cholesky = (
+            design.optimal(measurement, states, coordinates=x).weights
+            for x in ("bloch", "cholesky")
+        )
+        return jnp.abs(shares @ (bloch - cholesky)).sum()
+
+    return jax.lax.map(one, keys)
