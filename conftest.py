@@ -1,5 +1,6 @@
 """Tests run in double precision, with compiled programs cached between runs."""
 
+import os
 from pathlib import Path
 
 import jax
@@ -19,3 +20,13 @@ def laboratory_data():
     if not folder.is_dir():
         pytest.skip("other laboratories' files are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def child_environment():
+    """For a process that a test starts: the same precision, cache and helpers."""
+    return os.environ | {
+        "JAX_ENABLE_X64": "1",
+        "JAX_COMPILATION_CACHE_DIR": str(ROOT / ".jax_cache"),
+        "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
+    }

@@ -1,6 +1,6 @@
 """The names that `qtomo_jax` exports. They load on first use, so that `--help` needs no JAX."""
 
-from qtomo_jax import design, measurements, priors, states, studies, uncertainty
+from qtomo_jax import adaptive, design, measurements, priors, states, studies, uncertainty
 from qtomo_jax.errors import FitWarning, InputError
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.bme import BME
@@ -31,6 +31,7 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.model.enumeration import enumerate_outcomes
 from qtomo_jax.model.likelihood import expected_counts, fitted_rate, log_likelihood
 from qtomo_jax.model.simulation import simulate
+from qtomo_jax.solvers.projected_gradient import ProjectedGradient
 from qtomo_jax.states import Bloch, Cholesky
 
 __all__ = [
@@ -48,9 +49,11 @@ __all__ = [
     "LeastSquares",
     "LinearInversion",
     "Posterior",
+    "ProjectedGradient",
     "ProjectedInversion",
     "Quadrature",
     "Status",
+    "adaptive",
     "bures_distance",
     "concurrence",
     "design",

@@ -39,10 +39,10 @@ def design(
 
     from qtomo_jax import design as designs
     from qtomo_jax.cli.terminal import table
-    from qtomo_jax.io.atomic import check_outputs, write_atomically
     from qtomo_jax.io.plans import plan_text, setting_columns
     from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.priors.notation import parse_prior
+    from qtomo_jax.storage.atomic import check_outputs, write_atomically
 
     check_outputs([out], [settings, state])
     plan = _plan(settings, right)
@@ -84,10 +84,10 @@ def simulate(
     import numpy as np
 
     from qtomo_jax.errors import whole_number
-    from qtomo_jax.io.atomic import check_outputs, write_atomically
     from qtomo_jax.io.plans import plan_text
     from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.model import simulation
+    from qtomo_jax.storage.atomic import check_outputs, write_atomically
 
     check_outputs([out], [settings, state])
     plan = _plan(settings, right)

@@ -18,7 +18,7 @@ def run(
     """Run a study, and print its tables."""
     configure_jax()
     from qtomo_jax.cli.render import render_sheet
-    from qtomo_jax.io.atomic import make_folder
+    from qtomo_jax.storage.atomic import make_folder
     from qtomo_jax.studies.config import config_text, load_config
 
     text = config_text(config)

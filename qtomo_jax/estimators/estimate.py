@@ -17,7 +17,7 @@ from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.data import Data, check_data, replace, state_for
 from qtomo_jax.model.likelihood import background, check_raw_counts, signal_exposure
-from qtomo_jax.numerics.arrays import check_key, is_traced
+from qtomo_jax.numerics.arrays import Flag, check_key, is_traced
 from qtomo_jax.states.convert import State
 
 _DEFAULT = MLE()
@@ -92,8 +92,13 @@ def required_key(estimator: Estimator, data: Data, key: PRNGKeyArray | None) -> 
     return None if key is None else check_key(key)
 
 
-def fit_member(estimator: Estimator, data: Data, **options: Any) -> Estimate:
-    """Fit one data set. Unusable counts are swapped for harmless ones, to spare the batch."""
+def fit_member(
+    estimator: Estimator, data: Data, complete: Flag = False, **options: Any
+) -> Estimate:
+    """Fit one data set. Unusable counts are swapped for harmless ones, to spare the batch.
+
+    `complete` says that the measured effects are already known to determine a state.
+    """
     frame = as_frame(data.measurement)
     uniform = frame.linear_map.tabulate(frame.uniform)
     invalid = _is_invalid(data, uniform, estimator.accepts_negative_counts)
@@ -108,7 +113,7 @@ def fit_member(estimator: Estimator, data: Data, **options: Any) -> Estimate:
     fit = estimator.fit(data, **{name: x for name, x in options.items() if x is not None})
     invalid |= ~jnp.isfinite(fit.rho).all() | (fit.status.code == Code.INVALID)
     unusable |= invalid
-    incomplete = estimator.needs_complete_data and ~frame.spans(measured | unusable)
+    incomplete = estimator.needs_complete_data and ~frame.spans(measured | unusable | complete)
     status = worst(
         (True, fit.status.code),
         (incomplete, Code.NOT_UNIQUE),

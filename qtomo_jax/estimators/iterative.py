@@ -18,7 +18,7 @@ from qtomo_jax.numerics.arrays import Flag, is_traced, non_negative, select
 from qtomo_jax.numerics.hermitian import compose, simplex_shift
 from qtomo_jax.numerics.packed import Packed, generic, pack, unpack
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.solvers import first_order, lbfgs
+from qtomo_jax.solvers import first_order, lbfgs, projected_gradient
 from qtomo_jax.solvers.certificate import Objective, Progress, Stopping, evaluate, gap
 from qtomo_jax.solvers.implicit import differentiable, frozen
 from qtomo_jax.states.convert import Rho
@@ -51,8 +51,11 @@ class Iterative(Estimator):
             self.max_steps = max_steps  # pyright: ignore[reportAttributeAccessIssue]
         else:
             self.max_steps = np.asarray(min(whole_number("max_steps", max_steps), 2**30), np.int32)
-        if solver is not None and not (hasattr(solver, "init") and hasattr(solver, "update")):
-            raise InputError(f"solver: expected an optax optimiser or None, got {solver!r}")
+        is_optax = hasattr(solver, "init") and hasattr(solver, "update")
+        if not (is_optax or isinstance(solver, projected_gradient.ProjectedGradient | None)):
+            raise InputError(
+                f"solver: expected an optax optimiser, ProjectedGradient() or None, got {solver!r}"
+            )
         self.solver = solver
 
     @abc.abstractmethod
@@ -91,6 +94,8 @@ class Iterative(Estimator):
         )
         if self.solver is None:
             return lbfgs.minimise(objective, sigma, rank, stopping), stopping
+        if isinstance(self.solver, projected_gradient.ProjectedGradient):
+            return projected_gradient.minimise(objective, sigma, rank, stopping), stopping
         return first_order.minimise(objective, sigma, rank, stopping, self.solver), stopping
 
     def _conclude(

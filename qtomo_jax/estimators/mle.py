@@ -39,8 +39,9 @@ class MLE(Iterative):
             each count if that is less. Where rounding forbids it, the fit stops when it can
             gain no more, and `certified` is false.
         max_steps: The most evaluations of the likelihood; 10,000 by default.
-        solver: Any optax optimiser, in place of the default preconditioned L-BFGS. It sees the
-            negative log-likelihood for each count, as a function of a real factor of ρ.
+        solver: In place of the default preconditioned L-BFGS: `ProjectedGradient()`, or any optax
+            optimiser, which sees the negative log-likelihood for each count as a function of a
+            real factor of ρ.
     """
 
     prior: Prior | None = None

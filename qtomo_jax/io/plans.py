@@ -7,7 +7,6 @@ import numpy as np
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.columns import Columns
-from qtomo_jax.io.files import FilePath, decode, read_bytes
 from qtomo_jax.io.grid import split_text
 from qtomo_jax.io.header import PAULI, is_plate
 from qtomo_jax.io.settings import NAMED_SETTING, read_settings
@@ -16,6 +15,7 @@ from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.optics import Waveplates
 from qtomo_jax.measurements.tensor import Subset
 from qtomo_jax.numerics.formatting import basis_labels
+from qtomo_jax.storage.files import FilePath, decode, read_bytes
 
 FORMAT = 1
 _STAMP = re.compile(r'"?# qtomo plan format (\d+)')

@@ -4,12 +4,12 @@ from importlib import resources
 
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.io.columns import Columns
-from qtomo_jax.io.files import FilePath, decode, read_bytes
 from qtomo_jax.io.grid import split_text
 from qtomo_jax.io.plans import check_plan_format
 from qtomo_jax.io.tables import read_counts
 from qtomo_jax.model.data import Data, replace
 from qtomo_jax.states.labels import HANDEDNESS
+from qtomo_jax.storage.files import FilePath, decode, read_bytes
 
 EXAMPLES = ("james2001",)
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from qtomo_jax import states
 from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.io.files import decode, read_bytes
 from qtomo_jax.limits import check_qubits
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.states.convert import as_matrix, check_dim
 from qtomo_jax.states.named import BELL_STATES
+from qtomo_jax.storage.files import decode, read_bytes
 
 _GREEK = str.maketrans({"φ": "phi", "ψ": "psi", "−": "-"})
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
@@ -67,12 +66,9 @@ def _resolve_identity(kets: Numeric) -> Flag:
 
 
 def ket_map(kets: Numeric) -> LinearMap:
-    settings, outcomes, dim = kets.shape
-    kets = kets.reshape(-1, dim)
-    if dim <= SMALL_DIMENSION:
-        return MatrixMap(dim, (settings, outcomes), pack(projector(kets)).reshape(-1, dim**2))
-    a, b = kets.real, kets.imag
-    return KetMap(dim, (settings, outcomes), jnp.stack([a, b]), jnp.stack([a - b, a + b]))
+    if (dim := kets.shape[-1]) > SMALL_DIMENSION:
+        return KetMap.of(kets)
+    return MatrixMap(dim, kets.shape[:2], pack(projector(kets)).reshape(-1, dim**2))
 
 
 class _Dense(BuiltInMeasurement):

@@ -78,6 +78,11 @@ class KetMap(LinearMap):
     left: Float[Array, "2 effects d"]
     right: Float[Array, "2 effects d"]
 
+    @classmethod
+    def of(cls, kets: Numeric) -> "KetMap":
+        a, b = (part.reshape(-1, kets.shape[-1]) for part in (kets.real, kets.imag))
+        return cls(kets.shape[-1], kets.shape[:2], jnp.stack([a, b]), jnp.stack([a - b, a + b]))
+
     def __call__(self, packed: Packed) -> Values:
         return (jnp.matmul(self.left, packed) * self.right).sum((0, 2))
 

@@ -70,7 +70,8 @@ def _series(ax: Axes, chart: Chart, table: Table, groups: Sequence[object]) -> N
             error = part[chart.error].astype(float)
             ax.fill_between(x, y - error, y + error, color=style["color"], alpha=0.2, linewidth=0)
     for name, dashes in zip(chart.guides, itertools.cycle(("--", ":", "-."))):
-        x, firsts = np.unique(table[chart.x], return_index=True)
+        firsts = np.unique(table[chart.x], return_index=True)[1]
+        x = table[chart.x][firsts]
         y = table[name][firsts].astype(float)
         ax.plot(*((y, x) if named else (x, y)), dashes, color=GREY, label=literal(name))
     labels = literal(chart.x), literal(chart.label or chart.y[0])

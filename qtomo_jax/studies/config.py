@@ -13,8 +13,8 @@ from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.catalogue import named_estimator
 from qtomo_jax.estimators.nuts import NUTS
-from qtomo_jax.io.files import decode, read_bytes
 from qtomo_jax.io.sheets import Sheet
+from qtomo_jax.storage.files import decode, read_bytes
 
 # The value of `study`, and the module whose `Config` runs it.
 _STUDIES = {
@@ -24,6 +24,8 @@ _STUDIES = {
     "design": "design_study",
     "fairness": "fairness_study",
     "bounds": "bounds_study",
+    "convergence": "convergence_study",
+    "ranks": "rank_study",
 }
 _SHIPPED = resources.files("qtomo_jax") / "configs"
 
@@ -62,7 +64,7 @@ class Method(Section):
 class Study(Section):
     format: Literal[1]
     study: str
-    seed: int = pydantic.Field(0, ge=0, lt=2**31)
+    seed: int = pydantic.Field(0, ge=0, lt=2**31 - 1)
 
     @abc.abstractmethod
     def run(self) -> list[Sheet]: ...
@@ -105,4 +107,4 @@ def load_config(source: str, quick: bool = False, text: str | None = None) -> St
 
 def _fault(error: Any) -> str:
     cause = "unknown key" if error["type"] == "extra_forbidden" else error["msg"]
-    return f"{'.'.join(map(str, error['loc']))}: {cause}"
+    return ": ".join(filter(None, [".".join(map(str, error["loc"])), cause]))

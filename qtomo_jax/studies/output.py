@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from qtomo_jax.io.atomic import write_atomically
 from qtomo_jax.io.provenance import versions
 from qtomo_jax.io.sheets import Sheet, csv_text
 from qtomo_jax.plot.charts import draw_sheet
 from qtomo_jax.plot.style import image
+from qtomo_jax.storage.atomic import write_atomically
 from qtomo_jax.studies.config import Study
 
 FORMAT = 1

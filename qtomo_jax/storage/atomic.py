@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.files import FilePath
+from qtomo_jax.storage.files import FilePath
 
 
 def write_atomically(path: FilePath, content: bytes | str) -> None:

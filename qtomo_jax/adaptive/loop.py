@@ -1,0 +1,249 @@
+"""The loop that a laboratory runs: ask for a basis, measure it, and tell the counts."""
+
+import dataclasses
+import math
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray
+
+from qtomo_jax.adaptive.protocols import PROTOCOLS, Basis, Protocol
+from qtomo_jax.adaptive.record import Record
+from qtomo_jax.adaptive.schedule import Schedule
+from qtomo_jax.adaptive.step import (
+    Buffers,
+    Setup,
+    checked_setup,
+    describe_method,
+    next_anchor,
+    propose,
+    refit,
+    with_room,
+)
+from qtomo_jax.errors import FitWarning, InputError, one_of
+from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.catalogue import METHODS
+from qtomo_jax.model.data import Data
+from qtomo_jax.numerics.arrays import check_key, non_negative
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.storage.atomic import write_atomically
+from qtomo_jax.storage.files import FilePath, read_bytes
+
+_PAPERS = Schedule()
+
+
+class Request(NamedTuple):
+    """Collect about `shots` counts in this basis. The other fields are those of `Basis`."""
+
+    step: int
+    shots: int
+    kets: Complex[np.ndarray, "d d"]
+    local: tuple[np.ndarray, ...] | None
+    found: bool
+
+
+class Loop:
+    """An adaptive experiment in progress.
+
+    Args:
+        key: A PRNG key.
+        protocol: The rule for the next basis.
+        dims: The dimension of each subsystem.
+        estimator: `MLE()` by default.
+        schedule: The block sizes to ask for.
+        likelihood: "multinomial", or "poisson" for counts that come with exposures.
+        path: A new file, in which every `tell` saves the loop before it returns.
+
+    >>> from qtomo_jax.adaptive import FactorizedRandom
+    >>> loop = Loop(jax.random.key(0), FactorizedRandom(), dims=(2,))
+    >>> loop.ask().shots
+    100
+    >>> loop.tell([70, 30])
+    >>> loop
+    Loop(FactorizedRandom, dims (2,), 1 bases, 100 counts)
+    """
+
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        protocol: Protocol,
+        dims: Sequence[int],
+        *,
+        estimator: Estimator | None = None,
+        schedule: Schedule = _PAPERS,
+        likelihood: str = "multinomial",
+        path: FilePath | None = None,
+    ) -> None:
+        setup, key = checked_setup(protocol, estimator, dims, schedule), check_key(key)
+        if path is not None and os.path.lexists(os.path.expanduser(path)):
+            raise InputError(f"{path}: this file exists. Use Loop.resume to go on with it")
+        description = {
+            "dims": list(setup.dims),
+            "likelihood": one_of("likelihood", likelihood, ("multinomial", "poisson")),
+            "key": [str(jax.random.key_impl(key)), jax.random.key_data(key).tolist()],
+            "schedule": dataclasses.asdict(schedule),
+            "protocol": describe_method(protocol),
+            "estimator": describe_method(setup.estimator),
+        }
+        dim = math.prod(setup.dims)
+        none, mixed = np.zeros((0, dim)), np.eye(dim, dtype=complex) / dim
+        kets, no = np.zeros((0, dim, dim), complex), np.array(False)
+        blank = Record(description, kets, none, none, none, no, mixed, mixed, no)
+        self._begin(setup, schedule, key, blank, path)
+        self._commit(self._proposed(blank))
+
+    @classmethod
+    def resume(
+        cls,
+        path: FilePath,
+        *,
+        protocol: Protocol | None = None,
+        estimator: Estimator | None = None,
+        schedule: Schedule | None = None,
+    ) -> "Loop":
+        """Go on from a file, with the bases that the first loop would have asked for.
+
+        A protocol, estimator, prior, solver or schedule of your own must be given again.
+        """
+        record = Record.from_bytes(read_bytes(path), str(path))
+        saved, loop = record.description, object.__new__(cls)
+        protocol = _restored("protocol", saved["protocol"], protocol, PROTOCOLS.values())
+        estimator = _restored("estimator", saved["estimator"], estimator, METHODS.values())
+        schedule = schedule or Schedule(**saved["schedule"])
+        key = jax.random.wrap_key_data(
+            jax.numpy.array(saved["key"][1], np.uint32), impl=saved["key"][0]
+        )
+        loop._begin(
+            checked_setup(protocol, estimator, record.dims, schedule), schedule, key, record, path
+        )
+        return loop
+
+    def ask(self) -> Request:
+        """What to measure next. It stays the same until `tell` accepts its counts."""
+        record, dims = self._record, self._setup.dims
+        shots = self._schedule.block(record.counts.sum(1).tolist(), math.prod(dims))
+        local = None
+        if record.local.size:
+            parts = np.split(record.local.copy(), np.cumsum(np.square(dims))[:-1])
+            local = tuple(part.reshape(dim, dim) for part, dim in zip(parts, dims, strict=True))
+        if not record.found:
+            cause = "the protocol did not find the basis that it looked for; this is its best try"
+            warnings.warn(cause, FitWarning, stacklevel=2)
+        return Request(len(record.counts), shots, record.kets[-1].copy(), local, bool(record.found))
+
+    def tell(self, counts: ArrayLike | list, exposure: ArrayLike | list | None = None) -> None:
+        """The count of each outcome, in any total. If this raises, nothing has changed.
+
+        Poisson counts need an `exposure`: one counting time, or one for each outcome.
+        """
+        old = self._record
+        seen, times = self._checked(counts, exposure)
+        new = dataclasses.replace(
+            old, counts=np.vstack([old.counts, seen]), exposure=np.vstack([old.exposure, times])
+        )
+        fit, complete = self._refitted(new)
+        rho, complete = np.asarray(fit.rho), np.asarray(complete)
+        self._commit(self._proposed(dataclasses.replace(new, rho=rho, complete=complete)))
+        self._fit = fit
+
+    def save(self, path: FilePath) -> None:
+        write_atomically(path, self._record.to_bytes())
+
+    @property
+    def estimate(self) -> Estimate:
+        """The fit of all counts so far. It is "not unique" until the bases are complete."""
+        if self._fit is None:
+            self._fit = self._refitted(self._record)[0]
+        return self._fit
+
+    @property
+    def data(self) -> Data:
+        return self._record.data
+
+    @property
+    def total(self) -> float:
+        """How many counts there are."""
+        return float(self._record.counts.sum())
+
+    def __repr__(self) -> str:
+        name, steps = type(self._setup.protocol).__name__, len(self._record.counts)
+        return f"Loop({name}, dims {self._setup.dims}, {steps} bases, {self.total:,.10g} counts)"
+
+    def _begin(
+        self, setup: Setup, schedule: Schedule, key: Any, record: Record, path: FilePath | None
+    ) -> None:
+        self._setup, self._schedule, self._key, self._record = setup, schedule, key, record
+        self._path = None if path is None else os.path.abspath(os.path.expanduser(path))
+        self._fit: Estimate | None = None
+
+    def _checked(self, counts: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
+        seen, dim = non_negative("counts", counts), len(self._record.rho)
+        if seen.shape not in ((dim,), self._setup.dims):
+            raise InputError(
+                f"counts: expected one for each of {dim} outcomes, got shape {seen.shape}"
+            )
+        if (exposure is None) == (self._record.description["likelihood"] == "poisson"):
+            raise InputError('exposure: give one exactly if the loop has likelihood="poisson"')
+        times = non_negative("exposure", 1 if exposure is None else exposure)
+        if times.shape not in ((), seen.shape):
+            raise InputError(f"exposure: expected one number or {dim}, got shape {times.shape}")
+        if (seen * (times == 0)).any():
+            raise InputError("counts: an outcome with an exposure of 0 cannot have any")
+        return seen.ravel(), np.broadcast_to(times, seen.shape).ravel()
+
+    def _refitted(self, record: Record) -> tuple[Estimate, Array]:
+        steps = len(record.counts)
+        buffers = with_room(record.buffers, steps)
+        return _refit(self._setup, self._key, np.int32(steps), buffers, record.rho, record.complete)
+
+    def _proposed(self, record: Record) -> Record:
+        step = np.int32(len(record.counts))
+        basis, anchor = jax.device_get(
+            _propose(self._setup, self._key, step, record.rho, record.anchor)
+        )
+        if not np.allclose(basis.kets @ basis.kets.conj().T, np.eye(len(anchor)), atol=1e-4):
+            raise InputError("protocol: the kets that it proposed are not orthonormal")
+        return dataclasses.replace(
+            record,
+            kets=np.concatenate([record.kets, basis.kets[None]]),
+            local=np.concatenate([np.zeros(0), *map(np.ravel, basis.local or ())]),
+            found=np.asarray(basis.found),
+            anchor=anchor,
+        )
+
+    def _commit(self, record: Record) -> None:
+        if self._path is not None:
+            write_atomically(self._path, record.to_bytes())
+        self._record = record
+
+
+def _restored(role: str, saved: dict[str, Any], given: Any, known: Iterable[type]) -> Any:
+    if given is not None:
+        if describe_method(given) != saved:
+            raise InputError(
+                f"{role}: the loop was started with {saved['name']} {saved['options']}"
+            )
+        return given
+    kinds = {kind.__name__: kind for kind in known}
+    if saved["name"] not in kinds or {"prior", "solver", "integrator"} & set(saved["options"]):
+        raise InputError(f"{role}: the file cannot hold its {saved['name']}; pass it as {role}=")
+    return kinds[saved["name"]](**saved["options"])
+
+
+@compiled
+def _refit(
+    setup: Setup, key: PRNGKeyArray, step: Any, buffers: Buffers, rho: Any, complete: Any
+) -> tuple[Estimate, Array]:
+    return refit(setup, jax.random.fold_in(key, step), buffers, rho, complete)
+
+
+@compiled
+def _propose(
+    setup: Setup, key: PRNGKeyArray, step: Any, rho: Any, anchor: Any
+) -> tuple[Basis, Array]:
+    anchor = next_anchor(step, rho, anchor)
+    return propose(setup, jax.random.fold_in(key, step), step, rho, anchor), anchor

@@ -1,0 +1,185 @@
+"""Whole adaptive experiments, simulated."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+
+from qtomo_jax.adaptive.protocols import Protocol
+from qtomo_jax.adaptive.schedule import Schedule
+from qtomo_jax.adaptive.step import (
+    Buffers,
+    Setup,
+    as_data,
+    checked_setup,
+    next_anchor,
+    propose,
+    refit,
+    with_room,
+)
+from qtomo_jax.errors import FitWarning, whole_number
+from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.status import Status
+from qtomo_jax.limits import check_entries
+from qtomo_jax.model.data import Data
+from qtomo_jax.model.simulation import draw_counts
+from qtomo_jax.numerics import batching
+from qtomo_jax.numerics.arrays import Numeric, batch_shape, check_key, is_traced, namespace
+from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+from qtomo_jax.states.subsystems import default_dims
+
+_PAPERS = Schedule()
+
+
+class Runs(eqx.Module):
+    """Simulated experiments, with batch axes first.
+
+    Attributes:
+        shots: The total after each step, which all runs share.
+        estimates: The estimate after each step.
+        status: Of each of those fits. The first few are "not unique".
+        found: Whether the protocol found the basis that it looked for.
+        kets: Each step's basis.
+        counts: Each step's counts.
+    """
+
+    shots: Int[np.ndarray, " steps"]
+    estimates: Complex[Array, "*batch steps d d"]
+    status: Status
+    found: Bool[Array, "*batch steps"]
+    kets: Complex[Array, "*batch steps d d"]
+    counts: Float[Array, "*batch steps d"]
+    dims: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def data(self) -> Data:
+        """All that one run collected."""
+        if self.counts.ndim > 2:
+            raise IndexError("each run has its own bases; take runs[i].data")
+        return as_data(Buffers(self.kets, self.counts), self.dims)
+
+    def __getitem__(self, index: Any) -> "Runs":
+        if self.counts.ndim == 2:
+            raise IndexError("this is one run, not a batch")
+        fields: Any = self.estimates, self.status, self.found, self.kets, self.counts
+        return Runs(self.shots, *(x[index] for x in fields), dims=self.dims)
+
+    def __repr__(self) -> str:
+        size = "" if is_traced(self) else f" to {self.shots[-1]:,} counts"
+        return (
+            f"Runs(batch {self.counts.shape[:-2]}, dims {self.dims}, {len(self.shots)} bases{size})"
+        )
+
+
+def simulate(
+    key: PRNGKeyArray,
+    rho: State,
+    protocol: Protocol,
+    dims: Sequence[int] | None = None,
+    *,
+    total: int,
+    estimator: Estimator | None = None,
+    schedule: Schedule = _PAPERS,
+    batch: int | tuple[int, ...] | None = None,
+) -> Runs:
+    """Measure a state adaptively until there are `total` counts, refitting after every basis.
+
+    `dims` defaults to qubits. The batch has shape `batch`, followed by the batch axes of `rho`.
+    """
+    states = as_matrix(rho, "rho", positive=True)
+    setup = checked_setup(
+        protocol, estimator, default_dims(states.shape[-1]) if dims is None else dims, schedule
+    )
+    check_dim(states, dim := math.prod(setup.dims), "rho", "the product of dims")
+    shape, blocks, left = (
+        (*batch_shape(batch), *states.shape[:-2]),
+        [],
+        whole_number("total", total),
+    )
+    while left:
+        blocks.append(min(schedule.block(blocks, dim), left))
+        check_entries("the estimates and bases", *shape, 4 * len(blocks), dim, dim)
+        left -= blocks[-1]
+    key = check_key(key)
+    members = np.arange(math.prod(shape), dtype=np.uint32), batching.flatten_batch(states, shape, 2)
+    found = batching.map_blocks(
+        lambda part: _run(setup, key, blocks, *part), members, batching.block_size(1), "Runs"
+    )
+    runs = Runs(np.cumsum(blocks), *batching.restore_batch(found, shape), dims=setup.dims)
+    if not is_traced(runs) and (failures := int(np.sum(~np.asarray(runs.found)))):
+        warnings.warn(f"the protocol fell short at {failures:,} steps", FitWarning, stacklevel=2)
+    return runs
+
+
+class _Progress(NamedTuple):
+    buffers: Buffers
+    rho: Rho
+    anchor: Rho
+    complete: Array
+
+
+def _run(
+    setup: Setup, key: PRNGKeyArray, blocks: list[int], indices: Numeric, states: Numeric
+) -> tuple[Any, ...]:
+    runs, dim = states.shape[:2]
+    mixed: Any = np.broadcast_to(np.eye(dim, dtype=complex) / dim, states.shape)
+    empty: Any = np.zeros((runs, 0, dim, dim), complex), np.zeros((runs, 0, dim))
+    now, records = _Progress(Buffers(*empty), mixed, mixed, jnp.zeros(runs, bool)), []
+    for index, block in enumerate(blocks):
+        # Refitting is compiled on its own, so that all protocols share that larger program.
+        step, buffers = np.int32(index), with_room(now.buffers, index + 1)
+        buffers, anchor, found, keys = _measure(
+            setup._replace(estimator=None),
+            key,
+            step,
+            np.asarray(block, float),
+            indices,
+            states,
+            now._replace(buffers=buffers),  # pyright: ignore[reportArgumentType]
+        )
+        rho, status, complete = _refit(
+            setup._replace(protocol=None), (keys, buffers, now.rho, now.complete)
+        )  # pyright: ignore[reportArgumentType]
+        now = _Progress(buffers, rho, anchor, complete)
+        records.append((rho, status, found))
+    xp = namespace(records)
+    kets, counts = (xp.asarray(x)[:, : len(blocks)] for x in now.buffers[:2])
+    return *jax.tree.map(lambda *x: xp.stack(x, 1), *records), kets, counts
+
+
+@compiled
+def _measure(
+    setup: Setup,
+    key: PRNGKeyArray,
+    step: Any,
+    block: Any,
+    indices: Any,
+    states: Any,
+    now: _Progress,
+) -> tuple[Any, ...]:
+    def one(member: tuple[PRNGKeyArray, Rho, _Progress]) -> tuple[Any, ...]:
+        stream, state, (buffers, rho, anchor, _) = member
+        stream, anchor = jax.random.fold_in(stream, step), next_anchor(step, rho, anchor)
+        basis = propose(setup, stream, step, rho, anchor)
+        chances = ((basis.kets.conj() @ state) * basis.kets).real.sum(1).clip(0)
+        counts = draw_counts(jax.random.fold_in(stream, 2), chances[None], block[None], True)[0]
+        filled = Buffers(buffers.kets.at[step].set(basis.kets), buffers.counts.at[step].set(counts))
+        return filled, anchor, basis.found, stream
+
+    return batching.chunked_map(one, (batching.member_keys(key, indices), states, now), len(states))
+
+
+@compiled
+def _refit(setup: Setup, members: tuple[Any, ...]) -> tuple[Rho, Status, Array]:
+    def one(member: tuple[Any, ...]) -> tuple[Rho, Status, Array]:
+        fit, complete = refit(setup, *member)
+        return fit.rho, fit.status, complete
+
+    return batching.chunked_map(one, members, len(members[0]))

@@ -1,0 +1,145 @@
+"""The `convergence` study: how fast each adaptive protocol closes in on the true state."""
+
+import itertools
+import math
+from typing import Any, Literal
+
+import jax
+import numpy as np
+import pydantic
+
+from qtomo_jax import adaptive
+from qtomo_jax.adaptive.protocols import PROTOCOLS
+from qtomo_jax.errors import InputError, one_of
+from qtomo_jax.estimators.base import Estimate
+from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.io.sheets import Chart, Sheet
+from qtomo_jax.metrics import bures_distance
+from qtomo_jax.model.data import replace
+from qtomo_jax.numerics.formatting import with_error
+from qtomo_jax.numerics.progress import progress
+from qtomo_jax.priors.notation import parse_prior
+from qtomo_jax.studies.config import Dimension, Study
+from qtomo_jax.studies.power_law import fit_power_law
+from qtomo_jax.uncertainty import gill_massar, goodness
+
+_TESTED_STEPS = 12
+
+
+class AdaptiveStudy(Study):
+    dims: list[Dimension] = pydantic.Field(min_length=1)
+    protocols: list[str] = pydantic.Field(min_length=1)
+    total: pydantic.PositiveInt
+    runs: int = pydantic.Field(ge=2)
+    tol: float = pydantic.Field(0.1, gt=0)  # each fit's gap
+
+    @pydantic.model_validator(mode="after")
+    def _check_protocols(self) -> "AdaptiveStudy":
+        for name in self.protocols:
+            PROTOCOLS[one_of("protocols", name, PROTOCOLS)]().check(tuple(self.dims))
+        return self
+
+    def _simulate(self, states: Any, protocol: str, rank: Any, divisor: int = 30) -> adaptive.Runs:
+        return adaptive.simulate(
+            jax.random.key(self.seed + 1),
+            states,
+            PROTOCOLS[protocol](),
+            self.dims,
+            total=self.total,
+            estimator=MLE(rank=rank, tol=self.tol),
+            schedule=adaptive.Schedule(divisor=divisor),
+        )
+
+
+def squared_distances(runs: adaptive.Runs, states: Any) -> np.ndarray:
+    """Of shape (runs, steps), for one state for each run."""
+    pairs = zip(runs.estimates, states, strict=True)
+    return np.array([bures_distance(estimates, state) for estimates, state in pairs]) ** 2
+
+
+class Config(AdaptiveStudy):
+    states: list[str] = pydantic.Field(min_length=1)  # priors to draw them from
+    divisors: list[pydantic.PositiveInt] = pydantic.Field([30], min_length=1)
+    rank: int | Literal["auto"] | None = None
+    fit_from: pydantic.PositiveInt
+    at: pydantic.PositiveInt  # the N at which to quote the distance
+
+    def run(self) -> list[Sheet]:
+        if max(2 * self.fit_from, self.at) > self.total:
+            raise InputError("total: expected at least `at`, and twice `fit_from`")
+        dim, cases = (
+            math.prod(self.dims),
+            list(itertools.product(self.states, self.protocols, self.divisors)),
+        )
+        fits, curves, tests = [], [], []
+        with progress("Protocols", len(cases)) as advance:
+            for name, protocol, divisor in cases:
+                prior = parse_prior(name)
+                states = prior.sample(jax.random.key(self.seed), dim, batch=self.runs)
+                runs = self._simulate(states, protocol, self.rank, divisor)
+                label = [name, protocol + f", N/{divisor}" * (len(self.divisors) > 1)]
+                truth, final = (squared_distances(runs, x) for x in (states, runs.estimates[:, -1]))
+                limit = gill_massar(dim, runs.shots, rank=prior._rank(dim))
+                columns = truth.mean(0), truth.std(0, ddof=1) / self.runs**0.5, limit, final.mean(0)
+                curves += [[*label, *row] for row in zip(runs.shots, *columns, strict=True)]
+                fits.append(label + self._fitted(runs, truth))
+                tests += [label + row for row in self._p_values(runs)]
+                advance(1)
+        start = ["states", "protocol", "N"]
+        shared: dict[str, Any] = {"by": "protocol", "panel": "states"}
+        chart = Chart("N", ["distance"], log="xy", error="error", guides=["Gill-Massar"], **shared)
+        finals = [[*row[:3], row[-1]] for row in curves if row[2] < self.total]
+        title = f"Mean squared Bures distance; c·N^a from {self.fit_from:,} to {self.total:,}"
+        header = [*start[:2], f"at {self.at:,}", "c", "a", "projectors", "fits cut short"]
+        return [
+            Sheet("power-laws", title, header, fits),
+            Sheet(
+                "convergence",
+                "Mean squared Bures distance to the true state",
+                [*start, "distance", "error", "Gill-Massar"],
+                [row[:-1] for row in curves],
+                chart,
+                False,
+            ),
+            Sheet(
+                "to-final",
+                "Mean squared Bures distance to the final estimate",
+                [*start, "distance"],
+                finals,
+                Chart("N", ["distance"], log="xy", **shared),
+                False,
+            ),
+            Sheet(
+                "p-values",
+                "Median p-value of Pearson's χ²",
+                [*start, "p-value"],
+                tests,
+                Chart("N", ["p-value"], log="x", **shared),
+                False,
+            ),
+        ]
+
+    def _fitted(self, runs: adaptive.Runs, truth: np.ndarray) -> list[Any]:
+        late = runs.shots >= self.fit_from
+        law = fit_power_law(runs.shots[late], truth[:, late])
+        quoted = np.array([np.interp(math.log(self.at), np.log(runs.shots), x) for x in truth])
+        return [
+            with_error(quoted.mean(), quoted.std(ddof=1) / self.runs**0.5),
+            with_error(law.factor, law.factor_error),
+            with_error(law.exponent, law.exponent_error),
+            runs.counts[0].size,
+            int((runs.status == "step limit").sum()),
+        ]
+
+    def _p_values(self, runs: adaptive.Runs) -> list[list[Any]]:
+        length, dim = runs.counts.shape[1:]
+        steps = np.unique(
+            np.linspace(min(2 * dim, length - 1), length - 1, _TESTED_STEPS).astype(int)
+        )
+        chances, so_far = [], (np.arange(length) <= steps[:, None])[..., None]
+        for run in map(runs.__getitem__, range(self.runs)):
+            data = replace(run.data, counts=run.data.counts * so_far)
+            fit = Estimate(run.estimates[steps], run.status[steps])
+            chances.append(goodness.asymptotic(data, fit, MLE(rank=self.rank)).p_value)
+        medians = np.ma.median(np.ma.masked_invalid(chances), 0).filled(np.nan)
+        return [list(row) for row in zip(runs.shots[steps], medians, strict=True)]

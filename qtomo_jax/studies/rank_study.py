@@ -1,0 +1,59 @@
+"""The `ranks` study: the counts that each protocol needs, against the rank of the true state."""
+
+import itertools
+import math
+
+import numpy as np
+import pydantic
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.io.sheets import Chart, Sheet
+from qtomo_jax.numerics.hermitian import compose
+from qtomo_jax.numerics.progress import progress
+from qtomo_jax.studies.convergence_study import AdaptiveStudy, squared_distances
+from qtomo_jax.studies.power_law import fit_power_law
+
+
+class Config(AdaptiveStudy):
+    """The eigenvectors are the maximally entangled Σⱼ ωʲᵏ |j, j + m⟩/√d, with k running fastest."""
+
+    spectra: list[list[pydantic.PositiveFloat]] = pydantic.Field(min_length=1)
+    distance: pydantic.PositiveFloat  # the mean squared Bures distance to reach
+
+    def run(self) -> list[Sheet]:
+        size, dim = self.dims[0], math.prod(self.dims)
+        if self.dims != [size, size] or not all(0 < len(x) <= dim for x in self.spectra):
+            raise InputError(f"expected two equal dims, and spectra of 1 to {dim} eigenvalues")
+        m, k, j = np.indices((size,) * 3)
+        basis = np.zeros((dim, dim), complex)
+        basis[j * size + (j + m) % size, m * size + k] = (
+            np.exp(2j * np.pi * j * k / size) / size**0.5
+        )
+        cases = list(itertools.product(("full rank", "true rank"), self.spectra, self.protocols))
+        rows = []
+        with progress("Cases", len(cases)) as advance:
+            for estimator, spectrum, protocol in cases:
+                rank = len(spectrum)
+                state = compose(np.array(spectrum) / sum(spectrum), basis[:, :rank])  # pyright: ignore[reportArgumentType]
+                states = np.broadcast_to(state, (self.runs, dim, dim))
+                runs = self._simulate(states, protocol, rank if estimator == "true rank" else None)
+                rows.append(
+                    [
+                        estimator,
+                        rank,
+                        protocol,
+                        *self._needed(runs.shots, squared_distances(runs, states)),
+                    ]
+                )
+                advance(1)
+        title = f"Counts that reach a mean squared Bures distance of {self.distance:g}"
+        chart = Chart("rank", ["N"], "protocol", log="y", panel="estimator")
+        return [Sheet("ranks", title, ["estimator", "rank", "protocol", "N", "from"], rows, chart)]
+
+    def _needed(self, shots: np.ndarray, curves: np.ndarray) -> tuple[int, str]:
+        reached = curves.mean(0) <= self.distance
+        if reached.any():
+            return int(shots[reached.argmax()]), "simulation"
+        late = shots >= shots[-1] / 10
+        law = fit_power_law(shots[late], curves[:, late])
+        return int((self.distance / law.factor) ** (1 / min(law.exponent, -0.1))), "extrapolation"
