@@ -29,8 +29,11 @@ from qtomo_jax.metrics import (
 )
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.enumeration import enumerate_outcomes
+from qtomo_jax.model.expectations import from_expectations
 from qtomo_jax.model.likelihood import expected_counts, fitted_rate, log_likelihood
 from qtomo_jax.model.simulation import simulate
+from qtomo_jax.report.analyse import analyse
+from qtomo_jax.report.results import Results, load
 from qtomo_jax.solvers.projected_gradient import ProjectedGradient
 from qtomo_jax.states import Bloch, Cholesky
 
@@ -52,8 +55,10 @@ __all__ = [
     "ProjectedGradient",
     "ProjectedInversion",
     "Quadrature",
+    "Results",
     "Status",
     "adaptive",
+    "analyse",
     "bures_distance",
     "concurrence",
     "design",
@@ -65,7 +70,9 @@ __all__ = [
     "expected_counts",
     "fidelity",
     "fitted_rate",
+    "from_expectations",
     "linear_entropy",
+    "load",
     "log_likelihood",
     "measurements",
     "negativity",

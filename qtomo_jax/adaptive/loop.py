@@ -30,6 +30,7 @@ from qtomo_jax.estimators.catalogue import METHODS
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.arrays import check_key, non_negative
 from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.storage.archives import read_arrays
 from qtomo_jax.storage.atomic import write_atomically
 from qtomo_jax.storage.files import FilePath, read_bytes
 
@@ -109,7 +110,7 @@ class Loop:
 
         A protocol, estimator, prior, solver or schedule of your own must be given again.
         """
-        record = Record.from_bytes(read_bytes(path), str(path))
+        record = Record.from_arrays(read_arrays(read_bytes(path), str(path)), str(path))
         saved, loop = record.description, object.__new__(cls)
         protocol = _restored("protocol", saved["protocol"], protocol, PROTOCOLS.values())
         estimator = _restored("estimator", saved["estimator"], estimator, METHODS.values())

@@ -15,6 +15,7 @@ from qtomo_jax.adaptive.orthogonal import orthogonal_product
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.measurements.mub import mub_kets
 from qtomo_jax.numerics.arrays import Flag
+from qtomo_jax.numerics.linalg import eigh, qr
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.states.sampling import random_unitary
 
@@ -130,10 +131,10 @@ PROTOCOLS: dict[str, type[Protocol]] = {
 
 
 def _eigenkets(rho: Rho) -> Array:
-    return jnp.linalg.eigh(rho)[1].T[::-1]
+    return eigh(rho)[1].T[::-1]
 
 
 def _completed(key: PRNGKeyArray, ket: Array) -> Array:
     """A random basis that begins with this ket."""
     columns = jax.random.normal(key, (len(ket), len(ket)), complex).at[:, 0].set(ket)
-    return jnp.linalg.qr(columns)[0].T
+    return qr(columns)[0].T

@@ -11,7 +11,6 @@ import numpy as np
 from qtomo_jax.adaptive.step import Buffers, as_data
 from qtomo_jax.errors import InputError
 from qtomo_jax.model.data import Data
-from qtomo_jax.storage.archives import read_arrays
 
 FORMAT = 1
 KIND = "qtomo adaptive loop"
@@ -53,8 +52,7 @@ class Record:
         return output.getvalue()
 
     @classmethod
-    def from_bytes(cls, content: bytes, name: str) -> "Record":
-        arrays: dict[str, Any] = read_arrays(content, name)
+    def from_arrays(cls, arrays: dict[str, Any], name: str) -> "Record":
         try:
             description = json.loads(str(arrays["description"]))
             kind, version = description.pop("kind"), description.pop("format")

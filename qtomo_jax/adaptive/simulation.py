@@ -128,7 +128,7 @@ class _Progress(NamedTuple):
 def _run(
     setup: Setup, key: PRNGKeyArray, blocks: list[int], indices: Numeric, states: Numeric
 ) -> tuple[Any, ...]:
-    runs, dim = states.shape[:2]
+    (runs, dim), devices = states.shape[:2], batching.usable_devices(setup, key, states)
     mixed: Any = np.broadcast_to(np.eye(dim, dtype=complex) / dim, states.shape)
     empty: Any = np.zeros((runs, 0, dim, dim), complex), np.zeros((runs, 0, dim))
     now, records = _Progress(Buffers(*empty), mixed, mixed, jnp.zeros(runs, bool)), []
@@ -145,8 +145,10 @@ def _run(
             now._replace(buffers=buffers),  # pyright: ignore[reportArgumentType]
         )
         rho, status, complete = _refit(
-            setup._replace(protocol=None), (keys, buffers, now.rho, now.complete)
+            setup._replace(protocol=None), (keys, buffers, now.rho, now.complete), devices
         )  # pyright: ignore[reportArgumentType]
+        if devices > 1:
+            rho, status, complete = batching.gathered((rho, status, complete))
         now = _Progress(buffers, rho, anchor, complete)
         records.append((rho, status, found))
     xp = namespace(records)
@@ -177,9 +179,9 @@ def _measure(
 
 
 @compiled
-def _refit(setup: Setup, members: tuple[Any, ...]) -> tuple[Rho, Status, Array]:
+def _refit(setup: Setup, members: tuple[Any, ...], devices: int) -> tuple[Rho, Status, Array]:
     def one(member: tuple[Any, ...]) -> tuple[Rho, Status, Array]:
         fit, complete = refit(setup, *member)
         return fit.rho, fit.status, complete
 
-    return batching.chunked_map(one, members, len(members[0]))
+    return batching.sharded_map(one, members, len(members[0]), devices)

@@ -13,6 +13,7 @@ from qtomo_jax.analysis.options import Options
 from qtomo_jax.estimators.base import Estimate
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.posterior import Posterior
+from qtomo_jax.measurements.detectors import Readout
 from qtomo_jax.measurements.plates import as_waveplates
 from qtomo_jax.model.data import Data, replace
 from qtomo_jax.uncertainty import resampling
@@ -37,7 +38,7 @@ class Bars:
 
 
 def why_no_errors(data: Data) -> str | None:
-    if data.counts.min() < 0:
+    if data.counts.min() < 0 and data.likelihood != "gaussian":
         return "Negative counts have no error bars: give the raw counts and the calibration."
     if are_frequencies(data):
         return "These are frequencies, which have no error bars until --shots is given."
@@ -110,6 +111,9 @@ def _add_parameter_errors(bars: Bars, data: Data, merit: Merit, options: Options
     if options.angle_error is not None:
         data = replace(data, measurement=as_waveplates(data.measurement))
         errors["angles"] = np.asarray(options.angle_error)
+    for part in jax.tree.leaves(data.measurement, lambda x: isinstance(x, Readout)):
+        if isinstance(part, Readout) and part.calibration is not None:
+            errors["calibration"] = np.sqrt(part.calibration)
     if not errors:
         return
     estimator = MLE() if options.estimator._needs_key(data) else options.estimator

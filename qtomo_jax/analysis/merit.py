@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qtomo_jax import metrics
+from qtomo_jax.states.bloch import bloch_vector
 from qtomo_jax.states.convert import Rho
 
 TITLES = {
@@ -17,6 +18,9 @@ TITLES = {
     "tangle": "tangle",
     "entanglement_of_formation": "entanglement of formation",
     "negativity": "negativity",
+    "x": "⟨X⟩",
+    "y": "⟨Y⟩",
+    "z": "⟨Z⟩",
 }
 
 
@@ -32,7 +36,11 @@ class Merit(eqx.Module):
         names += ["purity", "linear_entropy", "entropy"]
         if self.dims == (2, 2):
             names += ["concurrence", "tangle", "entanglement_of_formation"]
-        return [*names, "negativity"] if len(self.dims) > 1 else names
+        return (
+            [*names, "negativity"]
+            if len(self.dims) > 1
+            else names + list("xyz") * (self.dims == (2,))
+        )
 
     def __call__(self, rho: Rho) -> Float[Array, "*batch figures"]:
         arguments = {
@@ -40,5 +48,10 @@ class Merit(eqx.Module):
             "trace_distance": (self.target,),
             "negativity": (None, self.dims),
         }
-        figures = [getattr(metrics, name)(rho, *arguments.get(name, ())) for name in self.names]
+        figures = [
+            bloch_vector(rho)[..., "xyz".index(name)]
+            if name in "xyz"
+            else getattr(metrics, name)(rho, *arguments.get(name, ()))
+            for name in self.names
+        ]
         return jnp.stack(figures, axis=-1)

@@ -16,6 +16,7 @@ class Options:
     resamples: int | None = None
     confidence: float = 0.95
     angle_error: float | None = None  # radians
+    details: bool = False  # what only pictures need
 
     def __post_init__(self) -> None:
         one_of("errors", self.errors, ERROR_METHODS)

@@ -9,23 +9,26 @@ import numpy as np
 from jaxtyping import Complex
 
 from qtomo_jax.analysis.checks import fit_quality, unbiased_fidelity
-from qtomo_jax.analysis.errors import error_bars, why_no_errors
+from qtomo_jax.analysis.details import expectations, setting_labels
+from qtomo_jax.analysis.errors import Bars, error_bars, why_no_errors
 from qtomo_jax.analysis.merit import TITLES, Merit
 from qtomo_jax.analysis.options import Options
 from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.base import Estimate
 from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
+from qtomo_jax.estimators.posterior import Posterior
 from qtomo_jax.measurements.efficiency import Depolarised
-from qtomo_jax.model.data import Data
+from qtomo_jax.model.data import Data, replace
 from qtomo_jax.model.likelihood import fitted_rate
 from qtomo_jax.states.convert import STATE_TOLERANCE, Rho
+from qtomo_jax.uncertainty.goodness import standardised
 
 # Below the solver's own accuracy a bias means nothing.
 _LEAST_BIAS = 1e-4
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Summary:
     """Plain values only. A figure that is undefined for this estimate is None."""
 
@@ -47,6 +50,7 @@ class Summary:
     unbiased_fidelity: dict[str, Any] | None
     goodness: dict[str, Any] | None
     notes: list[str]
+    details: dict[str, Any] | None = None
     warnings: list[str] = dataclasses.field(default_factory=list)
 
 
@@ -66,7 +70,7 @@ def summarise(
     if options.errors != "none" and not why_no_errors(data):
         goodness = fit_quality(data, fits, bars, options)
         linear = unbiased_fidelity(data, target, options)
-        del goodness["residuals"]
+        del goodness["residuals"], goodness["by_setting"]
     for number, index in enumerate(np.ndindex(data.batch_shape)):
         one, fit = (data[index], fits[index]) if index else (data, fits)
         summary = Summary(
@@ -80,6 +84,8 @@ def summarise(
             goodness=goodness and _row(goodness, index),
             notes=[*data.notes, *bars.notes],
         )
+        if options.details:
+            summary.details = _details(summary, one, fit, bars, number)
         summary.warnings += _warnings(summary)
         yield summary
 
@@ -100,6 +106,26 @@ def _state(data: Data, fit: Estimate) -> dict[str, Any]:
         "eigenvalues": np.linalg.eigvalsh(rho)[::-1].tolist(),
         "as_measured": noisy and np.asarray(noisy.as_measured(rho)),
     }
+
+
+def _details(
+    summary: Summary, data: Data, fit: Estimate, bars: Bars, number: int
+) -> dict[str, Any]:
+    counted, found = not why_no_errors(data), {}
+    if set(summary.dims) == {2}:
+        values = expectations(summary.rho, data if counted else None)
+        found["expectations"] = {x: y if x == "labels" else finite(y) for x, y in values.items()}
+    if counted:
+        values = standardised(replace(data, names=None, notes=()), summary.rho)
+        found["residuals"] = {"labels": setting_labels(data), "values": finite(values)}
+    if summary.dims == [2] and isinstance(fit, Posterior):
+        found["covariance"] = finite(fit.covariance)
+    elif summary.dims == [2] and bars.replicas is not None and fit.converged:
+        vectors, weights = (
+            np.asarray(x[number]) for x in (bars.replicas.values, bars.replicas.weights)
+        )
+        found["covariance"] = finite(np.cov(vectors[:, -3:].T, aweights=weights) / 2)
+    return found
 
 
 def _warnings(summary: Summary) -> Iterator[str]:

@@ -11,8 +11,8 @@ from qtomo_jax import __version__
 from qtomo_jax.cli.design import design, simulate
 from qtomo_jax.cli.fit import fit
 from qtomo_jax.cli.run import run
-from qtomo_jax.cli.terminal import printable
 from qtomo_jax.errors import InputError
+from qtomo_jax.report.terminal import printable
 
 app = typer.Typer(
     add_completion=False,

@@ -38,10 +38,10 @@ def design(
     import jax
 
     from qtomo_jax import design as designs
-    from qtomo_jax.cli.terminal import table
     from qtomo_jax.io.plans import plan_text, setting_columns
     from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.priors.notation import parse_prior
+    from qtomo_jax.report.terminal import table
     from qtomo_jax.storage.atomic import check_outputs, write_atomically
 
     check_outputs([out], [settings, state])

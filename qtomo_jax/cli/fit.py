@@ -1,6 +1,7 @@
 """`qtomo fit`."""
 
 import math
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -11,80 +12,96 @@ from qtomo_jax.cli.options import PRIORS, STATES, Right, Seed
 from qtomo_jax.cli.runtime import configure_jax
 from qtomo_jax.errors import InputError
 
+_METHODS = "mle, linear, projected, least-squares, fisher, bayes, or your own module:Class."
+
 
 def fit(
     files: Annotated[list[Path] | None, Argument(help="Files of counts.")] = None,
     example: Annotated[str | None, Option(help="Counts that ship with us: james2001.")] = None,
-    method: Annotated[
-        str,
-        Option(
-            help="mle, linear, projected, least-squares, fisher, bayes, or your own module:Class."
-        ),
-    ] = "mle",
-    prior: Annotated[str | None, Option(help=f"For bayes or mle: {PRIORS}")] = None,
-    efficiency: Annotated[
-        float | None, Option(help="The chance η that a detector does not answer at random.")
-    ] = None,
-    seed: Seed = 0,
     target: Annotated[str | None, Option(help=f"A state to compare with: {STATES}")] = None,
-    errors: Annotated[str, Option(help="auto, bootstrap, propagate or none.")] = "auto",
-    resamples: Annotated[int | None, Option(help="How many the bootstrap draws.")] = None,
-    confidence: Annotated[float, Option(help="The level of intervals and bounds.")] = 0.95,
-    angle_error: Annotated[
-        float | None, Option(help="The error of each waveplate setting, in degrees.")
-    ] = None,
-    shots: Annotated[
-        float | None, Option(help="The shots of a setting, for a file of frequencies.")
-    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON, and nothing else.")] = False,
+    plot: Annotated[Path | None, Option(help="Write a .png, .pdf or .svg picture.")] = None,
+    report: Annotated[Path | None, Option(help="Write a self-contained HTML page.")] = None,
+    out: Annotated[Path | None, Option(help="Save the results as .json, or a .csv table.")] = None,
+    method: Annotated[str, Option(help=_METHODS)] = "mle",
+    prior: Annotated[str | None, Option(help=f"For bayes or mle: {PRIORS}")] = None,
     rank: Annotated[str | None, Option(help="A limit on the state's rank, or auto.")] = None,
     tol: Annotated[float | None, Option(help="The log-likelihood gap to stop at.")] = None,
     max_steps: Annotated[int | None, Option(help="The most steps of the solver.")] = None,
+    errors: Annotated[str, Option(help="auto, bootstrap, propagate or none.")] = "auto",
+    resamples: Annotated[int | None, Option(help="How many the bootstrap draws.")] = None,
+    confidence: Annotated[float, Option(help="The level of intervals and bounds.")] = 0.95,
+    angle_error: Annotated[float | None, Option(help="Of each waveplate, in degrees.")] = None,
+    seed: Seed = 0,
+    readout: Annotated[
+        Path | None, Option(help="Calibration counts or confusion matrices.")
+    ] = None,
+    efficiency: Annotated[float | None, Option(help="The chance η of no random answer.")] = None,
+    shots: Annotated[float | None, Option(help="Of a setting, for a file of frequencies.")] = None,
+    qubits: Annotated[str | None, Option(help="Those to keep, from 0, such as 0,2.")] = None,
+    postselect: Annotated[str | None, Option(help="Values of other bits, such as 1=0,3=1.")] = None,
+    bit_order: Annotated[str, Option(help="Of count dictionaries: big or little.")] = "big",
     right: Right = "-i",
+    conf: Annotated[Path | None, Option(help="The configuration of Kwiat data files.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, if it is unclear.")] = None,
     encoding: Annotated[str | None, Option(help="The text encoding, if it is unclear.")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print JSON, and nothing else.")] = False,
 ) -> None:
-    """Reconstruct the state behind each data set."""
+    """Reconstruct the state behind each data set, with error bars."""
     if bool(files) == (example is not None):
         raise InputError("give a file of counts, or --example james2001, but not both")
+    if angle_error is not None and not 0 <= angle_error <= 90:
+        raise InputError(f"--angle-error: expected from 0 to 90 degrees, got {angle_error}")
+    reading = {"right": right, "bit_order": bit_order, "readout": readout, "sheet": sheet}
+    reading |= {"decimal": decimal, "encoding": encoding, **_selection(qubits, postselect)}
     configure_jax()
     from qtomo_jax.analysis.options import Options
     from qtomo_jax.analysis.summary import summarise
-    from qtomo_jax.cli.render import render
+    from qtomo_jax.cli.inputs import gather
     from qtomo_jax.estimators.catalogue import named_estimator
-    from qtomo_jax.io import read as readers
-    from qtomo_jax.io.results import results_json
+    from qtomo_jax.io.sources import named_errors
     from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.measurements import with_efficiency
     from qtomo_jax.model.data import replace
-    from qtomo_jax.numerics.arrays import non_negative
+    from qtomo_jax.report.results import Results, picture_kind
+    from qtomo_jax.storage.atomic import check_outputs
     from qtomo_jax.uncertainty.noise import with_shots
 
     limit = int(rank) if rank and rank.isdecimal() else rank
     estimator = named_estimator(method, prior=prior, rank=limit, tol=tol, max_steps=max_steps)
-    radians = (
-        None if angle_error is None else math.radians(non_negative("--angle-error", angle_error))
+    radians = None if angle_error is None else math.radians(angle_error)
+    options = Options(
+        estimator, seed, errors, resamples, confidence, radians, any((plot, report, out))
     )
-    options = Options(estimator, seed, errors, resamples, confidence, radians)
-    if example is not None and right != "-i":
-        raise InputError("--right: the example has a convention of its own, R = (1, -i)")
-    sources = [(example, readers.example(example))] if example is not None else []
-    for path in files or []:
-        sources.append(
-            (str(path), readers.read(path, right=right, decimal=decimal, encoding=encoding))
-        )
-    summaries = []
+    sources, checksums = gather(files or [], example, conf, reading)
+    check_outputs([plot, report, out], [*checksums, target])
+    if plot is not None:
+        picture_kind(plot)
+    results = Results([], checksums)
     for name, data in sources:
-        try:
+        with named_errors(name):
             dims = data.measurement.dims
             state = None if target is None else parse_state(target, dims, right, "--target")
             if shots is not None:
                 data = with_shots(data, shots)
             if efficiency is not None:
                 data = replace(data, measurement=with_efficiency(data.measurement, efficiency))
-            summaries += summarise(data, name, options, state)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
-    print(results_json(summaries) if as_json else render(summaries))
-    if any(summary.status != "converged" for summary in summaries):
+            results.summaries += summarise(data, name, options, state)
+    print(results._json() if as_json else results)
+    for path, write in ((out, results.save), (plot, results.plot), (report, results.report)):
+        if path is not None:
+            write(path)
+    if any(summary.status != "converged" for summary in results):
         raise typer.Exit(1)
+
+
+def _selection(qubits: str | None, postselect: str | None) -> dict[str, object]:
+    if qubits is not None and not re.fullmatch(r"\d{1,6}(, ?\d{1,6})*", qubits):
+        raise InputError(f"--qubits: expected numbers such as 0,2; got {qubits!r}")
+    if postselect is not None and not re.fullmatch(r"\d{1,6}=[01](, ?\d{1,6}=[01])*", postselect):
+        raise InputError(f"--postselect: expected BIT=VALUE, such as 1=0,3=1; got {postselect!r}")
+    pairs = re.findall(r"(\d+)=(\d)", postselect or "")
+    return {
+        "qubits": qubits and list(map(int, qubits.split(","))),
+        "postselect": {int(bit): int(value) for bit, value in pairs},
+    }

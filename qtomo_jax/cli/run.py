@@ -5,28 +5,38 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from qtomo_jax.cli.runtime import configure_jax
+from qtomo_jax.cli.runtime import configure_jax, join_job
 
 
 def run(
     config: Annotated[
         str, Argument(help="A TOML file, or a shipped study such as qubit-accuracy.")
     ],
-    out: Annotated[Path | None, Option(help="A folder for tables and figures.")] = None,
+    out: Annotated[
+        Path | None, Option(help="A folder for tables, figures and the checkpoint to resume from.")
+    ] = None,
     quick: Annotated[bool, Option("--quick", help="Use the config's quick settings.")] = False,
+    coordinator: Annotated[str | None, Option(help="HOST:PORT of a job's first process.")] = None,
+    processes: Annotated[int | None, Option(help="How many the job has.", min=1)] = None,
+    process_id: Annotated[int | None, Option(help="This one's number, from 0.", min=0)] = None,
 ) -> None:
-    """Run a study, and print its tables."""
+    """Run a study, and print its tables. Under SLURM, the tasks share it."""
     configure_jax()
-    from qtomo_jax.cli.render import render_sheet
+    leading = join_job(coordinator, processes, process_id)
+    from qtomo_jax.report.text import render_sheet
     from qtomo_jax.storage.atomic import make_folder
     from qtomo_jax.studies.config import config_text, load_config
+    from qtomo_jax.studies.work import Work
 
     text = config_text(config)
     study = load_config(config, quick, text)
-    folder = out and make_folder(out)
-    sheets = study.run()
-    print("\n\n".join(render_sheet(sheet) for sheet in sheets if sheet.printed))
+    folder = make_folder(out) if out and leading else None
+    work = Work(study, folder and folder / "checkpoint.json")
+    sheets = study.run(work)
+    if leading:
+        print("\n\n".join(render_sheet(sheet) for sheet in sheets if sheet.printed))
     if folder is not None:
         from qtomo_jax.studies.output import write_results
 
-        write_results(folder, study, text, sheets + study.pictures())
+        write_results(folder, study, text, sheets + study.pictures(), config)
+        work.finish()

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.model.fisher import Slopes, floored
 from qtomo_jax.numerics.batching import chunked_map
+from qtomo_jax.numerics.linalg import eigvalsh, whitener
 from qtomo_jax.numerics.precision import epsilon
 
 R = TypeVar("R")
@@ -69,7 +69,7 @@ class Criterion(eqx.Module):
         if self.free_rate:
             rows = jnp.concatenate([rows, chances[..., None]], -1)
         rows = jax.lax.stop_gradient(rows * used[:, None, None]).reshape(-1, rows.shape[-1])
-        spectrum = jnp.linalg.eigvalsh(rows.T @ rows)
+        spectrum = eigvalsh(rows.T @ rows)
         return spectrum[0] > 4 * len(spectrum) ** 0.5 * epsilon() * spectrum[-1]
 
     def _each(self, function: Callable[[Array], R]) -> R:
@@ -94,5 +94,5 @@ class Criterion(eqx.Module):
     def _factors(self, rows: Array, weights: Weights) -> tuple[Array, Array]:
         """W with F⁻¹ = WᵀW, and its columns for the parameters that count."""
         fisher = jnp.tensordot(rows * weights[:, None, None], rows, ((0, 1), (0, 1)))
-        whitening = solve_triangular(jnp.linalg.cholesky(fisher), jnp.eye(len(fisher)), lower=True)
+        whitening = whitener(fisher)
         return whitening, whitening[:, : self.gradients.shape[-1]]

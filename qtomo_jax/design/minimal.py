@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.model.fisher import Slopes
 from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.numerics.linalg import whitener
 from qtomo_jax.numerics.packed import trace
-from qtomo_jax.numerics.precision import epsilon
 
 
 def is_minimal(measurement: Measurement) -> bool:
@@ -31,7 +31,8 @@ def ball_moments(
     """
     chances, slopes = centre
     size = slopes.shape[-1]
-    duals = jnp.linalg.pinv(slopes.reshape(-1, size), rtol=8 * epsilon()).T.reshape(slopes.shape)
+    whitening = whitener(jnp.tensordot(slopes, slopes, ((0, 1), (0, 1))))
+    duals = slopes @ whitening.T @ whitening
     gram = jnp.einsum("sai,sbi->sab", duals, duals)
     lengths, pulled = jnp.einsum("saa->sa", gram), jnp.einsum("sab,sb->sa", gram, chances)
     linear = jnp.einsum("sa,sai->si", lengths - 2 * pulled, slopes)

@@ -40,7 +40,7 @@ class AdequateRank(Iterative):
 
     def fit(self, data: Data, *, start: Rho | None = None, **options: Any) -> Estimate:
         counts, dim = ScaledCounts(data), data.measurement.dim
-        objective = frozen(self._objective(counts))
+        objective = frozen(self._loss(counts))
         full, stopping = self._solve(data, counts, start)
         limits = jnp.asarray(chdtri((dim - np.arange(dim)) ** 2, SIGNIFICANCE))
         limited = stopping._replace(certifiable=False)

@@ -15,7 +15,7 @@ from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.status import Code, worst
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.batches import map_data_sets
-from qtomo_jax.model.data import Data, check_data, replace, state_for
+from qtomo_jax.model.data import Data, check_data, is_gaussian, replace, state_for
 from qtomo_jax.model.likelihood import background, check_raw_counts, signal_exposure
 from qtomo_jax.numerics.arrays import Flag, check_key, is_traced
 from qtomo_jax.states.convert import State
@@ -67,19 +67,33 @@ def check_estimator(estimator: Estimator | None, data: Data) -> Estimator:
         raise InputError(f"estimator: expected an instance such as MLE(), got {estimator!r}")
     if not estimator.accepts_negative_counts:
         check_raw_counts(data)
+    if is_gaussian(data) and getattr(estimator, "prior", None) is not None:
+        raise InputError("prior: expectation values with errors take none; give counts or shots")
     estimator.check(data)
     return estimator
 
 
 def fit_quietly(
-    data: Data, estimator: Estimator, key: PRNGKeyArray | None = None, start: Any = None
+    data: Data,
+    estimator: Estimator,
+    key: PRNGKeyArray | None = None,
+    start: Any = None,
+    first: int = 0,
 ) -> Estimate:
     """`estimate` for checked input, for callers that count the failures themselves."""
     key, label = required_key(estimator, data, key), type(estimator).__name__
     estimator = estimator._specialised(data)
     passes, lanes = estimator.cost(data), estimator._lanes(data)
     return map_data_sets(
-        fit_member, estimator, data, passes=passes, label=label, lanes=lanes, key=key, start=start
+        fit_member,
+        estimator,
+        data,
+        passes=passes,
+        label=label,
+        lanes=lanes,
+        first=first,
+        key=key,
+        start=start,
     )
 
 
@@ -101,7 +115,7 @@ def fit_member(
     """
     frame = as_frame(data.measurement)
     uniform = frame.linear_map.tabulate(frame.uniform)
-    invalid = _is_invalid(data, uniform, estimator.accepts_negative_counts)
+    invalid = _is_invalid(data, uniform, estimator.accepts_negative_counts or is_gaussian(data))
     measured = signal_exposure(data) > 0
     empty = ~(jnp.where(measured, data.counts - background(data), 0).sum() > 0)
     unusable = invalid | empty

@@ -13,9 +13,10 @@ from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.status import Code, Status, worst
 from qtomo_jax.measurements.frame import Frame, as_frame
 from qtomo_jax.model.data import Data
-from qtomo_jax.model.losses import ScaledCounts
+from qtomo_jax.model.losses import ScaledCounts, WeightedSquares
 from qtomo_jax.numerics.arrays import Flag, is_traced, non_negative, select
 from qtomo_jax.numerics.hermitian import compose, simplex_shift
+from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import Packed, generic, pack, unpack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.solvers import first_order, lbfgs, projected_gradient
@@ -61,6 +62,12 @@ class Iterative(Estimator):
     @abc.abstractmethod
     def _objective(self, counts: ScaledCounts) -> Objective: ...
 
+    def _loss(self, counts: ScaledCounts) -> Objective:
+        """For Gaussian noise, the likelihood and every χ² are the same weighted squares."""
+        if counts.gaussian:
+            return WeightedSquares(counts, jnp.where(counts.measured, counts.exposure / 2, 1e-9))
+        return self._objective(counts)
+
     def check(self, data: Data) -> None:
         if self.rank is not None and self.rank > data.measurement.dim:
             raise InputError(
@@ -79,7 +86,7 @@ class Iterative(Estimator):
     ) -> tuple[Progress, Stopping]:
         frame = as_frame(data.measurement)
         rank = self.rank or frame.dim
-        objective, counts, frame, start = frozen((self._objective(counts), counts, frame, start))
+        objective, counts, frame, start = frozen((self._loss(counts), counts, frame, start))
         if start is None:
             sigma = _cold_start(frame, counts)
         else:
@@ -102,7 +109,7 @@ class Iterative(Estimator):
         self, counts: ScaledCounts, sigma: Packed, bound: Array | None, status: Status, steps: Array
     ) -> Estimate:
         """The estimate at an optimum, with its certificate and its derivatives."""
-        objective = self._objective(counts)
+        objective = self._loss(counts)
         if bound is None:
             bound = gap(frozen(objective), evaluate(frozen(objective), sigma))
         shortfall = select(self._is_convex(counts), counts.total * bound, jnp.full((), jnp.inf))
@@ -124,14 +131,14 @@ def _cold_start(frame: Frame, counts: ScaledCounts) -> Packed:
     if counts.offset is not None:
         values -= counts.offset
     matrix = counts.variable(frame.rough_inverse(values, counts.measured))
-    spectrum, vectors = jnp.linalg.eigh(unpack(matrix), symmetrize_input=False)
+    spectrum, vectors = eigh(unpack(matrix))
     projected = compose((spectrum - simplex_shift(spectrum)).clip(0), vectors)
     return _with_noise(pack(projected), 0.3 * frame.dim / jnp.sqrt(counts.total))
 
 
 def _warm_start(objective: Objective, sigma: Packed) -> Packed:
     """The caller's state, with the more noise the worse it fits: a lost rank never comes back."""
-    spectrum, vectors = jnp.linalg.eigh(unpack(sigma))
+    spectrum, vectors = eigh(unpack(sigma))
     sigma = pack(compose((spectrum - simplex_shift(spectrum)).clip(0), vectors))
     return _with_noise(sigma, 0.1 * gap(objective, evaluate(objective, sigma)))
 
@@ -144,7 +151,7 @@ def _with_noise(sigma: Packed, amount: Array) -> Packed:
 def truncated(sigma: Packed, rank: int | Array) -> Packed:
     """The leading part of σ, tilted a little so that symmetric counts do not start on a saddle."""
     dim = len(sigma)
-    spectrum, vectors = jnp.linalg.eigh(unpack(sigma))
+    spectrum, vectors = eigh(unpack(sigma))
     kept = jnp.arange(dim) >= dim - rank
     tilt = 0.1 * jnp.where(kept, 0, spectrum).sum() * unpack(generic(dim)) / dim**0.5
     matrix = pack(compose(jnp.where(kept, spectrum, 0), vectors + tilt))

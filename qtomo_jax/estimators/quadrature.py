@@ -19,6 +19,7 @@ from qtomo_jax.model.data import Data, cartesian_radius
 from qtomo_jax.model.marginal import MarginalLikelihood
 from qtomo_jax.numerics.arrays import Numeric, is_traced
 from qtomo_jax.numerics.batching import chunk_size
+from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import pack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.priors.base import Prior
@@ -57,7 +58,7 @@ class _Integrand(eqx.Module):
         centre, slopes = self.effects[0], self.effects[1:]
         # The best-measured direction is outermost, so that a thin posterior lies along the grid.
         weights = self.likelihood.counts / centre.clip(epsilon()) ** 2
-        axes = jnp.linalg.eigh(jax.lax.stop_gradient((slopes * weights) @ slopes.T))[1].T
+        axes = eigh(jax.lax.stop_gradient((slopes * weights) @ slopes.T))[1].T
         rows = jnp.concatenate([centre[None], axes[::-1] @ slopes])
 
         def log_likelihood(x: Array, y: Array, z: Array) -> Array:

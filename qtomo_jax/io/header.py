@@ -13,13 +13,16 @@ Roles: TypeAlias = list[str | None]
 _SYNONYMS = {
     "setting": "setting settings basis bases projector projectors projection measurement "
     "measurements measurementbasis measurementsetting meas pauli paulis paulistring axis axes "
-    "polarisation polarization analyser analyzer",
-    "outcome": "outcome outcomes result results bitstring bitstrings bits bit",
+    "polarisation polarization analyser analyzer observable observables operator prepared",
+    "outcome": "outcome outcomes result results bitstring bitstrings bits bit observed",
     "counts": "counts count n coincidences coincidence coincidencecounts coinc cc clicks events "
     "hits occurrences number frequency frequencies freq probability probabilities prob",
     "dataset": "dataset datasets datasetname batch sample experiment",
     "time": "time times t exposure exposuretime duration integrationtime countingtime seconds",
     "background": "background backgrounds bg accidentals accidental dark darkcounts",
+    "intensity": "intensity relativeintensity pumppower power",
+    "expectation": "expectation expectations expectationvalue expval value mean",
+    "error": "error errors err stderr standarderror std stddev sigma uncertainty",
     "shots": "shots nshots numshots repetitions",
 }
 _ROLES = {word: role for role, words in _SYNONYMS.items() for word in words.split()}
@@ -63,8 +66,8 @@ def find_header(grid: Grid, needs_counts: bool = True) -> tuple[Sequence[str], R
             return [f"column {i + 1}" for i in range(len(roles))], roles, index
     raise InputError(
         f"{grid.name}, line {grid.lines[0]}: found no header that names the columns. Expected "
-        "projector,counts or setting,outcome,counts or setting,00,01,… or h1,q1,…,counts; got "
-        f"{shortened(', '.join(grid.rows[0]))}"
+        "projector,counts or setting,outcome,counts or setting,00,01,… or h1,q1,…,counts or "
+        f"observable,expectation,error; got {shortened(', '.join(grid.rows[0]))}"
     )
 
 
@@ -85,6 +88,8 @@ def _roles(row: Sequence[str]) -> Roles:
         if meant and meant not in roles:
             roles[index] = meant
     has_outcomes = any(role and role[0] == "=" for role in roles)
+    if has_outcomes or "counts" in roles or "expectation" not in roles:
+        roles = [None if role in ("expectation", "error") else role for role in roles]
     if has_outcomes and "counts" in roles:
         return [None if role and role[0] == "=" else role for role in roles]
     if has_outcomes and roles[0] is None and not row[0] and "setting" not in roles:
@@ -106,6 +111,8 @@ def _role(cell: str) -> str | None:
 
 
 def _is_complete(roles: Roles, needs_counts: bool) -> bool:
+    if "expectation" in roles:
+        return "setting" in roles
     has_counts = "counts" in roles or any(role and role[0] == "=" for role in roles)
     return (has_counts or not needs_counts) and ("setting" in roles or {"h1", "q1"} <= set(roles))
 
@@ -136,6 +143,8 @@ def _plain_roles(rows: Sequence[Sequence[str]]) -> Roles | None:
         return None
     if PROJECTOR.fullmatch(cells[0]):
         return ["setting", "counts"] if len(cells) == 2 else None
+    if any(re.fullmatch("[XYZ]*I[IXYZ]*", other[0].upper()) for other in rows) and len(cells) < 4:
+        return ["setting", "expectation", "shots" if cells[-1].isdigit() else "error"][: len(cells)]  # pyright: ignore[reportReturnType]
     if not PAULI.fullmatch(cells[0]):
         return None
     qubits = len(cells[0])

@@ -1,5 +1,6 @@
 """Numbers as people write them: with decimal commas and thousands separators."""
 
+import cmath
 import math
 import re
 from collections.abc import Iterable
@@ -29,6 +30,16 @@ def parse_number(cell: str, decimal: str) -> float | None:
         return None
     value = float(text.translate(_TRANSLATIONS[decimal]))
     return value if math.isfinite(value) else None
+
+
+def parse_complex(cell: str) -> complex | None:
+    """The finite number in a cell, with i or j for its imaginary unit."""
+    text = re.sub(r"\s*([-+])\s*", r"\1", cell[:_LONGEST].strip().lower().replace("−", "-"))
+    try:
+        value = complex(text.replace("i", "j").replace("+-", "-"))
+    except ValueError:
+        return None
+    return value if cmath.isfinite(value) and len(cell) <= _LONGEST else None
 
 
 def decimal_mark(

@@ -1,39 +1,78 @@
-"""`read`: from a file to `Data`."""
+"""`read`: from a file or another library's object to `Data`."""
 
+import dataclasses
+from collections.abc import Mapping, Sequence
 from importlib import resources
+from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from qtomo_jax.adaptive.record import Record
 from qtomo_jax.errors import InputError, one_of
+from qtomo_jax.io import arrays, kwiat
+from qtomo_jax.io.assignments import has_assignments, parse_assignments
 from qtomo_jax.io.columns import Columns
-from qtomo_jax.io.grid import split_text
+from qtomo_jax.io.dictionaries import read_dictionary
+from qtomo_jax.io.expectations import read_expectations
+from qtomo_jax.io.grid import Grid
+from qtomo_jax.io.kwiat_json import read_kwiat_json
+from qtomo_jax.io.numbers import parse_complex
+from qtomo_jax.io.options import ReadOptions, Selection
 from qtomo_jax.io.plans import check_plan_format
-from qtomo_jax.io.tables import read_counts
+from qtomo_jax.io.qiskit import find_circuits, read_circuits
+from qtomo_jax.io.readout import add_readout
+from qtomo_jax.io.sources import Text, named_errors, opened
+from qtomo_jax.io.tables import read_counts, read_selected
 from qtomo_jax.model.data import Data, replace
-from qtomo_jax.states.labels import HANDEDNESS
-from qtomo_jax.storage.files import FilePath, decode, read_bytes
+from qtomo_jax.storage.files import FilePath
 
 EXAMPLES = ("james2001",)
+READ_BESIDE = "The configuration was read from"
 
 
 def read(
-    path: FilePath, *, right: str = "-i", decimal: str | None = None, encoding: str | None = None
+    source: Any,
+    *,
+    right: str = "-i",
+    bit_order: str = "big",
+    qubits: Sequence[int] | None = None,
+    postselect: Mapping[int, int] | None = None,
+    readout: Any = None,
+    conf: FilePath | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Data:
-    """Read a table of counts, as docs/inputs.md describes. Its shape is told from its content.
+    """Read counts in any format of docs/inputs.md, which is told from the content.
 
     Whatever the reader decided or left out is listed in the result's `notes`.
 
     Args:
-        path: The file.
+        source: A path; or a count dictionary, an array, Qiskit's `ExperimentData`, PennyLane's
+            `ClassicalShadow`, or `Data` to select from.
         right: The phase of V in right-circular light, "-i" or "+i".
+        bit_order: For count dictionaries: "big" if an outcome's leftmost bit is that of the first
+            letter, and "little" if its rightmost is.
+        qubits: Those to keep, numbered from 0. The others are summed over.
+        postselect: The value that other bits must have, such as `{2: 0}`.
+        readout: Calibration counts or confusion matrices, as a path or an object.
+        conf: The configuration file that goes with a Kwiat data file.
+        sheet: The sheet of a workbook; by default the first that holds a table.
         decimal: The decimal mark, "." or ",", for a file that leaves it open.
         encoding: The text encoding, where the guess is wrong.
+
+    >>> read({"X": {"0": 50, "1": 50}, "Y": {"0": 50, "1": 50}, "Z": {"0": 100}})
+    Data(Pauli(dims=(2,), settings=3, outcomes=2), 300 counts, multinomial)
     """
-    one_of("right", right, HANDEDNESS)
-    if decimal not in (None, ".", ","):
-        raise InputError(f'decimal: expected "." or ",", got {decimal!r}')
-    text, notes = decode(read_bytes(path), str(path), encoding)
-    check_plan_format(text, str(path))
-    data = read_counts(Columns(split_text(text, str(path)), decimal), right)
-    return replace(data, notes=(*data.notes, *(notes if data.names else ())))
+    selection = Selection.checked(qubits, postselect)
+    options = ReadOptions(right, decimal, encoding, bit_order, selection, conf, sheet)
+    name, content, notes = opened(source, encoding, sheet)
+    with named_errors(name):
+        data = _interpret(content, options, name)
+    # A guessed encoding can only have changed names.
+    data = data._noted(*notes) if data.names or isinstance(content, Grid) else data
+    return data if readout is None else add_readout(data, readout, options)
 
 
 def example(name: str = "james2001") -> Data:
@@ -45,3 +84,99 @@ def example(name: str = "james2001") -> Data:
     source = resources.files("qtomo_jax") / "examples" / f"{one_of('example', name, EXAMPLES)}.csv"
     with resources.as_file(source) as path:
         return replace(read(path), names=(name,))
+
+
+def conf_beside(name: str) -> Path | None:
+    """The Kwiat library pairs NAME_data.txt with NAME_conf.txt."""
+    path = Path(name).expanduser()
+    beside = path.with_name(path.name.replace("data", "conf"))
+    return beside if beside != path and beside.is_file() else None
+
+
+def _interpret(content: Any, options: ReadOptions, name: str) -> Data:
+    if isinstance(content, Text):
+        if has_assignments(content.text):
+            return _kwiat_text(content, options)
+        check_plan_format(content.text, name)
+        content = content.grid()
+    if isinstance(content, Grid):
+        return _table(content, options)
+    if isinstance(content, Data):
+        return arrays.select_from(content, options)
+    if isinstance(content, Mapping) and "measurement_states" in content:
+        return read_kwiat_json(content, options)
+    if circuits := find_circuits(content):
+        return read_circuits(circuits, options)
+    if not isinstance(content, Mapping):
+        return arrays.read_array(content, options)
+    if not content or "results" in content:
+        raise InputError(
+            "these are results, which qtomo.load reads" if content else "there are no counts"
+        )
+    if "description" in content and "anchor" in content:
+        options.refuse("an adaptive loop")
+        return Record.from_arrays(dict(content), name).data
+    if isinstance(content.get("counts"), list | np.ndarray) or {"bits", "recipes"} <= set(content):
+        return arrays.read_named_arrays(content, options)
+    if len(content) == 1 and not isinstance(
+        only := next(iter(content.values())), Mapping | int | float
+    ):
+        return arrays.read_array(only, options)
+    return read_dictionary(content, options)
+
+
+def _kwiat_text(content: Text, options: ReadOptions) -> Data:
+    values, notes = parse_assignments(*content), []
+    if "tomo_input" not in values:
+        raise InputError("this is a configuration; give it with its data file")
+    matrix, intensity = values.pop("tomo_input"), values.pop("intensity", None)
+    if not values and options.conf is None and (beside := conf_beside(content.name)):
+        options = dataclasses.replace(options, conf=beside)
+        notes.append(f"{READ_BESIDE} {beside.name}, beside the data.")
+    return kwiat.read_matrix(matrix, intensity, kwiat.Settings.given(options, values))._noted(
+        *notes
+    )
+
+
+def _table(grid: Grid, options: ReadOptions) -> Data:
+    if (matrix := _bare_numbers(grid)) is not None and kwiat.fits_layout(matrix):
+        data = kwiat.read_matrix(matrix, None, kwiat.Settings.given(options))
+        return data._noted("The table has no header, and was read in the Kwiat library's layout.")
+    columns = Columns(grid, options.decimal)
+    if "expectation" in columns:
+        options.refuse("expectation values")
+        return read_expectations(columns)
+    options.refuse("tables", "selection")
+    return (
+        read_selected(columns, options.selection)
+        if options.selection
+        else read_counts(columns, options.right)
+    )
+
+
+def _bare_numbers(grid: Grid) -> np.ndarray | None:
+    """The table below any title, if it is nothing but numbers."""
+    rows = []
+    for index, row in enumerate(grid.rows):
+        cells = list(row[:-1] if not row[-1] else row)
+        numbers = [
+            parse_complex(cell if grid.delimiter == "," else cell.replace(",", "."))
+            for cell in cells
+        ]
+        if (
+            not rows
+            and (len(list(filter(None, cells))) < 5 or set(numbers) == {None})
+            and index < 5
+        ):
+            continue
+        if None in numbers or (rows and len(numbers) != len(rows[0])):
+            if len(rows) > 2 and kwiat.fits_layout(np.array(rows)):
+                grid.fail(index, f"expected {len(rows[0])} numbers, as on the lines above")
+            return None
+        rows.append(numbers)
+    has_header = (
+        rows
+        and len(grid.rows) > len(rows)
+        and len(list(filter(None, grid.rows[-len(rows) - 1]))) == len(rows[0])
+    )
+    return np.array(rows) if rows and not has_header else None

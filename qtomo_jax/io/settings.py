@@ -12,13 +12,12 @@ from qtomo_jax.io.header import PAULI, PROJECTOR, is_plate, shortened
 from qtomo_jax.limits import check_qubits
 from qtomo_jax.measurements import Measurement, pauli, polarisation, waveplates
 from qtomo_jax.measurements.notation import parse_measurement
-from qtomo_jax.measurements.qubits import AXES
+from qtomo_jax.measurements.qubits import AXES, pauli_index
 from qtomo_jax.states.labels import HANDEDNESS, POLARISATIONS
 
 # The third basis of mub:3 is mub:3/2.
 NAMED_SETTING = re.compile(r"((?:mub|tetrahedral):[0-9]{1,4})/([0-9]{1,4})")
 _DECORATION = re.compile(r"[\s|>⟩⊗_,'-]")
-_DIGITS = str.maketrans(AXES, "012")
 
 
 class Settings(NamedTuple):
@@ -36,13 +35,12 @@ def read_settings(columns: Columns, has_outcomes: bool, right: str) -> Settings:
     if has_outcomes:
         indices = np.array([pauli_index(label) for label in labels])
         return Settings(pauli(len(labels[0])), indices[places], [])
+    return Settings(polarisation(labels, right=right), places, handedness_notes(labels, right))
+
+
+def handedness_notes(labels: list[str], right: str) -> list[str]:
     circular = any("R" in label or "L" in label for label in labels)
-    notes = [f"Circular polarisation: {HANDEDNESS[right]}."] if circular else []
-    return Settings(polarisation(labels, right=right), places, notes)
-
-
-def pauli_index(label: str) -> int:
-    return int(label.translate(_DIGITS), 3)
+    return [f"Circular polarisation: {HANDEDNESS[right]}."] if circular else []
 
 
 def clean_label(cell: str, is_pauli: bool) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from qtomo_jax import states
 from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.io.numbers import parse_complex
 from qtomo_jax.limits import check_qubits
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.states.convert import as_matrix, check_dim
@@ -70,17 +71,14 @@ def _named(text: str, dims: Sequence[int], right: str, name: str) -> Numeric:
     )
 
 
-def parse_complex(text: str) -> complex:
-    """A number whose imaginary unit is i or j."""
-    return complex(re.sub(r"\s", "", text).lower().replace("i", "j").replace("+-", "-"))
-
-
 def _numbers(text: str, name: str) -> Numeric:
-    try:
-        parts = [part.partition("/") for part in text.strip("[]() ").split(",")]
-        return np.array([parse_complex(above) / float(below or 1) for above, _, below in parts])
-    except (ValueError, ZeroDivisionError):
-        raise InputError(f"{name}: expected numbers separated by commas, got {text!r}") from None
+    parts = [part.partition("/") for part in text.strip("[]() ").split(",")]
+    numbers = np.array(
+        [[parse_complex(above), parse_complex(below or "1")] for above, _, below in parts]
+    )
+    if numbers.dtype == object or not numbers[:, 1].all():
+        raise InputError(f"{name}: expected numbers separated by commas, got {text!r}")
+    return numbers[:, 0] / numbers[:, 1]
 
 
 def _from_json(path: str) -> Any:
@@ -93,7 +91,9 @@ def _from_json(path: str) -> Any:
             value = result["rho"]
         if isinstance(value, dict):
             return np.array(value["re"], float) + 1j * np.array(value.get("im", 0), float)
-        return np.vectorize(lambda entry: parse_complex(str(entry)))(np.array(value, object))
+        return np.vectorize(lambda entry: parse_complex(str(entry)) or complex(entry))(
+            np.array(value, object)
+        )
     except (ValueError, TypeError, KeyError, RecursionError):
         raise InputError(
             f'{path}: expected one state in JSON, as a list or as {{"re": …, "im": …}}'

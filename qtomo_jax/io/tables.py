@@ -5,6 +5,8 @@ from jaxtyping import Float, Int
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.columns import Columns
+from qtomo_jax.io.options import Selection
+from qtomo_jax.io.registers import Tally, register_bits
 from qtomo_jax.io.settings import (
     NAMED_SETTING,
     are_eigenvalues,
@@ -39,10 +41,12 @@ def read_counts(columns: Columns, right: str) -> Data:
 
     table, listed = total(counts), total(1.0)
     exposure = None
-    if "time" in columns:
-        times = _column(columns, "time")
+    if scales := [_column(columns, role) for role in ("time", "intensity") if role in columns]:
+        times = np.prod(scales, axis=0)
         if (unexposed := ((times == 0) & (counts != 0)).any(1)).any():
-            columns.fail(int(np.argmax(unexposed)), "there are counts, but the time is 0")
+            columns.fail(
+                int(np.argmax(unexposed)), "there are counts, but the time or the intensity is 0"
+            )
         exposure = _exposure(total(times), listed)
     elif shape[2] == 1 and "shots" in columns:
         exposure = total(_column(columns, "shots"))
@@ -64,6 +68,36 @@ def read_counts(columns: Columns, right: str) -> Data:
         notes=[*notes, *columns.notes],
     )
     return data[0] if len(table) == 1 else data
+
+
+def read_selected(columns: Columns, selection: Selection) -> Data:
+    """Chosen qubits of a Pauli table, whose register may be of any width."""
+    wide = [role for role in columns.cells if role[0] == "="]
+    if "setting" not in columns or "background" in columns or not (wide or "outcome" in columns):
+        raise InputError("qubits and postselect need Pauli settings, with no background")
+    names, members = dataset_names(columns)
+    counts = np.stack(
+        [columns.numbers(x, blank=0 if wide else None) for x in wide or ["counts"]], 1
+    )
+    counts = _times_shots(columns, counts) if "shots" in columns else counts
+    keys = (
+        [[role[1:] for role in wide]] * len(columns)
+        if wide
+        else [[x] for x in columns.cells["outcome"]]
+    )
+    width = max(len(key.replace(" ", "")) for row in keys for key in row)
+    tally = Tally(selection)
+    for row, cell in enumerate(columns.cells["setting"]):
+        label = cell.replace(" ", "").upper()
+        try:
+            bits = [register_bits(key, max(width, len(label))) for key in keys[row]]
+            tally.add(label, zip(bits, counts[row], strict=True), members[row])
+        except InputError as error:
+            columns.fail(row, str(error))
+    timed = ["Each setting's own total replaces its time."] * (
+        "time" in columns or "intensity" in columns
+    )
+    return tally.data(names, columns.notes + timed)
 
 
 def dataset_names(columns: Columns) -> tuple[list[str] | None, Int[np.ndarray, " rows"]]:

@@ -2,6 +2,7 @@
 
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.dense import from_effects, from_kets
+from qtomo_jax.measurements.detectors import accidentals, with_crosstalk, with_readout
 from qtomo_jax.measurements.efficiency import with_efficiency
 from qtomo_jax.measurements.mub import mub
 from qtomo_jax.measurements.optics import polarisation, waveplates
@@ -10,6 +11,7 @@ from qtomo_jax.measurements.tensor import tensor_product
 
 __all__ = [
     "Measurement",
+    "accidentals",
     "from_effects",
     "from_kets",
     "mub",
@@ -18,5 +20,7 @@ __all__ = [
     "tensor_product",
     "tetrahedral",
     "waveplates",
+    "with_crosstalk",
     "with_efficiency",
+    "with_readout",
 ]

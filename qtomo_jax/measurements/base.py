@@ -98,6 +98,9 @@ class Measurement(eqx.Module):
     def _is_known_complete(self) -> bool:
         return False
 
+    def _is_gaussian(self) -> bool:
+        return False
+
     def _cartesian_radius(self) -> Numeric | None:
         """For one qubit measured along x, y and z, the factor that shrinks its Bloch vector."""
         return None

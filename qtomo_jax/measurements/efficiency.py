@@ -65,6 +65,9 @@ class Depolarised(BuiltInMeasurement):
     def _is_known_complete(self) -> bool:
         return self.ideal._is_known_complete()
 
+    def _is_gaussian(self) -> bool:
+        return self.ideal._is_gaussian()
+
     def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         return self.ideal._span(measured)
 

@@ -52,6 +52,9 @@ class Frame(BuiltInMeasurement):
     def _is_normalised(self) -> Flag:
         return self.normalised
 
+    def _is_gaussian(self) -> bool:
+        return self.source._is_gaussian()
+
     def _cartesian_radius(self) -> Numeric | None:
         return self.source._cartesian_radius()
 

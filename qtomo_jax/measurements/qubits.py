@@ -1,30 +1,45 @@
 """The standard measurements of qubits. They hold no arrays, so compiled code sees constants."""
 
 import abc
+from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool
 
+from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_qubits
 from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap
-from qtomo_jax.measurements.tensor import Product, tensor_product
+from qtomo_jax.measurements.tensor import Product, Subset, tensor_product
 from qtomo_jax.numerics.arrays import Flag, Numeric
 from qtomo_jax.states.stokes import PAULIS
 
 AXES = "XYZ"
+_DIGITS = str.maketrans(AXES, "012")
 
 
-def pauli(qubits: int) -> Measurement:
-    """All 3ⁿ Pauli settings, in `itertools.product("XYZ", repeat=n)` order.
+def pauli(qubits: int, settings: Sequence[str] | None = None) -> Measurement:
+    """All 3ⁿ Pauli settings, in `itertools.product("XYZ", repeat=n)` order, or those listed.
 
     Outcome bit 0 is the +1 eigenstate, and the first qubit is the most significant bit.
 
     >>> pauli(2).setting_label(2)
     'XZ'
     """
-    return Pauli(check_qubits(qubits))
+    whole = Pauli(check_qubits(qubits))
+    if settings is None:
+        return whole
+    labels = [str(label).upper() for label in np.ravel(settings)]
+    if not labels or any(len(label) != whole.qubits or label.strip(AXES) for label in labels):
+        raise InputError(
+            f"settings: expected labels of {qubits} letters from XYZ, got {settings!r}"
+        )
+    return Subset(whole, np.array([pauli_index(label) for label in labels]))  # pyright: ignore[reportArgumentType]
+
+
+def pauli_index(label: str) -> int:
+    return int(label.translate(_DIGITS), 3)
 
 
 def tetrahedral(qubits: int = 1) -> Measurement:

@@ -14,6 +14,7 @@ from qtomo_jax.numerics.hermitian import (
     square_root,
     trace_function,
 )
+from qtomo_jax.numerics.linalg import svd, svdvals
 from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.numerics.precision import compiled, epsilon, full_precision
 from qtomo_jax.states.convert import (
@@ -90,7 +91,7 @@ def _fidelity(rho: Rho, sigma: Rho) -> Figure:
 @jax.custom_jvp
 def _root_fidelity(rho: Rho, sigma: Rho) -> Figure:
     # Singular values keep the digits that the eigenvalues of √ρ σ √ρ would lose to squaring.
-    return jnp.linalg.svdvals(square_root(rho) @ square_root(sigma)).sum(-1)
+    return svdvals(square_root(rho) @ square_root(sigma)).sum(-1)
 
 
 @_root_fidelity.defjvp
@@ -101,7 +102,7 @@ def _root_fidelity_jvp(
     rho, sigma = primals
     rho_root, sigma_root = square_root(rho), square_root(sigma)
     product = jax.lax.stop_gradient(rho_root @ sigma_root)
-    left, values, right = jnp.linalg.svd(product)
+    left, values, right = svd(product)
     inverse = on_positive(jnp.reciprocal)(jnp.where(values > 32 * epsilon(values), values, 0))
 
     def gradient(moving: Rho, root: Rho, vectors: Rho) -> Rho:

@@ -12,6 +12,7 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.metrics.guards import Figure, if_positive, snap
 from qtomo_jax.numerics.arrays import with_value
 from qtomo_jax.numerics.hermitian import compose, inner, on_positive, square_root, trace_function
+from qtomo_jax.numerics.linalg import svd, svdvals
 from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.numerics.precision import compiled, epsilon, full_precision
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
@@ -70,7 +71,7 @@ def _concurrence(rho: Rho) -> Figure:
 @jax.custom_jvp
 def _excess(rho: Rho) -> Figure:
     root = square_root(rho)
-    values = jnp.linalg.svdvals(root @ _SPIN_FLIP.astype(rho.dtype) @ root.conj())
+    values = svdvals(root @ _SPIN_FLIP.astype(rho.dtype) @ root.conj())
     return 2 * values[..., 0] - values.sum(-1)
 
 
@@ -80,7 +81,7 @@ def _excess_jvp(primals: tuple[Rho], tangents: tuple[Rho]) -> tuple[Figure, Figu
     # Each positive singular value moves smoothly with all of ρ, where √ρ does not.
     root = square_root(primals[0])
     flipped = _SPIN_FLIP.astype(root.dtype) @ root.conj()
-    _, values, right = jnp.linalg.svd(root @ flipped, full_matrices=False)
+    _, values, right = svd(root @ flipped)
     inverse = on_positive(jnp.reciprocal)(jnp.where(values > 32 * epsilon(values), values, 0))
     gradient = compose(inverse * np.array([1, -1, -1, -1], np.int8), flipped @ dagger(right))
     return _excess(primals[0]), inner(gradient, tangents[0])

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.numerics.arrays import with_value
+from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.small import eigvalsh
 from qtomo_jax.states.convert import STATE_TOLERANCE, Rho
 
 Figure: TypeAlias = Float[Array, "*batch"]

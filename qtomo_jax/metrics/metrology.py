@@ -1,12 +1,12 @@
 """What a state is worth for phase estimation."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from qtomo_jax.metrics.guards import Figure, if_positive
 from qtomo_jax.numerics.arrays import broadcast_batches
 from qtomo_jax.numerics.hermitian import drop_rounding, inner, on_positive
+from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import dagger, pack, unpack
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix, as_operator
@@ -25,7 +25,7 @@ def quantum_fisher_information(rho: State, generator: ArrayLike) -> Figure:
 
 @compiled
 def _information(rho: Rho, generator: Array) -> Figure:
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(rho))
+    values, vectors = eigh(jax.lax.stop_gradient(rho))
     values = drop_rounding(values).clip(0)
     inverse = on_positive(lambda x: 2 / x)(values[..., :, None] + values[..., None, :])
 

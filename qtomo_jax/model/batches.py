@@ -10,6 +10,7 @@ import numpy as np
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.data import Data, replace
 from qtomo_jax.numerics import batching
+from qtomo_jax.numerics.arrays import is_traced
 from qtomo_jax.numerics.precision import compiled
 
 R = TypeVar("R")
@@ -33,11 +34,13 @@ def map_data_sets(
     passes: float,
     label: str,
     lanes: int | None = None,
+    first: int = 0,
     **inputs: Any,
 ) -> R:
     """`function(method, one data set, **inputs)`, compiled, with the batch axes on every result.
 
-    An input is None, a matrix, or a batch of matrices. One named `key` is split among the members.
+    An input is None, a matrix, or a batch of matrices. One named `key` is split among the members,
+    which are numbered from `first`.
     """
     batch = data.batch_shape
     inputs |= {name: getattr(data, name) for name in _TABLES}
@@ -50,14 +53,15 @@ def map_data_sets(
         if array is not None and array.ndim > 2
     }
     if inputs.get("key") is not None:
-        members["index"] = np.arange(math.prod(batch), dtype=np.uint32)
+        members["index"] = np.arange(first, first + math.prod(batch), dtype=np.uint32)
     lanes = lanes or batching.chunk_size(math.prod(data.measurement.shape))
-    results = batching.map_blocks(
-        lambda part: _members(function, method, shell, inputs, part, lanes),
-        members,
-        batching.block_size(work(data, passes)),
-        label,
-    )
+    devices = batching.usable_devices(method, data, inputs, members)
+
+    def block(part: dict[str, Any]) -> R:
+        found = _members(function, method, shell, inputs, part, lanes, devices)
+        return found if devices == 1 or is_traced(found) else batching.gathered(found)
+
+    results = batching.map_blocks(block, members, batching.block_size(work(data, passes)), label)
     return batching.restore_batch(results, batch)
 
 
@@ -84,10 +88,11 @@ def _members(
     shared: dict[str, Any],
     members: dict[str, Any],
     lanes: int,
+    devices: int,
 ) -> R:
     shell = framed(shell)
     if "index" in members:
         members["key"] = batching.member_keys(shared.pop("key"), members.pop("index"))
-    return batching.chunked_map(
-        lambda member: _call(function, method, shell, shared | member), members, lanes
+    return batching.sharded_map(
+        lambda member: _call(function, method, shell, shared | member), members, lanes, devices
     )

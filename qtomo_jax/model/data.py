@@ -91,7 +91,9 @@ class Data(eqx.Module):
 
     @property
     def likelihood(self) -> str:
-        """Which model the counts follow: "multinomial" or "poisson"."""
+        """Which model the counts follow: "multinomial", "poisson" or "gaussian"."""
+        if is_gaussian(self):
+            return "gaussian"
         return "multinomial" if is_multinomial(self) else "poisson"
 
     def __getitem__(self, index: Any) -> "Data":
@@ -115,12 +117,16 @@ class Data(eqx.Module):
             names=self.names and tuple(self.names[place] for place in np.ravel(places)),
         )
 
+    def _noted(self, *notes: str) -> "Data":
+        return replace(self, notes=(*self.notes, *notes))
+
     def __repr__(self) -> str:
         parts = [repr(self.measurement)]
         if self.batch_shape:
             parts.append(f"batch {self.batch_shape}")
         if not is_traced(self):
-            parts += [f"{float(self.counts.sum()):,.10g} counts", self.likelihood]
+            parts += [f"{float(self.counts.sum()):,.10g} counts"] * (not is_gaussian(self))
+            parts.append(self.likelihood)
         return f"Data({', '.join(parts)})"
 
 
@@ -150,6 +156,11 @@ def state_for(data: Data, state: State, name: str, *, positive: bool = False) ->
 
 def is_multinomial(data: Data) -> Flag:
     return False if data._poisson else data.measurement._is_normalised()
+
+
+def is_gaussian(data: Data) -> bool:
+    """Whether the counts stand for expectation values e with errors σ: (1 ± e)/2σ² of them."""
+    return data.measurement._is_gaussian()
 
 
 def cartesian_radius(data: Data) -> Numeric | None:

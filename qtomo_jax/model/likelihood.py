@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import probabilities
-from qtomo_jax.model.data import Data, check_data, is_multinomial, replace
+from qtomo_jax.model.data import Data, check_data, is_gaussian, is_multinomial, replace
 from qtomo_jax.numerics.arrays import (
     Numeric,
     broadcast_batches,
@@ -57,7 +57,7 @@ def _checked(data: Data, rho: State) -> tuple[Data, Numeric]:
 
 
 def check_raw_counts(data: Data) -> None:
-    if not is_traced(data.counts) and data.counts.min() < 0:
+    if not is_traced(data.counts) and not is_gaussian(data) and data.counts.min() < 0:
         raise InputError(
             f"counts: got the negative count {first(data.counts, data.counts < 0)}. A likelihood "
             "needs the raw counts, with the calibration in the measurement or as a background. "
@@ -146,6 +146,11 @@ def _log_poisson(counts: Array, means: Array) -> Array:
 def _log_likelihood(data: Data, rho: Rho) -> Array:
     chances = probabilities(data.measurement, rho)
     means = mean_counts(data, chances)
+    if is_gaussian(data):
+        totals = data.counts.sum(-1)
+        weights = jnp.where(totals > 0, totals, 2 * jnp.pi)
+        squares = 2 * ((data.counts - means) ** 2).sum(-1) / weights
+        return (jnp.log(weights / (2 * jnp.pi)) - squares).sum(-1) / 2
     impossible = ((chances < -STATE_TOLERANCE) & (means < 0)).any(TABLE)
     poisson = jnp.where(impossible, -jnp.inf, _log_poisson(data.counts, means).sum(TABLE))
     totals = data.counts.sum(-1)

@@ -14,10 +14,11 @@ from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.measurements.maps import LinearMap, Values
-from qtomo_jax.model.data import Data, is_multinomial
+from qtomo_jax.model.data import Data, is_gaussian, is_multinomial
 from qtomo_jax.model.likelihood import background, signal_exposure
 from qtomo_jax.numerics.arrays import Flag, select, with_value
 from qtomo_jax.numerics.hermitian import compose, drop_rounding, on_positive
+from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import Packed, pack, unpack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.states.convert import Rho
@@ -35,6 +36,7 @@ class ScaledCounts(eqx.Module):
     background_share: Scalar
     total: Scalar
     multinomial: Flag
+    gaussian: bool = eqx.field(static=True)
     exposed: Packed | None  # Σ exposure · E; None for multinomial counts
     whitening: Array | None
     colouring: Array | None
@@ -42,6 +44,7 @@ class ScaledCounts(eqx.Module):
     def __init__(self, data: Data) -> None:
         linear_map = self.linear_map = as_frame(data.measurement).linear_map
         self.multinomial = multinomial = is_multinomial(data)
+        self.gaussian = is_gaussian(data)
         table = signal_exposure(data)
         counts = jnp.where(table > 0, data.counts, 0)
         self.total = total = jax.lax.stop_gradient(counts.sum())
@@ -54,7 +57,7 @@ class ScaledCounts(eqx.Module):
             exposure = exposure / scale
             self.exposed = exposed = select(multinomial, identity, exposed / scale)
             # Whitening only changes coordinates, so no gradient needs to pass through it.
-            values, vectors = jnp.linalg.eigh(unpack(jax.lax.stop_gradient(exposed)))
+            values, vectors = eigh(unpack(jax.lax.stop_gradient(exposed)))
             values = drop_rounding(values)
             self.whitening = compose(on_positive(jax.lax.rsqrt)(values), vectors)
             self.colouring = compose(on_positive(jnp.sqrt)(values), vectors)

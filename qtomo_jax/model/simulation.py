@@ -1,6 +1,7 @@
 """Drawing counts from a state."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +52,26 @@ def simulate(
     >>> simulate(jax.random.key(0), [1, 0], pauli(1), shots=100, batch=5).counts[:, 2, 0].tolist()
     [100.0, 100.0, 100.0, 100.0, 100.0]
     """
+    return simulate_from(0, key, rho, measurement, shots, batch, exposure, background, likelihood)
+
+
+def simulate_from(
+    first_index: int,
+    key: PRNGKeyArray,
+    rho: State,
+    measurement: Measurement,
+    shots: Any,
+    batch: Any = None,
+    exposure: Any = None,
+    background: Any = None,
+    likelihood: str | None = None,
+) -> Data:
+    """Part of a longer batch. Each data set has the random stream of its place in the whole."""
     check_measurement(measurement)
+    if measurement._is_gaussian():
+        raise InputError(
+            "measurement: it is of expectation values with errors, which have no shots"
+        )
     matrix = as_matrix(rho, "rho", positive=True)
     check_dim(matrix, measurement.dim, "rho", "that of the measurement")
     shape = (*batch_shape(batch), *matrix.shape[:-2], *measurement.shape)
@@ -65,7 +85,15 @@ def simulate(
     if multinomial is True:
         _check_multinomial(amount, times, noise, shape)
     counts = _simulate(
-        check_key(key), measurement, matrix, amount, times, noise, multinomial, shape
+        check_key(key),
+        np.uint32(first_index),
+        measurement,
+        matrix,
+        amount,
+        times,
+        noise,
+        multinomial,
+        shape,
     )
     if multinomial is not True and len(amount) > 1:
         # One rate is fitted, so rates that differ between settings are exposures.
@@ -110,6 +138,7 @@ def _check_multinomial(
 @compiled
 def _simulate(
     key: PRNGKeyArray,
+    first_index: Numeric,
     measurement: Measurement,
     rho: Array,
     shots: Array,
@@ -129,7 +158,9 @@ def _simulate(
     scale = jnp.where(multinomial, shots - noise.sum(-1, keepdims=True), exposed)
     means = jax.lax.stop_gradient(scale * chances + noise).reshape(-1, *shape[-2:])
     totals = jnp.broadcast_to(shots[:, 0], means.shape[:-1])
-    return draw_batch(key, jnp.arange(len(means)), means, totals, multinomial).reshape(shape)
+    return draw_batch(
+        key, first_index + np.arange(len(means), dtype=np.uint32), means, totals, multinomial
+    ).reshape(shape)
 
 
 def draw_batch(

@@ -41,8 +41,8 @@ def numeric(name: str, value: Any, *, real: bool = False) -> Numeric:
         array = jnp.asarray(value)
     else:
         try:
-            array = np.array(value)
-        except (TypeError, ValueError) as error:
+            array = np.array(_unwrapped(value))
+        except (TypeError, ValueError, OverflowError, RecursionError) as error:
             raise InputError(f"{name}: expected a rectangular array of numbers") from error
     kind = array.dtype.kind
     if kind not in ("biuf" if real else "biufc"):
@@ -55,6 +55,14 @@ def numeric(name: str, value: Any, *, real: bool = False) -> Numeric:
             f"{name}: expected finite numbers, got {first(array, ~np.isfinite(array))}"
         )
     return array
+
+
+def _unwrapped(value: Any) -> Any:
+    """QuTiP's objects do not convert to arrays by themselves."""
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "full"):
+        return list(map(_unwrapped, value))
+    full = getattr(value, "full", None)
+    return full() if full and hasattr(value, "dims") else value
 
 
 def non_negative(name: str, value: Any) -> Numeric:

@@ -1,12 +1,11 @@
 """The one place where a function of one data set becomes a function of many."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
@@ -18,18 +17,25 @@ R = TypeVar("R")
 # Numbers that the lanes of one chunk may hold: a CPU wants its cache, an accelerator wants width.
 _CPU_CHUNK_ENTRIES = 2**10
 _ACCELERATOR_CHUNK_ENTRIES = 2**22
+# A fit keeps some sixty arrays of that size, and should leave most of a device's memory free.
+_BYTES_FOR_EACH_ENTRY = 2**11
 
 
 def chunk_size(entries: int) -> int:
     """How many members to vectorise at once, if each works on `entries` numbers."""
-    on_cpu = jax.default_backend() == "cpu"
-    return max(1, (_CPU_CHUNK_ENTRIES if on_cpu else _ACCELERATOR_CHUNK_ENTRIES) // entries)
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return max(1, _CPU_CHUNK_ENTRIES // entries)
+    memory = (device.memory_stats() or {}).get("bytes_limit")
+    return max(
+        1, (memory // _BYTES_FOR_EACH_ENTRY if memory else _ACCELERATOR_CHUNK_ENTRIES) // entries
+    )
 
 
 def block_size(share: float) -> int:
     """How many members make a block, if each is this share of a CPU's fraction of a second."""
     widening = 1 if jax.default_backend() == "cpu" else 256
-    return max(1, int(widening / share))
+    return max(1, int(widening / share)) * jax.local_device_count()
 
 
 def _length(members: Any) -> int:
@@ -60,13 +66,47 @@ def chunked_map(function: Callable[[Any], R], members: Any, chunk: int) -> R:
     return jax.tree.map(lambda x: x[:length], mapped)
 
 
+def sharded_map(function: Callable[[Any], R], members: Any, chunk: int, devices: int) -> R:
+    """`chunked_map`, with the members shared among so many of this process's devices."""
+    if devices == 1:
+        return chunked_map(function, members, chunk)
+    split = jax.sharding.PartitionSpec("members")
+    mapped = jax.shard_map(
+        lambda part: chunked_map(function, part, chunk),
+        mesh=jax.sharding.Mesh(jax.local_devices()[:devices], ("members",)),
+        in_specs=split,
+        out_specs=split,
+        check_vma=False,
+    )(_padded(members, devices))
+    return jax.tree.map(lambda x: x[: _length(members)], mapped)
+
+
+def usable_devices(*inputs: Any) -> int:
+    """Under a caller's transformation, or for arrays that they placed, the placing is theirs."""
+    placed = any(
+        getattr(x, "committed", False) for x in jax.tree.leaves(inputs) if not is_traced(x)
+    )
+    if (count := jax.local_device_count()) == 1 or placed or _is_staged(inputs):
+        return 1
+    return count
+
+
+def gathered(tree: R) -> R:
+    """On the default device and free to move, as the results of one device are."""
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x)), tree)
+
+
+def _is_staged(members: Any) -> bool:
+    return is_traced(members) or isinstance(jax.device_put(0.0), Tracer)
+
+
 def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: str) -> R:
     """Call a compiled batch function on blocks of members, with a progress bar.
 
     One compiled loop keeps to one core of a CPU, so the blocks run on a pool of threads.
     """
     length = _length(members)
-    if length <= block or is_traced(members) or isinstance(jnp.zeros(()), Tracer):
+    if length <= block or _is_staged(members):
         return function(members)
     size = even_size(length, block)
 
@@ -83,22 +123,27 @@ def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: st
 
 def map_threads(function: Callable[[Any], R], items: Sequence[Any], label: str) -> list[R]:
     """Call a function on every item, one at a time for each core, with a progress bar."""
+    results = []
+    with progress(label, len(items)) as advance:
+        for result in each_in_threads(function, items):
+            results.append(result)
+            advance(1)
+    return results
+
+
+def each_in_threads(function: Callable[[Any], R], items: Sequence[Any]) -> Iterator[R]:
     double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(item: Any) -> R:
         with jax.enable_x64(double):  # JAX's contexts are local to a thread
             return function(item)
 
-    results = []
-    pool = ThreadPoolExecutor(_cores() if jax.default_backend() == "cpu" else 1)
+    one_cpu = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+    pool = ThreadPoolExecutor(_cores() if one_cpu else 1)
     try:
-        with progress(label, len(items)) as advance:
-            for result in pool.map(run, items):
-                results.append(result)
-                advance(1)
+        yield from pool.map(run, items)
     finally:
         pool.shutdown(cancel_futures=True)
-    return results
 
 
 def _cores() -> int:

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from qtomo_jax.numerics.linalg import eigh, eigvalsh
 from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.numerics.precision import epsilon, full_precision
-from qtomo_jax.numerics.small import eigvalsh
 
 Matrix: TypeAlias = Inexact[Array, "*batch d d"]
 Spectrum: TypeAlias = Float[Array, "*batch d"]
@@ -45,7 +45,7 @@ def _slope(function: Elementwise) -> Elementwise:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def matrix_function(function: Elementwise, matrix: Matrix) -> Matrix:
     """Apply `function` to the eigenvalues."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return compose(function(drop_rounding(values)), vectors)
 
 
@@ -54,7 +54,7 @@ def matrix_function(function: Elementwise, matrix: Matrix) -> Matrix:
 def _matrix_function_jvp(
     function: Elementwise, primals: tuple[Matrix], tangents: tuple[Matrix]
 ) -> tuple[Matrix, Matrix]:
-    values, vectors = jnp.linalg.eigh(primals[0])
+    values, vectors = eigh(primals[0])
     values = drop_rounding(values)
     rows, columns = values[..., :, None], values[..., None, :]
     close = jnp.abs(rows - columns) <= epsilon(values) ** (1 / 3) * jnp.abs(rows + columns)

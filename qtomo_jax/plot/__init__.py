@@ -1,1 +1,7 @@
-"""Figures. Each function draws on the matplotlib axes that it is given, and returns them."""
+"""Figures. Each draws on the matplotlib axes that it is given, or new ones, and returns them."""
+
+from qtomo_jax.plot.matrices import bars, hinton
+from qtomo_jax.plot.qubit import bloch_ball, wigner
+from qtomo_jax.plot.values import pauli_expectations, residuals
+
+__all__ = ["bars", "bloch_ball", "hinton", "pauli_expectations", "residuals", "wigner"]

@@ -1,10 +1,17 @@
 """The look that all figures share. It changes no global matplotlib setting."""
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.states.convert import State, as_matrix
 
 # Okabe and Ito's palette, which the common kinds of colour blindness leave distinct.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -17,6 +24,31 @@ COLOUR_MAP = "cividis"
 def new_figure(width: float, height: float) -> Figure:
     """A figure that needs no screen, and that pyplot does not know of."""
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def axes(ax: Axes | None, projection: str | None = None) -> Axes:
+    """The caller's axes, or new ones that pyplot will show."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=(5.5, 4), layout="constrained").add_subplot(
+            projection=projection
+        )
+    if not isinstance(ax, Axes) or (ax.name == "3d") != (projection == "3d"):
+        raise InputError(f"ax: expected matplotlib axes with projection={projection!r}, got {ax!r}")
+    return ax
+
+
+def one_state(state: State) -> Numeric:
+    rho = as_matrix(state)
+    if rho.ndim != 2:
+        raise InputError(f"state: expected one state, got a batch of shape {rho.shape[:-2]}")
+    return rho
+
+
+def sparse_ticks(axis: Axis, labels: Sequence[str], most: int) -> None:
+    places = np.unique(np.linspace(0, len(labels) - 1, min(most, len(labels))).round().astype(int))
+    axis.set_ticks(places, [literal(labels[place]) for place in places])
 
 
 def series_style(index: int) -> dict[str, Any]:

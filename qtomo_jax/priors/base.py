@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_dimension, check_entries
 from qtomo_jax.numerics.arrays import batch_shape, check_key
+from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.precision import compiled
-from qtomo_jax.numerics.small import eigvalsh
 from qtomo_jax.states.convert import Rho, State, as_matrix
 from qtomo_jax.states.sampling import Batch
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import Packed, unpack
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.small import eigvalsh
 
 Scalar: TypeAlias = Float[Array, ""]
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from qtomo_jax.numerics.linalg import eigh, matmul
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.small import matmul
 from qtomo_jax.states.cholesky import triangle
 from qtomo_jax.states.convert import Rho
 
@@ -28,7 +28,7 @@ class FactorChart(eqx.Module):
     def __init__(self, guess: Rho, gradient: Rho, total: Array, ancilla: float, rank: int) -> None:
         """`gradient` is that of the negative log-likelihood, for each of `total` counts."""
         dim = len(guess)
-        values, vectors = jnp.linalg.eigh(guess)
+        values, vectors = eigh(guess)
         values, self.basis = values[::-1][:rank].clip(0), vectors[:, ::-1]
         pressure = total * jnp.diag(dagger(self.basis) @ gradient @ self.basis).real.clip(0)
         stiffness, weight = total * dim**0.25 / 2, dim * ancilla

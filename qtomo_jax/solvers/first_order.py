@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import Packed, RealFactor, split, square, unpack
 from qtomo_jax.solvers.certificate import Objective, Progress, Stopping, evaluate
 
@@ -38,7 +39,7 @@ def minimise(
         point = evaluate(objective, square(inner[0]))
         return stopping.advance(objective, progress, point, steps), inner
 
-    values, vectors = jnp.linalg.eigh(unpack(start))
+    values, vectors = eigh(unpack(start))
     factor = split((vectors * jnp.sqrt(values.clip(0)))[:, -rank:])
     first = stopping.begin(objective, evaluate(objective, start)), (factor, optimiser.init(factor))
     return jax.lax.while_loop(lambda carry: stopping.unfinished(carry[0]), one_round, first)[0]

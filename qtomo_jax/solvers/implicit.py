@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from qtomo_jax.numerics.conjugate_gradient import Operator, conjugate_gradient
+from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import Packed, dagger, split, square, unpack
 from qtomo_jax.numerics.precision import epsilon, full_precision
 from qtomo_jax.solvers.certificate import Objective, evaluate
@@ -66,7 +67,7 @@ class Face(NamedTuple):
 
 def face(objective: Objective, optimum: Packed, rank: int) -> Face:
     dim = len(optimum)
-    values, vectors = jnp.linalg.eigh(unpack(optimum))
+    values, vectors = eigh(unpack(optimum))
     gradient = dagger(vectors) @ unpack(evaluate(objective, optimum).gradient) @ vectors
     pressure = jnp.abs(jnp.diag(gradient))
     # At the optimum, each direction has either an eigenvalue or a gradient of zero.

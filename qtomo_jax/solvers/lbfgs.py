@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import Packed, square, unpack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.solvers.certificate import Objective, Point, Progress, Scalar, Stopping, evaluate
@@ -48,7 +49,7 @@ def _chart(
 ) -> tuple[Callable[[Array], Packed], Array]:
     """Coordinates in which the curvature is about one, and the point's place in them."""
     dim = len(point.sigma)
-    values, vectors = jnp.linalg.eigh(unpack(point.sigma), symmetrize_input=False)
+    values, vectors = eigh(unpack(point.sigma))
     # A column of the factor that is exactly zero has no gradient, and would stay zero.
     values = jnp.maximum(values, epsilon() / dim)
     pulled = unpack(point.gradient) @ vectors

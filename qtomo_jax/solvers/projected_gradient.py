@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from qtomo_jax.numerics.hermitian import compose, simplex_shift
+from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import Packed, pack, unpack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.solvers.certificate import Objective, Point, Progress, Stopping, evaluate
@@ -35,7 +36,7 @@ def minimise(objective: Objective, start: Packed, rank: int, stopping: Stopping)
     )
 
     def project(matrix: Packed) -> Packed:
-        values, vectors = jnp.linalg.eigh(unpack(matrix), symmetrize_input=False)
+        values, vectors = eigh(unpack(matrix))
         values = values[-rank:] - (simplex_shift(values[-rank:]) if unit_trace else 0)
         return pack(compose(values.clip(0), vectors[:, -rank:]))
 

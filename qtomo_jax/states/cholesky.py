@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from qtomo_jax.errors import InputError
 from qtomo_jax.numerics.arrays import numeric
 from qtomo_jax.numerics.hermitian import square_root
+from qtomo_jax.numerics.linalg import qr
 from qtomo_jax.numerics.packed import dagger, trace
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix
@@ -73,7 +74,7 @@ def normalised_square(factor: Complex[Array, "*batch d r"]) -> Rho:
 @compiled
 def _parameters(rho: Rho) -> Float[Array, "*batch n"]:
     # A QR decomposition of √ρ needs no positive pivot, where Cholesky's algorithm does.
-    factor = dagger(jnp.linalg.qr(square_root(rho))[1])
+    factor = dagger(qr(square_root(rho))[1])
     diagonal = factor.diagonal(axis1=-2, axis2=-1).real
     signs = jnp.where(diagonal < 0, -1, 1)
     rows, columns = np.tril_indices(rho.shape[-1], -1)

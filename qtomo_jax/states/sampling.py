@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, PRNGKeyArray
 from qtomo_jax.errors import whole_number
 from qtomo_jax.limits import check_dimension, check_entries
 from qtomo_jax.numerics.arrays import batch_shape, check_key
+from qtomo_jax.numerics.linalg import qr
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.states.cholesky import normalised_square
 from qtomo_jax.states.convert import Rho
@@ -53,7 +54,7 @@ def _ginibre(key: PRNGKeyArray, dim: int, columns: int, batch: Batch) -> Array:
 
 @compiled
 def _orthonormalise(matrix: Array) -> Array:
-    unitary, triangular = jnp.linalg.qr(matrix)
+    unitary, triangular = qr(matrix)
     # QR fixes the columns' phases by convention; the Haar measure needs them random.
     return unitary * jnp.sign(triangular.diagonal(axis1=-2, axis2=-1))[..., None, :]
 

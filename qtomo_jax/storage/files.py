@@ -22,18 +22,19 @@ _MARKS = (
 _SAMPLE_BYTES = 4096
 
 
-def read_bytes(path: FilePath) -> bytes:
+def read_bytes(path: FilePath, limit: int | None = None) -> bytes:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path: expected the name of a file, got {type(path).__name__}")
+    limit = limit or MAX_FILE_BYTES
     try:
         with Path(path).expanduser().open("rb") as file:
             # A pipe has no size, so the read is bounded too.
-            oversized = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES
-            content = b"" if oversized else file.read(MAX_FILE_BYTES + 1)
+            size = os.fstat(file.fileno()).st_size
+            content = b"" if size > limit else file.read((size or MAX_FILE_BYTES) + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
-    if oversized or len(content) > MAX_FILE_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+    if size > limit or len(content) > max(size, MAX_FILE_BYTES):
+        raise InputError(f"{path}: larger than the limit of {limit // 2**20} MiB")
     if not content.strip():
         raise InputError(f"{path}: the file is empty")
     return content

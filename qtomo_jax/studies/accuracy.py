@@ -1,5 +1,6 @@
 """How accurate an estimator is at a given number of shots."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -17,7 +18,6 @@ from qtomo_jax.measurements.base import Measurement, check_measurement
 from qtomo_jax.model.data import Data, cartesian_radius
 from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes, whole_totals
 from qtomo_jax.model.outcome_sums import expectation, outcome_probabilities
-from qtomo_jax.model.simulation import simulate
 from qtomo_jax.numerics.arrays import Numeric, check_key
 from qtomo_jax.numerics.batching import chunked_map
 from qtomo_jax.numerics.formatting import describe
@@ -27,7 +27,9 @@ from qtomo_jax.priors.qubit import QubitPrior
 from qtomo_jax.solvers.ball import prior_nodes
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+from qtomo_jax.studies import scatter
 from qtomo_jax.studies.symmetry import fit_by_symmetry
+from qtomo_jax.studies.work import Work
 
 Loss: TypeAlias = Callable[[Rho, Rho], Float[Array, ""]]
 
@@ -87,9 +89,10 @@ class Accuracy:
         check_measurement(measurement)
         self._estimator = check_estimator(estimator, Data(measurement, np.ones(measurement.shape)))
         self._measurement, self._shots = measurement, shots
+        self._work, self._name = Work(), ""
         self._key = None if key is None else check_key(key)
         self._runs = _DEFAULT_RUNS if runs is None else whole_number("runs", runs, least=2)
-        self.exact: bool = runs is None and _is_enumerable(measurement, shots)
+        self.exact: bool = runs is None and is_enumerable(measurement, shots)
         if not self.exact:
             self._keys("the data sets are simulated")
             return
@@ -109,8 +112,8 @@ class Accuracy:
         if self.exact:
             moments = self._enumerated(truths, loss)
         else:
-            repeated = (np.broadcast_to(truth, (self._runs, len(truth))) for truth in truths)
-            moments = _stack([self._simulated(truth, loss) for truth in repeated])
+            each = (functools.partial(_repeated, truth) for truth in truths)
+            moments = _stack([self._simulated(x, loss, f"state {i}") for i, x in enumerate(each)])
         shaped = jax.tree.map(lambda x: x.reshape(matrices.shape[:-2] + x.shape[1:]), moments)
         return _performance(shaped)
 
@@ -123,11 +126,15 @@ class Accuracy:
             vectors, weights = map(np.asarray, prior_nodes(QubitPrior(prior), order))
             moments = self._enumerated(vectors.T / math.sqrt(2), loss)
             return _performance(_averaged(moments, weights))
-        states = prior.sample(self._keys("the prior is sampled")[2], dim, batch=self._runs)
-        truths = to_coordinates(np.asarray(states))
+        key = self._keys("the prior is sampled")[2]
+
+        def drawn(first: int, count: int) -> Numeric:
+            states = prior.sample(jax.random.fold_in(key, first), dim, batch=count)
+            return to_coordinates(np.asarray(states))
+
         if not self.exact:
-            return _performance(self._simulated(truths, loss))
-        moments = self._enumerated(truths, loss)
+            return _performance(self._simulated(drawn, loss, "average"))
+        moments = self._enumerated(drawn(0, self._runs), loss)
         error = moments["risk"].std(ddof=1) / math.sqrt(self._runs)
         return _performance(_averaged(moments, np.ones(self._runs)) | {"risk_error": error})
 
@@ -167,23 +174,23 @@ class Accuracy:
         risk = np.trace(second, axis1=1, axis2=2).clip(0) / 2 if loss is None else losses
         return _moments(truths, mean - truths, second, risk, 0 * risk, failures)
 
-    def _simulated(self, truths: Numeric, loss: Loss | None) -> dict[str, Any]:
-        data_key, fit_key, _ = self._keys("the data sets are simulated")
-        data = simulate(data_key, from_coordinates(truths), self._measurement, self._shots)
-        estimates, converged = self._fit(data, fit_key)
-        errors = (estimates - truths)[converged]
-        losses = (errors**2).sum(-1) / 2
+    def _simulated(self, truths: Any, loss: Loss | None, name: str) -> dict[str, Any]:
         if loss is not None:
             check_function(loss, "loss")
-            losses = np.asarray(_losses(loss, estimates, truths))[converged]
-        count = len(errors) or np.nan
-        risk = losses.sum() / count
-        error = np.sqrt(((losses - risk) ** 2).sum() / (count * (count - 1) or np.nan))
-        bias, second = errors.sum(0) / count, errors.T @ errors / count
-        return _moments(truths.mean(0), bias, second, risk, error, 1 - converged.mean())
+        data_key, fit_key, _ = self._keys("the data sets are simulated")
+        fixed = self._estimator, self._measurement, self._shots, self._runs, data_key, fit_key
+        return _moments(
+            *scatter.scatter(
+                scatter.Experiment(*fixed), truths, loss, self._work, self._name + name
+            )
+        )
 
 
-def _is_enumerable(measurement: Measurement, shots: ArrayLike | list) -> bool:
+def _repeated(truth: Numeric, first: int, count: int) -> Numeric:
+    return np.broadcast_to(truth, (count, len(truth)))
+
+
+def is_enumerable(measurement: Measurement, shots: ArrayLike | list) -> bool:
     if not measurement._is_normalised():
         return False
     count = count_outcomes(whole_totals(measurement, shots), measurement.shape[1])
@@ -226,12 +233,6 @@ def _outcome_chances(measurement: Measurement, totals: tuple[int, ...], state: N
 
 
 @compiled
-def _losses(loss: Loss, estimates: Numeric, truths: Numeric) -> Array:
-    pairs = from_coordinates(estimates), from_coordinates(jnp.broadcast_to(truths, estimates.shape))
-    return jax.vmap(loss)(*pairs)
-
-
-@compiled
 def _exact_sums(
     measurement: Measurement,
     totals: tuple[int, ...],
@@ -247,8 +248,8 @@ def _exact_sums(
         failures = expectation(jnp.where(converged, 0.0, 1.0), chances, totals)[0]
         total_loss = jnp.zeros(())
         if loss is not None:
-            losses = jnp.where(converged, _losses(loss, estimates, truth), 0)
-            total_loss = outcome_probabilities(chances, totals) @ losses
+            each = jnp.where(converged, scatter.losses(loss, estimates, truth), 0)
+            total_loss = outcome_probabilities(chances, totals) @ each
         return expectation(features, chances, totals), failures, total_loss
 
     return chunked_map(at_state, truths, 1 if loss else max(1, _CHUNK_ENTRIES * 8 // features.size))

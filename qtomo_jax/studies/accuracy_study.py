@@ -12,12 +12,12 @@ from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.io.state_notation import parse_state
 from qtomo_jax.measurements.notation import parse_measurement
 from qtomo_jax.model.data import Data, cartesian_radius
-from qtomo_jax.numerics.batching import map_threads
 from qtomo_jax.priors.notation import parse_prior
 from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.studies import qubit_figures
-from qtomo_jax.studies.accuracy import Accuracy, Performance
+from qtomo_jax.studies.accuracy import Accuracy, Performance, is_enumerable
 from qtomo_jax.studies.config import Method, Study
+from qtomo_jax.studies.work import Work
 
 
 class Config(Study):
@@ -30,7 +30,7 @@ class Config(Study):
     compare: bool = False  # each estimator with the first, outcome by outcome
     example: list[list[pydantic.NonNegativeInt]] | None = None  # one qubit's counts, to be drawn
 
-    def run(self) -> list[Sheet]:
+    def run(self, work: Work) -> list[Sheet]:
         measurement = parse_measurement(self.measurement)
         states = np.stack([parse_state(text, measurement.dims) for text in self.states])
         key = jax.random.key(self.seed)
@@ -39,21 +39,28 @@ class Config(Study):
             cartesian_radius(example) is None or not example.counts.sum(-1).all()
         ):
             raise InputError("example: expected counts on each axis of the measurement pauli:1")
-        jobs = [(x.estimator(), x.prior or self.average) for x in self.estimators]
+        jobs = list(enumerate(x.estimator() for x in self.estimators))
+        exact = self.runs is None and is_enumerable(measurement, self.shots)
+        if self.compare and not exact:
+            raise InputError("compare: this needs outcomes few enough to enumerate, and no runs")
 
-        def assess(job: Any) -> tuple[Performance, Performance | None, Accuracy | None]:
-            study = Accuracy(job[0], measurement, self.shots, key=key, runs=self.runs)
-            mean = job[1] and study.average(parse_prior(job[1]))
-            return study.at(states), mean, study if self.compare else None
+        def assess(job: Any) -> list[Any]:
+            study = Accuracy(job[1], measurement, self.shots, key=key, runs=self.runs)
+            study._work, study._name = work, f"Estimator {job[0]}, "
+            prior = self.estimators[job[0]].prior or self.average
+            mean = vars(study.average(parse_prior(prior))) if prior else None
+            fits = (study._estimates, study._converged) if self.compare else None
+            return [vars(study.at(states)), mean, fits]
 
-        assessed = map_threads(assess, jobs, "Estimators")
-        results, studies = [x[:2] for x in assessed], [x[2] for x in assessed if x[2]]
+        # A simulated study has steps of its own, one for each chunk of runs.
+        assessed = work.map("Estimators", assess, jobs, True) if exact else list(map(assess, jobs))
+        results = [(Performance(**at), mean and Performance(**mean)) for at, mean, _ in assessed]
         titles = [method.title for method in self.estimators]
         sheets = [self._risks(titles, results), self._details(titles, results)]
         if measurement.dim == 2:
             sheets.insert(0, self._first_state(titles, results))
         if self.compare:
-            sheets.append(_comparison(titles, studies))
+            sheets.append(_comparison(titles, [fits for _, _, fits in assessed]))
         return sheets
 
     def pictures(self) -> list[Sheet]:
@@ -114,13 +121,11 @@ class Config(Study):
         return Sheet("moments", f"Unit-ball estimates of {self.states[0]}", columns, rows)
 
 
-def _comparison(titles: list[str], studies: list[Accuracy]) -> Sheet:
-    if not studies[0].exact:
-        raise InputError("compare: this needs outcomes few enough to enumerate, and no runs")
+def _comparison(titles: list[str], fits: list[Any]) -> Sheet:
     rows = []
-    for title, study in zip(titles[1:], studies[1:], strict=True):
-        differences = math.sqrt(2) * np.abs(study._estimates - studies[0]._estimates)
-        rms, failures = np.sqrt((differences**2).mean()), int((~study._converged).sum())
+    for title, (estimates, converged) in zip(titles[1:], fits[1:], strict=True):
+        differences = math.sqrt(2) * np.abs(estimates - fits[0][0])
+        rms, failures = np.sqrt((differences**2).mean()), int((~converged).sum())
         rows.append([title, len(differences), rms, differences.max(), failures])
     columns = ["estimator", "outcomes", "rms", "largest", "not converged"]
     heading = f"Differences from {titles[0]} in √2 × each Bloch coordinate, over all outcomes"

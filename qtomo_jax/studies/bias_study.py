@@ -16,9 +16,9 @@ from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.io.state_notation import parse_state
 from qtomo_jax.measurements.qubits import pauli
 from qtomo_jax.model.simulation import simulate
-from qtomo_jax.numerics.progress import progress
 from qtomo_jax.states.named import with_white_noise
 from qtomo_jax.studies.config import Method, Name, Section, Study
+from qtomo_jax.studies.work import Work
 from qtomo_jax.uncertainty.bounds import lower_bound
 from qtomo_jax.uncertainty.replicas import evaluate, replicate
 
@@ -57,21 +57,22 @@ class Config(Study):
     estimators: list[Method] = pydantic.Field(min_length=1)
     sweeps: list[Sweep] = pydantic.Field(min_length=1)
 
-    def run(self) -> list[Sheet]:
-        return [sheet for sweep in self.sweeps for sheet in self._sheets(sweep)]
+    def run(self, work: Work) -> list[Sheet]:
+        return [
+            x for index, sweep in enumerate(self.sweeps) for x in self._sheets(sweep, work, index)
+        ]
 
-    def _sheets(self, sweep: Sweep) -> list[Sheet]:
+    def _sheets(self, sweep: Sweep, work: Work, index: int) -> list[Sheet]:
         cases = list(itertools.product(sweep.states, sweep.qubits, sweep.fidelity, sweep.shots))
+        found = work.map(f"Sweep {index}", lambda case: list(self._estimates(sweep, *case)), cases)
         rows, runs = [], []
-        with progress(sweep.name, len(cases)) as advance:
-            for case in cases:
-                for name, truth, values in self._estimates(sweep, *case):
-                    if np.isnan(values).mean() > 0.5:
-                        continue  # undefined for this estimator, as on matrices that are no states
-                    spread = np.nanmean(values), np.nanstd(values, ddof=1)
-                    rows.append([*case, name, truth, *spread, np.mean(values > truth + 1e-9)])
-                    runs += [[case[0], name, truth, value] for value in values]
-                advance(1)
+        for case, estimates in zip(cases, found, strict=True):
+            for name, truth, values in estimates:
+                if np.isnan(values).mean() > 0.5:
+                    continue  # undefined for this estimator, as on matrices that are no states
+                spread = np.nanmean(values), np.nanstd(values, ddof=1)
+                rows.append([*case, name, truth, *spread, np.mean(values > truth + 1e-9)])
+                runs += [[case[0], name, truth, value] for value in values]
         columns = ["state", "qubits", "fidelity", "shots", "estimator", "truth"]
         columns += ["mean", "deviation", "share above truth"]
         shared: dict[str, Any] = {"by": "estimator", "label": sweep.figure, "guides": ["truth"]}

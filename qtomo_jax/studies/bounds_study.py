@@ -23,6 +23,7 @@ from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.cholesky import Cholesky
 from qtomo_jax.studies.binary import binary, random_binary
 from qtomo_jax.studies.config import Method, Study
+from qtomo_jax.studies.work import Work
 
 
 class Config(Study):
@@ -35,7 +36,7 @@ class Config(Study):
     grid: int = pydantic.Field(6, ge=1, le=30)  # states along each polar coordinate
     sets: int = pydantic.Field(ge=2)  # random measurements, for the discrepancy
 
-    def run(self) -> list[Sheet]:
+    def run(self, work: Work) -> list[Sheet]:
         rows = np.array(self.effects).reshape(-1, 4)
         firsts = from_coordinates(rows[:, 1:]) + (rows[:, :1, None] - 0.5) * np.eye(2)
         measurement = from_effects(binary(firsts)._effects())
@@ -47,11 +48,15 @@ class Config(Study):
             ("Bloch, average design", best, self.shots, design.cramer_rao, to_coordinates),
             ("Cholesky, even shots", even, self.cholesky_shots, design.constrained_bound, _factor),
         ]
-        means, tidy = [], []
-        for name, weights, total, bound, coordinates in cases:
+
+        def simulated(case: Any) -> tuple[np.ndarray, dict[str, Any]]:
+            _, weights, total, bound, coordinates = case
             shots = design.whole_shots(measurement, weights, total)
             bounds = np.asarray(bound(measurement, states, shots)) / total
-            errors = self._errors(measurement, states, shots, coordinates)
+            return bounds, self._errors(measurement, states, shots, coordinates)
+
+        means, tidy, found = [], [], work.map("Cases", simulated, cases)
+        for (name, *_), (bounds, errors) in zip(cases, found, strict=True):
             means.append(
                 [
                     name,

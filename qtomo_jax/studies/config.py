@@ -15,6 +15,7 @@ from qtomo_jax.estimators.catalogue import named_estimator
 from qtomo_jax.estimators.nuts import NUTS
 from qtomo_jax.io.sheets import Sheet
 from qtomo_jax.storage.files import decode, read_bytes
+from qtomo_jax.studies.work import Work
 
 # The value of `study`, and the module whose `Config` runs it.
 _STUDIES = {
@@ -67,7 +68,7 @@ class Study(Section):
     seed: int = pydantic.Field(0, ge=0, lt=2**31 - 1)
 
     @abc.abstractmethod
-    def run(self) -> list[Sheet]: ...
+    def run(self, work: Work) -> list[Sheet]: ...
 
     def pictures(self) -> list[Sheet]:
         """Further tables, which are worth their time only if they will be drawn."""

@@ -17,10 +17,10 @@ from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.metrics import bures_distance
 from qtomo_jax.model.data import replace
 from qtomo_jax.numerics.formatting import with_error
-from qtomo_jax.numerics.progress import progress
 from qtomo_jax.priors.notation import parse_prior
 from qtomo_jax.studies.config import Dimension, Study
 from qtomo_jax.studies.power_law import fit_power_law
+from qtomo_jax.studies.work import Work
 from qtomo_jax.uncertainty import gill_massar, goodness
 
 _TESTED_STEPS = 12
@@ -64,27 +64,15 @@ class Config(AdaptiveStudy):
     fit_from: pydantic.PositiveInt
     at: pydantic.PositiveInt  # the N at which to quote the distance
 
-    def run(self) -> list[Sheet]:
+    def run(self, work: Work) -> list[Sheet]:
         if max(2 * self.fit_from, self.at) > self.total:
             raise InputError("total: expected at least `at`, and twice `fit_from`")
         dim, cases = (
             math.prod(self.dims),
             list(itertools.product(self.states, self.protocols, self.divisors)),
         )
-        fits, curves, tests = [], [], []
-        with progress("Protocols", len(cases)) as advance:
-            for name, protocol, divisor in cases:
-                prior = parse_prior(name)
-                states = prior.sample(jax.random.key(self.seed), dim, batch=self.runs)
-                runs = self._simulate(states, protocol, self.rank, divisor)
-                label = [name, protocol + f", N/{divisor}" * (len(self.divisors) > 1)]
-                truth, final = (squared_distances(runs, x) for x in (states, runs.estimates[:, -1]))
-                limit = gill_massar(dim, runs.shots, rank=prior._rank(dim))
-                columns = truth.mean(0), truth.std(0, ddof=1) / self.runs**0.5, limit, final.mean(0)
-                curves += [[*label, *row] for row in zip(runs.shots, *columns, strict=True)]
-                fits.append(label + self._fitted(runs, truth))
-                tests += [label + row for row in self._p_values(runs)]
-                advance(1)
+        found = work.map("Protocols", lambda case: self._rows(dim, *case), cases)
+        fits, curves, tests = ([row for part in found for row in part[i]] for i in range(3))
         start = ["states", "protocol", "N"]
         shared: dict[str, Any] = {"by": "protocol", "panel": "states"}
         chart = Chart("N", ["distance"], log="xy", error="error", guides=["Gill-Massar"], **shared)
@@ -117,6 +105,20 @@ class Config(AdaptiveStudy):
                 Chart("N", ["p-value"], log="x", **shared),
                 False,
             ),
+        ]
+
+    def _rows(self, dim: int, name: str, protocol: str, divisor: int) -> list[list[Any]]:
+        prior = parse_prior(name)
+        states = prior.sample(jax.random.key(self.seed), dim, batch=self.runs)
+        runs = self._simulate(states, protocol, self.rank, divisor)
+        label = [name, protocol + f", N/{divisor}" * (len(self.divisors) > 1)]
+        truth, final = (squared_distances(runs, x) for x in (states, runs.estimates[:, -1]))
+        limit = gill_massar(dim, runs.shots, rank=prior._rank(dim))
+        columns = truth.mean(0), truth.std(0, ddof=1) / self.runs**0.5, limit, final.mean(0)
+        return [
+            [label + self._fitted(runs, truth)],
+            [[*label, *row] for row in zip(runs.shots, *columns, strict=True)],
+            [label + row for row in self._p_values(runs)],
         ]
 
     def _fitted(self, runs: adaptive.Runs, truth: np.ndarray) -> list[Any]:

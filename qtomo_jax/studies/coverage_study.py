@@ -19,10 +19,10 @@ from qtomo_jax.measurements.qubits import pauli
 from qtomo_jax.metrics import fidelity
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.simulation import simulate
-from qtomo_jax.numerics.progress import progress
 from qtomo_jax.states.named import with_white_noise
 from qtomo_jax.states.sampling import random_ket
 from qtomo_jax.studies.config import Sampler, Study
+from qtomo_jax.studies.work import Work
 from qtomo_jax.uncertainty import goodness, lower_bound, propagate, unbiased, upper_bound
 from qtomo_jax.uncertainty.replicas import evaluate, replicate
 from qtomo_jax.uncertainty.resampling import INTERVALS, summarise
@@ -48,23 +48,22 @@ class Config(Study):
     confidence: float = pydantic.Field(0.9, gt=0, lt=1)
     nuts: Sampler = Sampler()
 
-    def run(self) -> list[Sheet]:
+    def run(self, work: Work) -> list[Sheet]:
         cases = list(itertools.product(self.qubits, self.fidelity, self.shots))
         rows, tests, tidy, methods = [], [], [], []
-        with progress("Cases", len(cases)) as advance:
-            for index, case in enumerate(cases):
-                key = jax.random.fold_in(jax.random.key(self.seed), index)
-                intervals, chances = self._simulate(key, *case)
-                methods = list(intervals)
-                shares = [_covered(ends, case[1]) for ends in intervals.values()]
-                rows.append([*case, *(f"{share:.0%}" for share in shares)])
-                label = f"F = {case[1]:g}, {case[2]} shots"
-                for (name, ends), share in zip(intervals.items(), shares, strict=True):
-                    width = np.diff(ends).mean()
-                    tidy.append([f"{case[0]} qubits", label, name, share, width, self.confidence])
-                rejections = np.mean(chances <= 1 - self.confidence)
-                tests.append([*case, f"{rejections:.0%}", stats.kstest(chances, "uniform")[1]])
-                advance(1)
+        found = work.map(
+            "Cases", lambda index: self._simulate(index, *cases[index]), range(len(cases))
+        )
+        for case, (intervals, chances) in zip(cases, found, strict=True):
+            methods = list(intervals)
+            shares = [_covered(ends, case[1]) for ends in intervals.values()]
+            rows.append([*case, *(f"{share:.0%}" for share in shares)])
+            label = f"F = {case[1]:g}, {case[2]} shots"
+            for (name, ends), share in zip(intervals.items(), shares, strict=True):
+                width = np.diff(ends).mean()
+                tidy.append([f"{case[0]} qubits", label, name, share, width, self.confidence])
+            rejections = np.mean(chances <= 1 - self.confidence)
+            tests.append([*case, f"{rejections:.0%}", stats.kstest(chances, "uniform")[1]])
         title = f"Coverage of {self.confidence:.0%} intervals for the fidelity, {self.runs} runs"
         chart = Chart("method", ["coverage"], "case", "points", panel="system", guides=["level"])
         columns, named = ["qubits", "fidelity", "shots"], ["system", "case", "method"]
@@ -76,8 +75,9 @@ class Config(Study):
         ]
 
     def _simulate(
-        self, key: Any, qubits: int, truth: float, shots: int
+        self, index: int, qubits: int, truth: float, shots: int
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        key = jax.random.fold_in(jax.random.key(self.seed), index)
         keys, level = jax.random.split(key, 4), self.confidence
         ket = random_ket(keys[0], 2**qubits)
         data = simulate(

@@ -8,6 +8,7 @@ from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.io.state_notation import parse_state
 from qtomo_jax.measurements.notation import parse_measurement
 from qtomo_jax.studies.config import Study
+from qtomo_jax.studies.work import Work
 
 _NEGLIGIBLE = 1e-3
 
@@ -17,7 +18,7 @@ class Config(Study):
     state: str
     method: str = "fisher"
 
-    def run(self) -> list[Sheet]:
+    def run(self, work: Work) -> list[Sheet]:
         measurement = parse_measurement(self.measurement)
         state = parse_state(self.state, measurement.dims)
         designs = {

@@ -8,10 +8,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qtomo_jax import design
 from qtomo_jax.io.sheets import Chart, Sheet
-from qtomo_jax.numerics.batching import map_threads
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.studies.binary import random_binary
 from qtomo_jax.studies.config import Dimension, Study
+from qtomo_jax.studies.work import Work
 
 _COMPARISONS = (
     "rms error: average against even",
@@ -25,10 +25,10 @@ class Config(Study):
     dimensions: list[Dimension] = pydantic.Field(min_length=1)
     sets: int = pydantic.Field(ge=2)
 
-    def run(self) -> list[Sheet]:
+    def run(self, work: Work) -> list[Sheet]:
         rows, tidy = [], []
         for dim, found in zip(
-            self.dimensions, map_threads(self._gains, self.dimensions, "Dimensions"), strict=True
+            self.dimensions, work.map("Dimensions", self._gains, self.dimensions, True), strict=True
         ):
             for ball, gains in zip(("inner ball", "outer ball"), found, strict=True):
                 means, errors = gains.mean(0), gains.std(0, ddof=1) / len(gains) ** 0.5

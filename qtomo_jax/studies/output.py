@@ -23,9 +23,12 @@ def plain(cell: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def write_results(folder: Path, study: Study, text: str, sheets: Sequence[Sheet]) -> None:
+def write_results(
+    folder: Path, study: Study, text: str, sheets: Sequence[Sheet], source: str
+) -> None:
     """A CSV file for each table, a picture for each chart, the config, and results.json."""
-    write_atomically(folder / "config.toml", text)
+    if (folder / "config.toml").resolve() != Path(source).resolve():
+        write_atomically(folder / "config.toml", text)
     tables = {}
     for sheet in sheets:
         rows = [list(map(plain, row)) for row in sheet.rows]

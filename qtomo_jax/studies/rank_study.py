@@ -8,10 +8,9 @@ import pydantic
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.sheets import Chart, Sheet
-from qtomo_jax.numerics.hermitian import compose
-from qtomo_jax.numerics.progress import progress
 from qtomo_jax.studies.convergence_study import AdaptiveStudy, squared_distances
 from qtomo_jax.studies.power_law import fit_power_law
+from qtomo_jax.studies.work import Work
 
 
 class Config(AdaptiveStudy):
@@ -20,7 +19,7 @@ class Config(AdaptiveStudy):
     spectra: list[list[pydantic.PositiveFloat]] = pydantic.Field(min_length=1)
     distance: pydantic.PositiveFloat  # the mean squared Bures distance to reach
 
-    def run(self) -> list[Sheet]:
+    def run(self, work: Work) -> list[Sheet]:
         size, dim = self.dims[0], math.prod(self.dims)
         if self.dims != [size, size] or not all(0 < len(x) <= dim for x in self.spectra):
             raise InputError(f"expected two equal dims, and spectra of 1 to {dim} eigenvalues")
@@ -30,22 +29,16 @@ class Config(AdaptiveStudy):
             np.exp(2j * np.pi * j * k / size) / size**0.5
         )
         cases = list(itertools.product(("full rank", "true rank"), self.spectra, self.protocols))
-        rows = []
-        with progress("Cases", len(cases)) as advance:
-            for estimator, spectrum, protocol in cases:
-                rank = len(spectrum)
-                state = compose(np.array(spectrum) / sum(spectrum), basis[:, :rank])  # pyright: ignore[reportArgumentType]
-                states = np.broadcast_to(state, (self.runs, dim, dim))
-                runs = self._simulate(states, protocol, rank if estimator == "true rank" else None)
-                rows.append(
-                    [
-                        estimator,
-                        rank,
-                        protocol,
-                        *self._needed(runs.shots, squared_distances(runs, states)),
-                    ]
-                )
-                advance(1)
+
+        def row(case: tuple[str, list[float], str]) -> list[object]:
+            (estimator, spectrum, protocol), rank = case, len(case[1])
+            state = (basis[:, :rank] * spectrum) @ basis[:, :rank].conj().T / sum(spectrum)
+            states = np.broadcast_to(state, (self.runs, dim, dim))
+            runs = self._simulate(states, protocol, rank if estimator == "true rank" else None)
+            needed = self._needed(runs.shots, squared_distances(runs, states))
+            return [estimator, rank, protocol, *needed]
+
+        rows = work.map("Cases", row, cases)
         title = f"Counts that reach a mean squared Bures distance of {self.distance:g}"
         chart = Chart("rank", ["N"], "protocol", log="y", panel="estimator")
         return [Sheet("ranks", title, ["estimator", "rank", "protocol", "N", "from"], rows, chart)]

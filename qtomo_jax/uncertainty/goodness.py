@@ -18,12 +18,13 @@ from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.data import Data, is_multinomial
 from qtomo_jax.model.likelihood import background, signal_exposure
 from qtomo_jax.model.losses import ScaledCounts
-from qtomo_jax.numerics.arrays import check_key, is_traced, select
+from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced, select
+from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import pack
 from qtomo_jax.numerics.precision import compiled, epsilon
 from qtomo_jax.solvers.implicit import face
 from qtomo_jax.states.convert import Rho
-from qtomo_jax.uncertainty.noise import check_counted, deviances
+from qtomo_jax.uncertainty.noise import check_counted, deviances, spreads
 from qtomo_jax.uncertainty.replicas import Replicas, fitted_means, replicate
 
 # Cochran's rule for the χ² approximation.
@@ -117,27 +118,36 @@ def resampled(found: Goodness, replicas: Replicas) -> Goodness:
     return eqx.tree_at(lambda x: (x.p_value, x.reliable), found, (chance.clip(0, 1), chance >= 0))
 
 
+@compiled
+def standardised(data: Data, rho: Numeric) -> Array:
+    means = fitted_means(data, rho)
+    scales = jax.lax.rsqrt(spreads(data, means).clip(epsilon() ** 0.5))
+    return jnp.where(_possible(data), (data.counts - means) * scales, 0)
+
+
+def _possible(data: Data) -> Array:
+    uniform = data.measurement.apply(jnp.eye(data.measurement.dim, dtype=complex))
+    return uniform * signal_exposure(data) + background(data) > 0
+
+
 def _test(solver: Iterative | None, data: Data, rho: Rho, code: Array) -> Goodness:
     frame, means = as_frame(data.measurement), fitted_means(data, rho)
-    possible = (
-        frame.linear_map.tabulate(frame.uniform) * signal_exposure(data) + background(data) > 0
-    )
+    possible = _possible(data)
     free = possible.sum() - select(is_multinomial(data), possible.any(-1).sum(), 1)
-    rank = (jnp.linalg.eigvalsh(rho) > epsilon() ** 0.5).sum()
+    rank = (eigvalsh(rho) > epsilon() ** 0.5).sum()
     if solver is not None:
         counts = ScaledCounts(data)
         sigma = counts.variable(pack(rho)) * select(
             counts.multinomial, 1.0, 1 - counts.background_share
         )
-        rank = face(solver._objective(counts), sigma, frame.dim).support.sum()
+        rank = face(solver._loss(counts), sigma, frame.dim).support.sum()
+    variances = spreads(data, means)
     freedom = (free - (2 * rank * frame.dim - rank**2 - 1)).clip(0)
-    residuals = jnp.where(
-        possible, (data.counts - means) * jax.lax.rsqrt(means.clip(epsilon() ** 0.5)), 0
-    )
-    chi_squared, parts = (residuals**2).sum(), deviances(data.counts, means).sum(-1)
+    residuals = standardised(data, rho)
+    chi_squared, parts = (residuals**2).sum(), deviances(data, means).sum(-1)
     chance = jnp.where(freedom > 0, gammaincc(freedom / 2, chi_squared / 2), 1)
-    ample = (possible & (means < _SMALL_MEAN)).sum() <= _MOST_SMALL_SHARE * possible.sum()
-    ample &= ~(possible & (means < _LEAST_MEAN)).any()
+    ample = (possible & (variances < _SMALL_MEAN)).sum() <= _MOST_SMALL_SHARE * possible.sum()
+    ample &= ~(possible & (variances < _LEAST_MEAN)).any()
     regular = rank == ((solver and solver.rank) or frame.dim)
     chance = jnp.where(code[0, 0] == 0, chance, jnp.nan)
     return Goodness(

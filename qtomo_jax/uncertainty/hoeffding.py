@@ -13,6 +13,7 @@ from qtomo_jax.model.data import Data, is_multinomial
 from qtomo_jax.model.likelihood import background, signal_exposure
 from qtomo_jax.numerics.arrays import select
 from qtomo_jax.numerics.bisection import bisect
+from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import Packed, pack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.uncertainty.noise import variance
@@ -32,7 +33,7 @@ def linear_estimate(surprise: Scalar, data: Data, operator: Array) -> Linear:
     frame, multinomial = as_frame(data.measurement), is_multinomial(data)
     exposure = jnp.broadcast_to(signal_exposure(data), frame.shape)
     possible = (frame.linear_map.tabulate(frame.uniform) > 0) & (exposure > 0)
-    spectrum = jnp.linalg.eigvalsh(operator)
+    spectrum = eigvalsh(operator)
     slopes, determined = _slopes(frame, exposure, pack(operator))
     found = _fixed_totals(data, slopes, possible, surprise)
     if multinomial is not True:

@@ -14,6 +14,7 @@ from qtomo_jax.model.simulation import per_setting
 from qtomo_jax.numerics.arrays import Numeric, is_traced, non_negative, numeric
 from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.hermitian import drop_rounding
+from qtomo_jax.numerics.linalg import eigh, eigvalsh
 from qtomo_jax.numerics.packed import dagger, trace, unpack
 from qtomo_jax.numerics.precision import compiled, epsilon
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
@@ -105,7 +106,7 @@ def _weights(measurement: Measurement, states: Rho, shots: Array, rank: int) -> 
     rows, columns = np.nonzero(support[:, None] | support)
 
     def one(rho: Rho) -> Array:
-        values, vectors = jnp.linalg.eigh(rho)
+        values, vectors = eigh(rho)
         values = drop_rounding(values).clip(0)
         # Steps of unit length in the purification, leaving out those that change no state.
         lengths = jnp.sqrt(2 * (values[rows] + values[columns]))
@@ -117,7 +118,7 @@ def _weights(measurement: Measurement, states: Rho, shots: Array, rank: int) -> 
 
         slopes = Slopes.of(measurement, chart, jnp.zeros(len(rows)))
         information = slopes.information(jnp.broadcast_to(shots, measurement.shape[:1]), True)
-        spectrum = jnp.linalg.eigvalsh(information)[1:]  # the lowest is the norm's
+        spectrum = eigvalsh(information)[1:]  # the lowest is the norm's
         return jnp.where(spectrum > epsilon() ** 0.75 * spectrum[-1], 1 / spectrum, jnp.inf)
 
     return jnp.vectorize(one, signature="(d,d)->(n)")(states)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.measurements.maps import Table
-from qtomo_jax.model.data import Data, check_data, is_multinomial, replace
+from qtomo_jax.model.data import Data, check_data, is_gaussian, is_multinomial, replace
 from qtomo_jax.model.likelihood import TABLE, check_raw_counts
 from qtomo_jax.numerics.arrays import is_traced, select
 from qtomo_jax.numerics.precision import epsilon
@@ -40,14 +40,25 @@ def check_counted(data: Data) -> None:
         )
 
 
+def spreads(data: Data, means: Array) -> Array:
+    """The variance of each count, before any constraint on its setting's total."""
+    return (
+        jnp.broadcast_to(means.mean(-1, keepdims=True), means.shape) if is_gaussian(data) else means
+    )
+
+
 def variance(data: Data, means: Table, slopes: Table) -> Float[Array, ""]:
     """Of Σ slope × count, for one data set whose counts have these means."""
+    means = spreads(data, means)
     totals = means.sum(-1, keepdims=True)
     centre = (means * slopes).sum(-1, keepdims=True) / jnp.where(totals > 0, totals, 1)
     return (means * (slopes - select(is_multinomial(data), centre, 0.0)) ** 2).sum()
 
 
-def deviances(counts: Array, means: Array) -> Array:
+def deviances(data: Data, means: Array) -> Array:
     """Each count's part of twice the log-likelihood that a perfect fit would gain."""
+    counts = data.counts
+    if is_gaussian(data):
+        return (counts - means) ** 2 / spreads(data, means).clip(epsilon() ** 2)
     means = means.clip(epsilon() ** 2)
     return 2 * (xlogy(counts, counts / means) - (counts - means)).clip(0)

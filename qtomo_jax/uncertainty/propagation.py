@@ -21,6 +21,7 @@ from qtomo_jax.model.likelihood import background, poisson_rate, signal_exposure
 from qtomo_jax.numerics.arrays import is_traced, non_negative, select
 from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.hermitian import compose
+from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import unpack
 from qtomo_jax.numerics.quantiles import by_parts
 from qtomo_jax.solvers.implicit import frozen
@@ -206,7 +207,7 @@ def _propagate(method: _Method, data: Data, state: Rho | None, key: Any) -> Prop
 
 def _inverted_about(state: Rho, moved: Data, data: Data) -> tuple[Rho, Status]:
     """The state, with the derivatives that linear inversion has at its expected counts."""
-    values, vectors = jnp.linalg.eigh(state)
+    values, vectors = eigh(state)
     values = jnp.where(values > _PRINTED_ZERO, values, 0)
     state = compose(values / values.sum(), vectors)
     frame, multinomial = as_frame(data.measurement), is_multinomial(data)

@@ -14,13 +14,13 @@ from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import probabilities
-from qtomo_jax.model.data import Data, is_multinomial, replace
+from qtomo_jax.model.data import Data, is_gaussian, is_multinomial, replace
 from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes
 from qtomo_jax.model.likelihood import TABLE, mean_counts
 from qtomo_jax.model.outcome_sums import outcome_probabilities
 from qtomo_jax.model.simulation import draw_batch
 from qtomo_jax.numerics.arrays import Numeric, is_traced
-from qtomo_jax.numerics.batching import even_size, flatten_batch
+from qtomo_jax.numerics.batching import even_size, flatten_batch, member_keys
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.numerics.progress import progress
 from qtomo_jax.states.convert import Rho
@@ -71,8 +71,10 @@ def replicate(
         for start in range(0, length, size):
             indices = np.arange(start, start + size).clip(max=length - 1)
             drawn = _draw(draw_key, data, means, indices, indices // count)
-            stage_key = jax.random.fold_in(fit_key, start) if estimator._needs_key(data) else None
-            parts.append(_assess(drawn, fit_quietly(drawn, estimator, stage_key), function))
+            stage_key = fit_key if estimator._needs_key(data) else None
+            parts.append(
+                _assess(drawn, fit_quietly(drawn, estimator, stage_key, first=start), function)
+            )
             advance(size)
     return Replicas(*_gathered(parts, len(means), count), exact=False)
 
@@ -88,14 +90,15 @@ def evaluate(function: Function, rho: Numeric) -> Array:
 @compiled
 def fitted_means(data: Data, rho: Rho) -> Array:
     """Linear inversion may predict a negative count, which cannot be drawn."""
-    return mean_counts(data, probabilities(data.measurement, rho).clip(0))
+    chances = probabilities(data.measurement, rho)
+    return mean_counts(data, chances if is_gaussian(data) else chances.clip(0))
 
 
 def _enumerable_totals(data: Data, estimator: Estimator) -> list[int] | None:
     if is_traced(data) or data.background is not None or estimator._needs_key(data):
         return None
     totals = np.asarray(data.counts).sum(-1).reshape(-1, data.measurement.shape[0])
-    if not is_multinomial(data) or (totals != totals[0].round()).any():
+    if data.likelihood != "multinomial" or (totals != totals[0].round()).any():
         return None
     shots = totals[0].astype(int).tolist()
     size = count_outcomes(shots, data.measurement.shape[1])
@@ -115,8 +118,13 @@ def _draw(key: PRNGKeyArray, data: Data, means: Array, indices: Any, sources: An
         shared = array is None or array.ndim == 2
         return array if shared else flatten_batch(array, data.batch_shape, 2)[sources]
 
-    totals = flatten_batch(data.counts, data.batch_shape, 2).sum(-1).round()
-    counts = draw_batch(key, indices, means[sources], totals[sources], is_multinomial(data))
+    totals = flatten_batch(data.counts, data.batch_shape, 2).sum(-1)[sources]
+    if is_gaussian(data):
+        normal = jax.vmap(lambda each: jax.random.normal(each, totals.shape[1:]))
+        noise = jnp.sqrt(totals) * normal(member_keys(key, indices)) / 2
+        counts = means[sources] + jnp.stack([noise, -noise], -1)
+    else:
+        counts = draw_batch(key, indices, means[sources], totals.round(), is_multinomial(data))
     return replace(
         data, counts=counts, exposure=pick(data.exposure), background=pick(data.background)
     )
@@ -124,7 +132,7 @@ def _draw(key: PRNGKeyArray, data: Data, means: Array, indices: Any, sources: An
 
 @compiled
 def _assess(data: Data, fit: Estimate, function: Function) -> tuple[Array, Array, Array]:
-    misfit = deviances(data.counts, fitted_means(data, fit.rho)).sum(TABLE)
+    misfit = deviances(data, fitted_means(data, fit.rho)).sum(TABLE)
     return evaluate(function, fit.rho), misfit, fit.converged
 
 

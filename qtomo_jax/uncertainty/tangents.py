@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex
 from qtomo_jax.errors import InputError, check_function
 from qtomo_jax.estimators.base import Estimate
 from qtomo_jax.numerics.arrays import Numeric, is_traced
+from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import pack, unpack
 from qtomo_jax.numerics.precision import compiled, epsilon
 from qtomo_jax.states.convert import Rho, State, as_matrix
@@ -47,7 +48,7 @@ def tangent(function: Function, guess: Rho) -> Array:
     dim = guess.shape[-1]
 
     def one(rho: Rho) -> Array:
-        noise = (_LEAST_EIGENVALUE_SHARE - dim * jnp.linalg.eigvalsh(rho)[0]).clip(0)
+        noise = (_LEAST_EIGENVALUE_SHARE - dim * eigvalsh(rho)[0]).clip(0)
         point = pack((1 - noise) * rho + noise * jnp.eye(dim) / dim)
         if (result := jax.eval_shape(function, rho)).shape or result.dtype.kind == "c":
             raise InputError("function: a bound needs a function that gives one real number")

@@ -14,6 +14,7 @@ from qtomo_jax import adaptive
 from qtomo_jax.adaptive.orthogonal import orthogonal_product
 from qtomo_jax.studies.config import load_config
 from qtomo_jax.studies.power_law import fit_power_law
+from qtomo_jax.studies.work import Work
 
 KEY = jax.random.key(0)
 STATE = random_state(1, 4, 1)
@@ -203,6 +204,6 @@ def test_a_power_law_and_its_error():
 
 @pytest.mark.long
 def test_two_qutrits_converge_as_published():
-    found = [float(row[2].split()[0]) for row in load_config("adaptive-d9").run()[0].rows]
+    found = [float(row[2].split()[0]) for row in load_config("adaptive-d9").run(Work())[0].rows]
     paper = [4.4e-3, 7.6e-4, 4.0e-3, 2.7e-4, 2.8e-4, 8.7e-3, 8.5e-3, 6.2e-3, 4.3e-3, 4.6e-3]
     assert abs(np.log(np.divide(found, paper))).max() < np.log(1.5)

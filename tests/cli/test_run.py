@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from qtomo_jax.studies.config import load_config, shipped
+from qtomo_jax.studies.work import Work
 
 CONFIG = """format = 1
 study = "accuracy"
@@ -59,5 +60,5 @@ def test_shipped_configs_run(qtomo_command, name):
 
 @pytest.mark.long
 def test_nuts_on_every_outcome_agrees_with_quadrature():
-    ((_, outcomes, rms, _, _),) = load_config("qubit-accuracy-nuts").run()[-1].rows
+    ((_, outcomes, rms, _, _),) = load_config("qubit-accuracy-nuts").run(Work())[-1].rows
     assert outcomes == 29791 and rms <= 0.01

@@ -6,6 +6,7 @@ from references import PAULIS, random_state
 import qtomo_jax as qtomo
 from qtomo_jax.measurements import pauli, polarisation
 from qtomo_jax.studies.config import load_config
+from qtomo_jax.studies.work import Work
 from qtomo_jax.uncertainty import linearise, lower_bound, unbiased, upper_bound
 
 KEY = jax.random.key(0)
@@ -82,7 +83,7 @@ def test_invalid_uses_are_refused():
 def sweep(config, name, **changes):
     study = load_config(config)
     chosen = [each for each in study.sweeps if each.name == name]
-    return study.model_copy(update={"sweeps": chosen, **changes}).run()[0].rows
+    return study.model_copy(update={"sweeps": chosen, **changes}).run(Work())[0].rows
 
 
 def test_fits_find_entanglement_in_a_separable_state_and_the_bound_does_not():

@@ -5,9 +5,64 @@ from typing import Any
 
 from qtomo_jax.analysis.merit import TITLES
 from qtomo_jax.analysis.summary import Summary
-from qtomo_jax.numerics.formatting import with_error
+from qtomo_jax.numerics.formatting import basis_labels, format_complex, with_error
 
 _HEADLINES = ("fidelity", "purity", "entropy", "concurrence", "negativity")
+_LARGEST_MATRIX = 8
+_MOST_EIGENVALUES = 8
+
+
+def experiment(summary: Summary) -> str:
+    qubits = len(summary.dims)
+    system = f"{qubits} qubit{'s' * (qubits > 1)}"
+    if set(summary.dims) != {2}:
+        system = f"dimension {' × '.join(map(str, summary.dims))}"
+    if summary.likelihood == "gaussian":
+        return f"{system}, expectation values with Gaussian errors"
+    model = "multinomial" if summary.likelihood == "multinomial" else "Poisson"
+    rate = "" if summary.rate is None else f" at the fitted rate {summary.rate:,.6g}"
+    return f"{system}, {summary.counts:,.10g} counts, {model}{rate}"
+
+
+def matrices(summary: Summary) -> list[list[list[str]]]:
+    """The rows of each matrix that is small enough to read."""
+    labels, named = (
+        basis_labels(summary.dims),
+        {"ρ": summary.rho, "ρ as measured": summary.as_measured},
+    )
+    return [
+        [[title, *(f"|{label}⟩" for label in labels)]]
+        + [[f"⟨{x}|", *map(format_complex, row)] for x, row in zip(labels, rho, strict=True)]
+        for title, rho in named.items()
+        if rho is not None and len(rho) <= _LARGEST_MATRIX
+    ]
+
+
+def eigenvalues(summary: Summary) -> str:
+    shown = "  ".join(f"{value:z.4f}" for value in summary.eigenvalues[:_MOST_EIGENVALUES])
+    return f"eigenvalues  {shown}{'  …' * (len(summary.eigenvalues) > _MOST_EIGENVALUES)}"
+
+
+def notes(summaries: Sequence[Summary]) -> list[str]:
+    """Each note once, with its data sets' names unless it belongs to all."""
+    owners: dict[str, list[str]] = {}
+    for summary in summaries:
+        for note in dict.fromkeys(summary.notes):
+            owners.setdefault(note, []).append(summary.name)
+    return [
+        note
+        if len(names) == len(summaries)
+        else f"{', '.join(names[:3])}{', …' * (len(names) > 3)}: {note}"
+        for note, names in owners.items()
+    ]
+
+
+def named_warnings(summaries: Sequence[Summary]) -> list[str]:
+    return [
+        f"{summary.name}: {text}"
+        for summary in summaries
+        for text in [summary.message] * (summary.status != "converged") + summary.warnings
+    ]
 
 
 def figure_rows(summary: Summary) -> list[list[str]]:

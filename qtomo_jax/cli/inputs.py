@@ -1,0 +1,43 @@
+"""The files that `qtomo fit` was given."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.io import read as readers
+from qtomo_jax.io.kwiat import parse_conf
+from qtomo_jax.model.data import Data
+from qtomo_jax.storage.files import decode, read_bytes
+
+_LARGEST_CONF = 2**20
+
+
+def gather(
+    files: list[Path], example: str | None, conf: Path | None, reading: dict[str, Any]
+) -> tuple[list[tuple[str, Data]], dict[str, str]]:
+    """Each file's name and data, and the checksum of every file that was read."""
+    if example is not None:
+        if conf or any(value and value not in ("-i", "big") for value in reading.values()):
+            raise InputError("--example: it has its own conventions, and takes no reading options")
+        return [(example, readers.example(example))], {}
+    if conf is None and len(files) > 1 and len(confs := list(filter(_is_conf, files))) == 1:
+        conf, files = confs[0], [path for path in files if path != confs[0]]
+    sources = [(str(path), readers.read(path, conf=conf, **reading)) for path in files]
+    besides = [
+        readers.conf_beside(name)
+        for name, data in sources
+        if any(note.startswith(readers.READ_BESIDE) for note in data.notes)
+    ]
+    # A pipe cannot be read again.
+    used = [x for x in (*files, *besides, conf, reading["readout"]) if x and x.is_file()]
+    return sources, {str(path): hashlib.sha256(read_bytes(path)).hexdigest() for path in used}
+
+
+def _is_conf(path: Path) -> bool:
+    if not path.is_file() or path.stat().st_size > _LARGEST_CONF:
+        return False
+    try:
+        return parse_conf(decode(read_bytes(path), str(path))[0], str(path)) is not None
+    except InputError:
+        return False

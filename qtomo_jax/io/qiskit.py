@@ -1,0 +1,108 @@
+"""The data of Qiskit Experiments, live or saved. Qiskit itself is never imported."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.io.calibration import calibration_counts
+from qtomo_jax.io.options import ReadOptions, Selection
+from qtomo_jax.io.registers import Tally, count_of, register_bits
+from qtomo_jax.measurements.detectors import with_readout
+from qtomo_jax.model.data import Data, replace
+
+_BASES = "ZXY"
+
+
+def find_circuits(tree: Any, depth: int = 0) -> list[Any]:
+    """The circuits' results, wherever a saved experiment keeps its outermost list of them."""
+    if (
+        isinstance(tree, list | tuple)
+        and tree
+        and isinstance(tree[0], Mapping)
+        and "metadata" in tree[0]
+    ) and any(key in tree[0] for key in ("counts", "memory", "shots")):
+        return list(tree)
+    if not isinstance(tree, Mapping) or depth > 8:
+        return []
+    found = [find_circuits(value, depth + 1) for key, value in tree.items() if key != "_child_data"]
+    return max(found, key=len, default=[])
+
+
+def read_circuits(circuits: list[Any], options: ReadOptions) -> Data:
+    """`qubits` counts as `m_idx` does, and `postselect` names classical bits."""
+    options.refuse("Qiskit's data", "selection")
+    chosen, wanted = options.selection.qubits, options.selection.postselect
+    tally, notes = None, {"The state is in Qiskit's order, with qubit 0 last.": None}
+    for number, metadata, counts in _results(circuits):
+        if "m_idx" not in metadata and "state_label" in metadata:
+            continue
+        try:
+            letters, places = _measured(metadata, chosen)
+            places += list(wanted)
+            if len(set(places)) < len(places):
+                raise InputError("a classical bit is used twice, or is post-selected and measured")
+            tally = tally or Tally(Selection(None, dict(enumerate(wanted.values(), len(letters)))))
+            registers = (
+                (register_bits(key, max(places) + 1), count_of(n, key)) for key, n in counts.items()
+            )
+            tally.add(
+                letters, (("".join(bits[-1 - i] for i in places), n) for bits, n in registers)
+            )
+        except InputError as error:
+            raise InputError(f"circuit {number}: {error}") from None
+        if metadata.get("cond_clbits") and not wanted:
+            notes["Conditional bits were summed over; --postselect picks one value."] = None
+    if tally is None:
+        raise InputError("these circuits calibrate the readout; pass them as --readout")
+    data = tally.data(notes=list(notes))
+    if not (prepared := prepared_counts(circuits)):
+        return data
+    calibration = calibration_counts(prepared, chosen, reverse=True)
+    data = replace(data, measurement=with_readout(data.measurement, calibration=calibration))
+    return data._noted("The experiment's own readout calibration is part of the model.")
+
+
+def prepared_counts(circuits: list[Any]) -> list[tuple[Any, Any, Any]]:
+    """(prepared, observed, count) of the circuits that calibrate the readout."""
+    return [
+        (metadata["state_label"], key, count)
+        for _, metadata, counts in _results(circuits)
+        if "state_label" in metadata
+        for key, count in counts.items()
+    ]
+
+
+def _results(circuits: list[Any]) -> Iterator[tuple[int, Mapping[str, Any], Mapping[Any, Any]]]:
+    for number, circuit in enumerate(circuits):
+        parts = [
+            circuit.get(key) if isinstance(circuit, Mapping) else None
+            for key in ("metadata", "counts")
+        ]
+        metadata, counts = parts
+        while isinstance(metadata, Mapping) and isinstance(
+            inner := metadata.get("composite_metadata"), list
+        ):
+            if len(inner) != 1 or metadata.get("composite_clbits"):
+                raise InputError("this is a parallel experiment; read one of its child_data()")
+            metadata = inner[0]
+        if not isinstance(metadata, Mapping) or not isinstance(counts, Mapping):
+            raise InputError(f'circuit {number}: expected "counts" and "metadata"')
+        yield number, metadata, counts
+
+
+def _measured(metadata: Mapping[str, Any], chosen: Any) -> tuple[str, list[int]]:
+    """The letters and their classical bits, the highest qubit first."""
+    if "p_idx" in metadata:
+        raise InputError("this is process tomography, and only states are reconstructed")
+    bases = metadata.get("m_idx")
+    if not isinstance(bases, list | tuple) or not bases or any(x not in (0, 1, 2) for x in bases):
+        raise InputError('expected "m_idx" to list 0, 1 or 2, the Pauli basis of each qubit')
+    bits = metadata.get("clbits", list(range(len(bases))))
+    if not isinstance(bits, list | tuple) or len(bits) != len(bases):
+        raise InputError('expected "clbits" to list a bit for each entry of "m_idx"')
+    if max(qubits := chosen or range(len(bases))) >= len(bases):
+        raise InputError(f"qubits: expected numbers below {len(bases)}, got {chosen}")
+    order = list(qubits)[::-1]
+    return "".join(_BASES[int(bases[i])] for i in order), [
+        whole_number("clbits", bits[i], 0) for i in order
+    ]

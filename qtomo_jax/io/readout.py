@@ -1,0 +1,79 @@
+"""The file behind `--readout`: calibration counts, or confusion matrices."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.io.calibration import calibration_counts
+from qtomo_jax.io.columns import Columns
+from qtomo_jax.io.grid import Grid
+from qtomo_jax.io.numbers import parse_number
+from qtomo_jax.io.options import ReadOptions
+from qtomo_jax.io.qiskit import find_circuits, prepared_counts
+from qtomo_jax.io.sources import Text, named_errors, opened
+from qtomo_jax.measurements.detectors import Readout, with_readout
+from qtomo_jax.model.data import Data, replace
+from qtomo_jax.numerics.arrays import non_negative
+
+
+def add_readout(data: Data, source: Any, options: ReadOptions) -> Data:
+    name, content, _ = opened(source, options.encoding)
+    with named_errors(name or "readout"):
+        array = _matrices(content.grid() if isinstance(content, Text) else content, options)
+        kind = "confusion" if array.sum(-2).max() < 1.5 else "calibration"
+        ideal = (
+            data.measurement.ideal if isinstance(data.measurement, Readout) else data.measurement
+        )
+        measurement = with_readout(ideal, **{kind: array})
+    scope = "correlated" if array.shape[-1] > 2 else "for each qubit"
+    notes = tuple(note for note in data.notes if "own readout" not in note)
+    return replace(data, measurement=measurement, notes=notes)._noted(
+        f"Readout errors are modelled, {scope}."
+    )
+
+
+def _matrices(content: Any, options: ReadOptions) -> np.ndarray:
+    qubits = options.selection.qubits
+    if circuits := find_circuits(content):
+        return calibration_counts(prepared_counts(circuits), qubits, reverse=True)
+    if isinstance(content, Grid):
+        mark = options.decimal or ("," if content.delimiter == ";" else ".")
+        cells = [[parse_number(cell, mark) for cell in row] for row in content.rows]
+        if None in cells[0]:
+            return calibration_counts(_table_entries(Columns(content, options.decimal)), qubits)
+        content = cells
+    if isinstance(content, Mapping):
+        if not all(isinstance(counts, Mapping) for counts in content.values()):
+            raise InputError(
+                'expected the counts of each prepared state: {"00": {"00": 981, …}, …}'
+            )
+        entries = [(x, y, n) for x, counts in content.items() for y, n in counts.items()]
+        table = calibration_counts(entries, qubits, reverse=options.bit_order == "little")
+        return table if options.bit_order == "big" else _mirrored(table)
+    array = non_negative("the confusion matrix", content)
+    if array.ndim not in (2, 3) or not array.size:
+        raise InputError(f"expected a matrix, or one for each qubit; got shape {array.shape}")
+    return array
+
+
+def _mirrored(table: np.ndarray) -> np.ndarray:
+    if table.ndim == 3:
+        return table[::-1]
+    order = np.arange(len(table)).reshape([2] * (len(table).bit_length() - 1)).T.ravel()
+    return table[np.ix_(order, order)]
+
+
+def _table_entries(columns: Columns) -> list[tuple[Any, Any, Any]]:
+    if "setting" not in columns or ("counts" in columns and "outcome" not in columns):
+        raise InputError("expected the columns prepared,outcome,counts or prepared,00,01,…")
+    prepared = columns.cells["setting"]
+    if "outcome" in columns:
+        return list(zip(prepared, columns.cells["outcome"], columns.numbers("counts"), strict=True))
+    return [
+        (state, role[1:], count)
+        for role in columns.cells
+        if role[0] == "="
+        for state, count in zip(prepared, columns.numbers(role, blank=0), strict=True)
+    ]

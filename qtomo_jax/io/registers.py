@@ -1,0 +1,102 @@
+"""Pauli counts from registers of any width, marginalised before anything is allocated."""
+
+import collections
+import math
+import numbers
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.io.header import shortened
+from qtomo_jax.io.options import Selection
+from qtomo_jax.limits import check_entries, check_qubits
+from qtomo_jax.measurements.qubits import pauli, pauli_index
+from qtomo_jax.model.data import Data
+
+_WIDEST_REGISTER = 100_000
+
+
+class Tally:
+    """Counts by data set, setting and outcome. Bit i of a register belongs to letter i."""
+
+    def __init__(self, selection: Selection) -> None:
+        self._selection, self._width, self._dropped = selection, 0, 0.0
+        self._counts: dict[tuple[int, int, int], float] = collections.defaultdict(float)
+
+    def add(self, label: str, outcomes: Iterable[tuple[str, float]], member: int = 0) -> None:
+        layouts = {}
+        for bits, count in outcomes:
+            if len(bits) not in layouts:
+                layouts[len(bits)] = self._layout(label, len(bits))
+            setting, kept = layouts[len(bits)]
+            wanted = self._selection.postselect.items()
+            if setting is None or any(bits[place] != "01"[value] for place, value in wanted):
+                self._dropped += count
+            else:
+                self._counts[member, setting, int("".join(bits[i] for i in kept), 2)] += count
+
+    def data(self, names: Sequence[str] | None = None, notes: Sequence[str] = ()) -> Data:
+        if not self._counts:
+            raise InputError(
+                "no counts pass the post-selection" if self._dropped else "there are no counts"
+            )
+        shape = len(names or "1"), 3**self._width, 2**self._width
+        check_entries("the counts", *shape)
+        table = np.zeros(shape)
+        table[tuple(np.array(list(self._counts)).T)] = list(self._counts.values())
+        if self._selection.postselect:
+            kept = f"{table.sum():,.10g} of {table.sum() + self._dropped:,.10g}"
+            notes = [*notes, f"Post-selection, on bits measured along Z, kept {kept} counts."]
+        data = Data(pauli(self._width), table, names=names, notes=notes)
+        return data[0] if len(table) == 1 else data
+
+    def _layout(self, label: str, width: int) -> tuple[int | None, Sequence[int]]:
+        """The setting, or None if a post-selected qubit was not measured along Z; and its bits."""
+        qubits, postselect = self._selection.qubits, self._selection.postselect
+        kept = qubits or [place for place in range(width) if place not in postselect]
+        if not kept or max([*kept, *postselect]) >= width or set(kept) & set(postselect):
+            raise InputError(
+                f"qubits, postselect: expected different places among the {width} bits, from 0"
+            )
+        if len(label) not in (width, len(kept)):
+            raise InputError(
+                f"the setting {shortened(label)} has {len(label)} letters, but its outcomes have "
+                f"{width} bits. Name the measured ones with --qubits (qubits= in Python)"
+            )
+        check_qubits(len(kept), "the label")
+        letters = "".join(label[i] for i in kept) if len(label) == width else label
+        if letters.strip("XYZ"):
+            raise InputError(f"unknown setting {shortened(label)}: expected letters from XYZ")
+        if self._width not in (0, len(kept)):
+            raise InputError(f"the setting {shortened(label)} differs in length from the first")
+        self._width = len(kept)
+        rotated = len(label) == width and any(label[place] in "XY" for place in postselect)
+        return None if rotated else pauli_index(letters), kept
+
+
+def register_bits(key: Any, least: int) -> str:
+    """The bits of a key in binary, in hexadecimal or as an integer, padded to `least`."""
+    text = (
+        hex(key)
+        if isinstance(key, numbers.Integral)
+        else re.sub(r"^0b|[\s_]", "", str(key).lower())
+    )
+    if len(text) <= _WIDEST_REGISTER and least <= _WIDEST_REGISTER:
+        if re.fullmatch("0x[0-9a-f]+", text):
+            return f"{int(text, 16):0{least}b}"
+        if text and not text.strip("01"):
+            return text.zfill(least)
+    raise InputError(f"expected an outcome such as 01 or 0x1, got {shortened(str(key))}")
+
+
+def count_of(value: Any, key: Any) -> float:
+    """A count as JSON holds it: a number, or a number in quotes."""
+    try:
+        if not isinstance(value, bool) and math.isfinite(count := float(value)):
+            return count
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"expected a count for {shortened(str(key))}, got {shortened(str(value))}")

@@ -1,0 +1,170 @@
+"""Detectors that report the wrong outcome, and coincidences that happen by chance."""
+
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.measurements.base import (
+    NORMALISATION_TOLERANCE,
+    BuiltInMeasurement,
+    Measurement,
+    check_measurement,
+)
+from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, SubsetMap, Values
+from qtomo_jax.measurements.tensor import Product, Subset
+from qtomo_jax.numerics.arrays import Flag, Numeric, is_traced, namespace, non_negative
+from qtomo_jax.numerics.packed import Packed
+
+# A matrix copied to three decimals still sums to one.
+_SUM_TOLERANCE = 5e-3
+_WORST_CONDITION = 1e6
+
+
+def with_readout(
+    measurement: Measurement,
+    confusion: ArrayLike | list | None = None,
+    *,
+    calibration: ArrayLike | list | None = None,
+) -> Measurement:
+    """Readout errors, as part of the measurement.
+
+    Entry [i, j] of `confusion` is the chance of reading i when the outcome was j, so its columns
+    sum to one. Give one matrix for all qubits, one for each, or one over all outcomes for
+    correlated errors. `calibration` holds counts in the same layout, in its place; their noise
+    enters `uncertainty.propagate` as `errors={"calibration": counts ** 0.5}`.
+
+    >>> from qtomo_jax.measurements import pauli
+    >>> print(with_readout(pauli(1), [[0.98, 0.1], [0.02, 0.9]]).probabilities([0, 1])[2].round(6))
+    [0.1 0.9]
+    """
+    check_measurement(measurement)
+    if measurement._is_gaussian():
+        raise InputError("measurement: readout errors act on counts, not on expectation values")
+    if (confusion is None) == (calibration is None):
+        raise InputError("give either confusion or calibration")
+    name = "confusion" if calibration is None else "calibration"
+    array = non_negative(name, confusion if calibration is None else calibration)
+    dims, outcomes = measurement.dims, measurement.shape[1]
+    shapes = [(outcomes, outcomes)]
+    if outcomes == measurement.dim and len(set(dims)) == 1:
+        shapes += [(dims[0], dims[0]), (len(dims), dims[0], dims[0])]
+    if array.shape not in shapes or outcomes == 1:
+        wanted = " or ".join(map(str, dict.fromkeys(shapes)))
+        raise InputError(
+            f"{name}: expected shape {wanted}, and several outcomes; got {array.shape}"
+        )
+    if not is_traced(array):
+        _check_readout(name, array)
+    return Readout(measurement, *((array, None) if calibration is None else (None, array)))
+
+
+def _check_readout(name: str, array: np.ndarray) -> None:
+    sums = array.sum(-2, keepdims=True)
+    if name == "confusion" and abs(sums - 1).max() > _SUM_TOLERANCE:
+        hint = "; its rows do, so transpose it" * (abs(array.sum(-1) - 1).max() <= _SUM_TOLERANCE)
+        raise InputError(f"confusion: each column must sum to one{hint}")
+    if not sums.all():
+        raise InputError("calibration: a prepared state has no counts")
+    if np.max(np.linalg.cond(array / sums)) > _WORST_CONDITION:
+        raise InputError(f"{name}: this readout cannot tell some outcomes apart")
+
+
+def with_crosstalk(measurement: Measurement, crosstalk: ArrayLike | list) -> Measurement:
+    """Detector i sees Σⱼ crosstalk[i, j] · effect j, with any losses: the counts are then Poisson.
+
+    There may be fewer detectors than outcomes. Efficiencies alone go in `Data`'s exposure.
+    """
+    check_measurement(measurement)
+    array = non_negative("crosstalk", crosstalk)
+    if array.ndim != 2 or array.shape[1] != measurement.shape[1] or not array.size:
+        wanted = f"(detectors, {measurement.shape[1]})"
+        raise InputError(f"crosstalk: expected shape {wanted}, got {array.shape}")
+    lossless = not is_traced(array) and abs(array.sum(0) - 1).max() < NORMALISATION_TOLERANCE
+    return Crosstalk(measurement, array, bool(lossless))
+
+
+def accidentals(singles: ArrayLike | list, window: ArrayLike, time: ArrayLike | list) -> Numeric:
+    """Chance coincidences, Π singles × (window/time)ⁿ⁻¹, for `Data`'s background.
+
+    The last axis of `singles` holds the counts of the n detectors. Times share one unit.
+    """
+    counts, gate = non_negative("singles", singles), non_negative("window", window)
+    period = non_negative("time", time)
+    if counts.ndim == 0 or counts.shape[-1] < 2:
+        raise InputError(f"singles: expected shape (..., 2 or more detectors), got {counts.shape}")
+    if not is_traced(period) and not period.all():
+        raise InputError("time: accidentals need a counting time above 0")
+    return counts.prod(-1) * (gate / period) ** (counts.shape[-1] - 1)
+
+
+class _Mixed(BuiltInMeasurement):
+    ideal: Measurement
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return self.ideal.dims
+
+    def setting_label(self, index: int) -> str:
+        return self.ideal.setting_label(index)
+
+
+class Crosstalk(_Mixed):
+    crosstalk: Float[Array, "detectors outcomes"]
+    lossless: bool = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.ideal.shape[0], len(self.crosstalk)
+
+    def _linear_map(self) -> LinearMap:
+        return _MixedMap(self.dim, self.shape, self.ideal._linear_map(), self.crosstalk)
+
+    def _is_normalised(self) -> Flag:
+        return self.lossless and self.ideal._is_normalised()
+
+
+class Readout(_Mixed):
+    confusion: Float[Array, "*qubits observed true"] | None
+    calibration: Float[Array, "*qubits observed true"] | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.ideal.shape
+
+    def _linear_map(self) -> LinearMap:
+        array: Numeric = self.calibration if self.confusion is None else self.confusion
+        factors = array / array.sum(-2, keepdims=True)
+        if array.ndim == 2:
+            factors = [factors] * (1 if len(array) == self.shape[1] else len(self.dims))
+        whole = self.ideal.whole if isinstance(self.ideal, Subset) else self.ideal
+        parts = whole._parts() if isinstance(whole, Product) else ()
+        if [part.shape[1] for part in parts] != [len(factor) for factor in factors]:
+            matrix = functools.reduce(namespace(array).kron, factors)
+            return _MixedMap(self.dim, self.shape, self.ideal._linear_map(), matrix)
+        einsum, pairs = namespace(self).einsum, zip(factors, parts, strict=True)
+        product = KroneckerMap([einsum("ij,sjab->siab", x, part._effects()) for x, part in pairs])
+        if isinstance(self.ideal, Subset):
+            return SubsetMap(self.dim, self.shape, product, self.ideal.settings)
+        return product
+
+    def _is_normalised(self) -> Flag:
+        return self.ideal._is_normalised()
+
+    def _is_known_complete(self) -> bool:
+        return self.ideal._is_known_complete()
+
+    def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
+        whole_settings = (measured.any(1) == measured.all(1)).all()
+        return self.ideal._span(measured) if whole_settings else super()._span(measured)
+
+
+class _MixedMap(LinearMap):
+    ideal: LinearMap
+    mixing: Numeric
+
+    def __call__(self, packed: Packed) -> Values:
+        return jnp.matmul(self.ideal.tabulate(self.ideal(packed)), self.mixing.T).reshape(-1)

@@ -1,0 +1,79 @@
+"""Pauli strings, each measured on its own for its expectation value."""
+
+import re
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.limits import check_qubits
+from qtomo_jax.measurements.base import BuiltInMeasurement
+from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, Values
+from qtomo_jax.numerics.arrays import Flag
+from qtomo_jax.numerics.packed import Packed
+from qtomo_jax.states.stokes import PAULIS
+
+_DIGITS = str.maketrans("IXYZ", "0123")
+
+
+class Observables(BuiltInMeasurement):
+    """Outcome 0 is the eigenvalue +1. If `gaussian`, a total of N stands for an error of 1/√N."""
+
+    strings: Int[Array, " settings"]
+    qubits: int = eqx.field(static=True)
+    gaussian: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, labels: Sequence[str], gaussian: bool) -> "Observables":
+        if isinstance(labels, str) or not len(labels):
+            raise InputError(f'labels: expected a list such as ["XI", "ZZ"], got {labels!r}')
+        qubits = check_qubits(len(str(labels[0])), "labels")
+        for label in labels:
+            if not re.fullmatch(f"(?!I+$)[IXYZ]{{{qubits}}}", str(label).upper()):
+                raise InputError(
+                    f"labels: expected {qubits} of I, X, Y, Z, not all I; got {label!r}"
+                )
+        strings = np.array([int(label.upper().translate(_DIGITS), 4) for label in labels])
+        return cls(strings, qubits, gaussian)  # pyright: ignore[reportArgumentType]
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return (2,) * self.qubits
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.strings), 2
+
+    def setting_label(self, index: int) -> str:
+        return string_label(int(self.strings[index]), self.qubits)
+
+    def _linear_map(self) -> LinearMap:
+        every = KroneckerMap([PAULIS[:, None]] * self.qubits)
+        return _StringMap(self.dim, self.shape, every, self.strings)
+
+    def _is_normalised(self) -> Flag:
+        return True
+
+    def _is_gaussian(self) -> bool:
+        return self.gaussian
+
+    def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int:
+        return 1 + len(np.unique(np.asarray(self.strings)[measured.any(1)]))
+
+
+def string_label(index: int, qubits: int) -> str:
+    return "".join("IXYZ"[digit] for digit in np.unravel_index(index, [4] * qubits))
+
+
+class _StringMap(LinearMap):
+    every: LinearMap
+    strings: Int[Array, " settings"]
+
+    def __call__(self, packed: Packed) -> Values:
+        values = self.every(packed)
+        return (
+            values[0] + jnp.outer(values[self.strings], jnp.array([1, -1], values.dtype))
+        ).ravel() / 2

@@ -1,0 +1,96 @@
+"""Pictures that hold a fit against its data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qtomo_jax.analysis.details import expectations, setting_labels
+from qtomo_jax.errors import InputError
+from qtomo_jax.model.data import Data, check_data, state_for
+from qtomo_jax.plot.style import (
+    COLOURS,
+    GREY,
+    NEGATIVE,
+    POSITIVE,
+    axes,
+    finish,
+    one_state,
+    sparse_ticks,
+)
+from qtomo_jax.states.convert import State
+from qtomo_jax.uncertainty.goodness import standardised
+
+_MOST_POINTS = 20_000
+
+
+def pauli_expectations(state: State, ax: Axes | None = None, *, data: Data | None = None) -> Axes:
+    """A state's Pauli expectations as bars: all of them up to two qubits, then the 31 largest.
+
+    With `data`, points give each one's unbiased estimate and its standard error.
+    """
+    rho = one_state(state) if data is None else _for_one_data_set(data, state)
+    return draw_expectations(axes(ax), **expectations(rho, data))
+
+
+def residuals(state: State, ax: Axes | None = None, *, data: Data) -> Axes:
+    """(count − mean)/deviation for every count, by setting. Shot noise keeps 95% in the band."""
+    values = standardised(data, _for_one_data_set(data, state))
+    return draw_residuals(axes(ax), setting_labels(data), np.asarray(values))
+
+
+def draw_expectations(
+    ax: Axes, labels: Sequence[str], fitted: Any, value: Any = None, error: Any = None
+) -> Axes:
+    places = np.arange(len(labels))
+    ax.bar(places, fitted, 0.7, color=COLOURS[5], label="state")
+    if value is not None:
+        points = np.array([value, error], float)
+        ax.errorbar(
+            places,
+            *points,
+            fmt="o",
+            color="black",
+            markersize=2.5,
+            capsize=2,
+            linewidth=1,
+            label="data",
+        )
+        ax.legend(
+            frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98)
+        )
+    ax.axhline(0, color=GREY, linewidth=0.7)
+    ax.set_xticks(places, labels, rotation=90 * (len(labels) > 3), fontsize="x-small")
+    ax.set_ylabel("Pauli expectation")
+    return finish(ax)
+
+
+def draw_residuals(ax: Axes, labels: Sequence[str], values: Any) -> Axes:
+    table = np.array(values, float)
+    places = np.broadcast_to(np.arange(len(table))[:, None], table.shape).ravel()
+    # Beyond this many points, only the largest are told apart.
+    kept = np.argsort(-abs(np.nan_to_num(table)).ravel())[:_MOST_POINTS]
+    shown = table.ravel()[kept]
+    colours = np.where(abs(shown) > 3, NEGATIVE, POSITIVE).tolist()
+    ax.axhspan(-2, 2, color="#eeeeee", zorder=0)
+    ax.axhline(0, color=GREY, linewidth=0.7)
+    ax.scatter(
+        places[kept],
+        shown,
+        14 if len(kept) < 300 else 3,
+        colours,
+        linewidths=0,
+        rasterized=len(kept) > 2000,
+    )
+    sparse_ticks(ax.xaxis, labels, 27)
+    ax.tick_params("x", labelsize="x-small", rotation=90 * (len(labels) > 9))
+    ax.set(xlabel="setting", ylabel="residual (standard deviations)")
+    return finish(ax)
+
+
+def _for_one_data_set(data: Data, state: State) -> np.ndarray:
+    check_data(data)
+    if data.batch_shape:
+        raise InputError(f"data: expected one data set, got the batch {data.batch_shape}")
+    return state_for(data, state, "state")

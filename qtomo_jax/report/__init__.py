@@ -1,0 +1,1 @@
+"""A finished analysis as text, as a picture, as a page and as a file."""

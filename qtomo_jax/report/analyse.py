@@ -1,0 +1,52 @@
+"""`analyse`: what `qtomo fit` does, from Python."""
+
+from typing import Any
+
+from qtomo_jax.analysis.options import Options
+from qtomo_jax.analysis.summary import summarise
+from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.estimate import check_estimator
+from qtomo_jax.io.state_notation import parse_state
+from qtomo_jax.model.data import Data, state_for
+from qtomo_jax.numerics.arrays import non_negative
+from qtomo_jax.report.results import Results
+from qtomo_jax.states.convert import State
+
+
+def analyse(
+    data: Data,
+    estimator: Estimator | None = None,
+    *,
+    seed: int,
+    target: State | str | None = None,
+    errors: str = "auto",
+    resamples: int | None = None,
+    confidence: float = 0.95,
+    angle_error: float | None = None,
+) -> Results:
+    """A fit with its figures of merit, error bars and warnings, ready to print, save or report.
+
+    Args:
+        data: One data set or a batch.
+        estimator: `MLE()` by default.
+        seed: For resampling and sampling, as `qtomo fit --seed`.
+        target: A state to compare with, or its name on the command line.
+        errors: "auto", "bootstrap", "propagate" or "none".
+        resamples: For the bootstrap. By default up to 1,000, as time allows.
+        confidence: The level of intervals and bounds.
+        angle_error: Of each waveplate setting, in radians.
+    """
+    estimator = check_estimator(estimator, data)
+    state: Any = None
+    if isinstance(target, str):
+        state = parse_state(target, data.measurement.dims, name="target")
+    elif (
+        target is not None and (state := state_for(data, target, "target", positive=True)).ndim > 2
+    ):
+        raise InputError(f"target: expected one state, got a batch of shape {state.shape[:-2]}")
+    angle = None if angle_error is None else float(non_negative("angle_error", angle_error))
+    options = Options(
+        estimator, whole_number("seed", seed, 0), errors, resamples, confidence, angle, True
+    )
+    return Results(list(summarise(data, "data", options, state)))

@@ -1,0 +1,64 @@
+"""The picture of a fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.plot import bars, bloch_ball, hinton, wigner
+from qtomo_jax.plot.matrices import LARGEST_HINTON
+from qtomo_jax.plot.style import COLOUR_MAP, literal, new_figure
+from qtomo_jax.plot.values import draw_expectations, draw_residuals
+from qtomo_jax.report.terminal import printable
+
+MOST_PICTURED = 12
+_LARGEST_AS_BARS = 16
+_ROW_HEIGHT = 3.7
+
+
+def picture(summaries: Sequence[Summary]) -> Figure:
+    """One data set with its checks, or the states of the first few."""
+    if len(summaries) > 1:
+        shown = summaries[:MOST_PICTURED]
+        columns = 2 if len(shown) > 3 else 1
+        figure = new_figure(7.5 * columns, 3.2 * -(-len(shown) // columns))
+        grid = figure.add_gridspec(-(-len(shown) // columns), columns)
+        for index, summary in enumerate(shown):
+            part = figure.add_subfigure(grid[index])
+            _draw_matrix(part, summary, (1, 2))
+            part.suptitle(_title(summary))
+        return figure
+    (summary,) = summaries
+    details, qubit = summary.details or {}, len(summary.rho) == 2
+    checks = [name for name in ("expectations", "residuals") if name in details]
+    shape = 1 + qubit + bool(checks), 2
+    figure = new_figure(10, _ROW_HEIGHT * shape[0])
+    _draw_matrix(figure, summary, shape)
+    if qubit:
+        spread = np.array(details.get("covariance", np.nan), float)
+        ball = figure.add_subplot(*shape, 3, projection="3d")
+        bloch_ball(summary, ball, covariance=spread if np.isfinite(spread).all() else None)
+        wigner(summary, figure.add_subplot(*shape, 4))
+    for place, name in enumerate(checks, 2 * shape[0] - 1):
+        draw = draw_expectations if name == "expectations" else draw_residuals
+        draw(figure.add_subplot(*shape, place), **details[name])
+    figure.suptitle(_title(summary))
+    return figure
+
+
+def _draw_matrix(figure: Any, summary: Summary, shape: tuple[int, int]) -> None:
+    dim = len(summary.rho)
+    for place, part in enumerate(("real", "imag"), 1):
+        ax = figure.add_subplot(*shape, place, projection="3d" if dim <= _LARGEST_AS_BARS else None)
+        if dim <= LARGEST_HINTON:
+            (bars if dim <= _LARGEST_AS_BARS else hinton)(summary, ax, part=part, dims=summary.dims)
+        else:
+            figure.colorbar(ax.imshow(getattr(summary.rho, part), cmap=COLOUR_MAP), label=part)
+
+
+def _title(summary: Summary) -> str:
+    # The fonts that ship with matplotlib hold little beyond the European scripts.
+    name = "".join(c if c < "\u2e80" else "?" for c in printable(summary.name)[-70:])
+    return literal(f"{name} ({summary.method})")

@@ -1,0 +1,98 @@
+"""A report as one self-contained page. Every piece of text is escaped as it goes in."""
+
+import base64
+import html
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.plot.style import image
+from qtomo_jax.report import wording
+from qtomo_jax.report.figure import MOST_PICTURED, picture
+from qtomo_jax.report.terminal import printable
+
+_CONVENTIONS = (
+    "A label's first letter is the first tensor factor and the most significant bit.",
+    "Bit 0 is the eigenvalue +1, which for Y is (1, +i)/√2. H = (1, 0) and V = (0, 1).",
+    "Fidelity is squared, entropy is in bits, and the trace distance includes the ½.",
+    "Negativity sums the negative eigenvalues across the cut after the first half.",
+    "Each ± is one standard deviation.",
+)
+_STYLE = """
+.qtomo { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: auto; padding: 0 1rem }
+.qtomo h2 { border-top: 1px solid #bbb; padding-top: 1rem; font-size: 1.2rem }
+.qtomo h2, .qtomo p, .qtomo li { overflow-wrap: anywhere }
+.qtomo img { max-width: 100% }
+.qtomo .table { overflow-x: auto; margin: 1rem 0 }
+.qtomo table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 0.9em }
+.qtomo td, .qtomo th { padding: 0.15rem 0.55rem; text-align: right; white-space: nowrap }
+.qtomo tr > :first-child { text-align: left }
+.qtomo th { border-bottom: 1px solid #888 }
+.qtomo .warning { border-left: 4px solid #D55E00; padding: 0.4rem 0.8rem; background: #D55E0014 }
+"""
+_HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>State tomography report</title></head><body>
+"""
+
+
+def page(
+    summaries: Sequence[Summary], inputs: Mapping[str, str], versions: Mapping[str, str]
+) -> str:
+    closing = [
+        _tag("h2", "Conventions"),
+        _list(_CONVENTIONS),
+        _tag("h2", "Provenance"),
+        _list(f"{name}: SHA-256 {checksum}" for name, checksum in inputs.items()),
+        _tag("p", ", ".join(f"{name} {version}" for name, version in versions.items())),
+    ]
+    body = [_tag("h1", "State tomography report"), *_results(summaries, MOST_PICTURED), *closing]
+    return f"{_HEAD}{_wrapped(body)}</body></html>\n"
+
+
+def fragment(summaries: Sequence[Summary]) -> str:
+    """For a notebook."""
+    return _wrapped(_results(summaries, int(len(summaries) == 1)))
+
+
+def _wrapped(parts: Iterable[str]) -> str:
+    return "\n".join([f'<style>{_STYLE}</style><div class="qtomo">', *parts, "</div>"])
+
+
+def _results(summaries: Sequence[Summary], detailed: int) -> Iterator[str]:
+    if len(summaries) > 1:
+        yield _table(wording.overview_rows(summaries))
+    for summary in summaries[:detailed]:
+        yield _tag("h2", summary.name)
+        yield _tag("p", f"{wording.experiment(summary)}. {summary.method}: {summary.message}.")
+        yield from map(_warning, summary.warnings)
+        yield _table(wording.figure_rows(summary))
+        yield _list(f"{title}: {text}" for title, text in wording.remarks(summary))
+        encoded = base64.b64encode(image(picture([summary]), "png")).decode()
+        yield f'<img alt="The state and its fit" src="data:image/png;base64,{encoded}">'
+        yield from map(_table, wording.matrices(summary))
+        yield _tag("p", wording.eigenvalues(summary))
+    yield from map(_warning, wording.named_warnings(summaries[detailed:]))
+    if notes := wording.notes(summaries):
+        yield _tag("h2", "Notes") + _list(notes)
+
+
+def _tag(name: str, text: str, attributes: str = "") -> str:
+    # A notebook would read text between dollar signs as mathematics.
+    escaped = html.escape(printable(text)).replace("$", "<span>$</span>")
+    return f"<{name}{attributes}>{escaped}</{name}>"
+
+
+def _warning(text: str) -> str:
+    return _tag("p", text, ' class="warning"')
+
+
+def _list(items: Iterable[str]) -> str:
+    return f"<ul>{''.join(_tag('li', item) for item in items)}</ul>"
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    cells = ("".join(_tag("td" if i else "th", x) for x in row) for i, row in enumerate(rows))
+    return f'<div class="table"><table><tr>{"</tr><tr>".join(cells)}</tr></table></div>'

@@ -1,0 +1,128 @@
+"""The results of an analysis, and their file."""
+
+import dataclasses
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.errors import InputError, one_of
+from qtomo_jax.io.provenance import versions
+from qtomo_jax.io.sheets import csv_text
+from qtomo_jax.io.sources import parse_json
+from qtomo_jax.report.text import render
+from qtomo_jax.storage.atomic import check_outputs, write_atomically
+from qtomo_jax.storage.files import FilePath, decode, read_bytes
+
+FORMAT = 1
+PICTURES = ("png", "pdf", "svg")
+_MATRICES = ("rho", "as_measured")
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Results:
+    """One summary for each data set. `results[0]` has the fields of `qtomo fit --json`.
+
+    Attributes:
+        inputs: The SHA-256 of each file that was read.
+        versions: Of the software that made them.
+    """
+
+    summaries: list[Summary]
+    inputs: dict[str, str] = dataclasses.field(default_factory=dict)
+    versions: dict[str, str] = dataclasses.field(default_factory=versions)
+
+    def __len__(self) -> int:
+        return len(self.summaries)
+
+    def __getitem__(self, index: int) -> Summary:
+        return self.summaries[index]
+
+    def __iter__(self) -> Iterator[Summary]:
+        return iter(self.summaries)
+
+    def __repr__(self) -> str:
+        return render(self.summaries)
+
+    def _repr_html_(self) -> str:
+        from qtomo_jax.report.page import fragment
+
+        return fragment(self.summaries)
+
+    def save(self, path: FilePath) -> None:
+        """As JSON, which `load` reads back whole; or for a name ending in .csv, a summary table."""
+        is_table = Path(path).suffix.lower() == ".csv"
+        self._write(path, "\ufeff" + self._table() if is_table else self._json())
+
+    def report(self, path: FilePath) -> None:
+        """As one self-contained HTML page."""
+        from qtomo_jax.report.page import page
+
+        self._write(path, page(self.summaries, self.inputs, self.versions))
+
+    def plot(self, path: FilePath) -> None:
+        """As a picture: a .png, .pdf or .svg file."""
+        from qtomo_jax.plot.style import image
+        from qtomo_jax.report.figure import picture
+
+        self._write(path, image(picture(self.summaries), picture_kind(path)))
+
+    def _write(self, path: FilePath, content: bytes | str) -> None:
+        check_outputs([path], self.inputs)
+        write_atomically(path, content)
+
+    def _json(self) -> str:
+        def matrix(array: Any) -> dict[str, Any]:
+            return {"re": array.real.tolist(), "im": array.imag.tolist()}
+
+        results = [vars(summary) for summary in self.summaries]
+        tree = {
+            "format": FORMAT,
+            "results": results,
+            "inputs": self.inputs,
+            "versions": self.versions,
+        }
+        return json.dumps(tree, default=matrix, allow_nan=False)
+
+    def _table(self) -> str:
+        rows = []
+        for summary in self.summaries:
+            figures = summary.metrics | {"unbiased_fidelity": summary.unbiased_fidelity or {}}
+            row: dict[str, Any] = {"name": summary.name, "status": summary.status}
+            for name, figure in figures.items():
+                kinds = [
+                    kind for kind in ("value", "error", "bias", "lower_bound") if kind in figure
+                ]
+                row |= {f"{name}_{kind}".removesuffix("_value"): figure[kind] for kind in kinds}
+            rows.append(row | {"p_value": (summary.goodness or {}).get("p_value")})
+        columns = list(dict.fromkeys(name for row in rows for name in row))
+        return csv_text(columns, [[row.get(name) for name in columns] for row in rows])
+
+
+def picture_kind(path: FilePath) -> str:
+    return one_of(f"{path}: the ending", Path(path).suffix.lower().lstrip("."), PICTURES)
+
+
+def load(path: FilePath) -> Results:
+    """Results that `qtomo fit --out` or `Results.save` wrote as JSON."""
+    name = str(path)
+    tree = parse_json(decode(read_bytes(path, 2**32), name)[0], name)
+    if isinstance(tree, dict) and isinstance(found := tree.get("format"), int) and found > FORMAT:
+        raise InputError(f"{name}: format {found} needs a newer version of qtomo_jax")
+    try:
+        summaries = [Summary(**(each | _matrices(each))) for each in tree["results"]]
+        results = Results(summaries, dict(tree["inputs"]), dict(tree["versions"]))
+        repr(results)  # reads every field, so that damage shows here
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError):
+        raise InputError(f"{name}: not a file of results, or a damaged one") from None
+    return results
+
+
+def _matrices(result: dict[str, Any]) -> dict[str, np.ndarray]:
+    stored = {name: result[name] for name in _MATRICES if result[name] is not None}
+    return {
+        name: np.array(x["re"], float) + 1j * np.array(x["im"], float) for name, x in stored.items()
+    }

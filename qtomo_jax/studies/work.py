@@ -1,0 +1,137 @@
+"""A study's steps: shared among processes, and kept in a checkpoint so that none is done twice."""
+
+import base64
+import json
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pydantic
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.io.sources import parse_json
+from qtomo_jax.numerics.batching import each_in_threads
+from qtomo_jax.numerics.progress import progress
+from qtomo_jax.storage.atomic import write_atomically
+from qtomo_jax.storage.files import read_bytes
+
+FORMAT = 1
+_LEAST_SECONDS_BETWEEN_SAVES = 1.0
+_PATIENCE_MS = 30 * 24 * 3600 * 1000
+
+
+class Work:
+    """Every process of a job must call `map` in the same order. The first keeps the checkpoint."""
+
+    def __init__(self, study: pydantic.BaseModel | None = None, path: Path | None = None) -> None:
+        self._study, self._saved_at = study, -np.inf
+        self._rank, self._size = (jax.process_index(), jax.process_count()) if study else (0, 1)
+        self._path = path if self._rank == 0 else None
+        self._done: dict[str, Any] = self._shared("checkpoint", 0, self._load)
+
+    def map(
+        self, name: str, function: Callable[[Any], Any], items: Sequence[Any], threads: bool = False
+    ) -> list[Any]:
+        """The result for each item: plain values and arrays, in lists and dicts."""
+        keys = [f"{name}/{index}" for index in range(len(items))]
+        missing = [index for index, key in enumerate(keys) if key not in self._done]
+        own = [items[index] for index in missing[self._rank :: self._size]]
+        found = each_in_threads(function, own) if threads else map(function, own)
+        with progress(name, len(missing)) as advance:
+            for start in range(0, len(missing), self._size):
+                turn = list(enumerate(missing[start : start + self._size]))
+                # Each process does its own step of a turn before it waits for the others'.
+                for owner, index in sorted(turn, key=lambda step: step[0] != self._rank):
+                    self._done[keys[index]] = self._shared(
+                        keys[index], owner, lambda: _encoded(next(found))
+                    )
+                self._save(force=start + self._size >= len(missing))
+                advance(len(turn))
+        results = [_decoded(self._done[key]) for key in keys]
+        if self._study is None:
+            self._done.clear()
+        return results
+
+    def finish(self) -> None:
+        if self._path is not None:
+            self._path.unlink(missing_ok=True)
+
+    def _shared(self, key: str, owner: int, compute: Callable[[], Any]) -> Any:
+        """What one process computes, for all; or its refusal, for all."""
+        if self._size == 1:
+            return compute()
+        # The coordinator's store needs no collective operation, and so no further port.
+        from jax._src.distributed import global_state
+
+        store: Any = global_state.client
+        if owner == self._rank:
+            try:
+                message = {"value": compute()}
+            except InputError as error:
+                message = {"error": str(error)}
+            store.key_value_set(f"qtomo/{key}", json.dumps(message))
+        else:
+            message = json.loads(store.blocking_key_value_get(f"qtomo/{key}", _PATIENCE_MS))
+        if "error" in message:
+            raise InputError(message["error"])
+        return message["value"]
+
+    def _load(self) -> dict[str, Any]:
+        if self._path is None or not self._path.exists():
+            return {}
+        name = str(self._path)
+        tree = parse_json(read_bytes(self._path, 2**32).decode(errors="replace"), name)
+        if (
+            not isinstance(tree, dict)
+            or tree.get("format") != FORMAT
+            or not isinstance(tree.get("steps"), dict)
+        ):
+            raise InputError(f"{name}: not a checkpoint, or one that needs a newer qtomo_jax")
+        try:
+            same = type(self._study).model_validate(tree.get("config")) == self._study  # pyright: ignore[reportAttributeAccessIssue]
+        except pydantic.ValidationError:
+            same = False
+        if not same:
+            raise InputError(
+                f"{name}: this checkpoint is of a different config. Restore that config, choose "
+                "another --out, or delete the checkpoint"
+            )
+        return tree["steps"]
+
+    def _save(self, force: bool) -> None:
+        due = force or time.monotonic() > self._saved_at + _LEAST_SECONDS_BETWEEN_SAVES
+        if self._path is not None and self._study is not None and due:
+            tree = {"format": FORMAT, "config": self._study.model_dump(), "steps": self._done}
+            write_atomically(self._path, json.dumps(tree))
+            self._saved_at = time.monotonic()
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _encoded(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_encoded, value))
+    if value is None or isinstance(value, str):
+        return value
+    if (array := np.asarray(value)).ndim == 0:
+        return array.item()
+    return {
+        "dtype": array.dtype.str,
+        "shape": array.shape,
+        "bytes": base64.b64encode(array.tobytes()).decode(),
+    }
+
+
+def _decoded(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_decoded, value))
+    if not isinstance(value, dict):
+        return value
+    if "bytes" in value:
+        return np.frombuffer(base64.b64decode(value["bytes"]), value["dtype"]).reshape(
+            value["shape"]
+        )
+    return {key: _decoded(entry) for key, entry in value.items()}
