@@ -7,7 +7,17 @@ import platform
 
 import jax
 
-SUITES = ("peers", "large", "bayes", "resampling", "design")
+SUITES = (
+    "peers",
+    "large",
+    "bayes",
+    "resampling",
+    "design",
+    "adaptive",
+    "batches",
+    "command",
+    "reading",
+)
 
 
 def main() -> None:

@@ -32,6 +32,11 @@ def ours(counts: np.ndarray) -> Fit:
     return lambda: np.asarray(qtomo.estimate(qtomo.Data(measurement, counts)).rho)
 
 
+def one_at_a_time(counts: np.ndarray) -> Fit:
+    fits = list(map(ours, counts))
+    return lambda: [fit() for fit in fits]
+
+
 def _qiskit(counts: np.ndarray, fitter: str) -> Fit:
     from qiskit_experiments.library.tomography import basis, fitters
 

@@ -29,7 +29,7 @@ def bare_pass(counts: np.ndarray) -> Fit:
     return lambda: float(total(*arrays))
 
 
-def main(sizes: tuple[int, ...] = (8,)) -> None:
+def main(sizes: tuple[int, ...] = (8, 10)) -> None:
     rows = []
     for qubits in sizes:
         counts = w_counts(qubits)

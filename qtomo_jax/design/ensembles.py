@@ -1,6 +1,5 @@
 """The states that a design is averaged over: a ball about I/d, a prior, or samples."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -69,7 +68,6 @@ def _draws(posterior: Posterior, samples: int) -> Array:
     return states[np.unique((places * len(states)).astype(int))]
 
 
-@functools.cache
 def _unit_ball(size: int, samples: int) -> tuple[Numeric, Numeric]:
     """A Gauss product rule in three dimensions, and otherwise mirrored Sobol points."""
     if size == 3:

@@ -41,11 +41,12 @@ def read_counts(columns: Columns, right: str) -> Data:
 
     table, listed = total(counts), total(1.0)
     exposure = None
-    if scales := [_column(columns, role) for role in ("time", "intensity") if role in columns]:
-        times = np.prod(scales, axis=0)
+    if roles := [role for role in ("time", "intensity") if role in columns]:
+        times = np.prod([_column(columns, role) for role in roles], axis=0)
         if (unexposed := ((times == 0) & (counts != 0)).any(1)).any():
             columns.fail(
-                int(np.argmax(unexposed)), "there are counts, but the time or the intensity is 0"
+                int(np.argmax(unexposed)),
+                f"there are counts, but the {' or the '.join(roles)} is 0",
             )
         exposure = _exposure(total(times), listed)
     elif shape[2] == 1 and "shots" in columns:

@@ -65,7 +65,9 @@ def with_readout(
 def _check_readout(name: str, array: np.ndarray) -> None:
     sums = array.sum(-2, keepdims=True)
     if name == "confusion" and abs(sums - 1).max() > _SUM_TOLERANCE:
-        hint = "; its rows do, so transpose it" * (abs(array.sum(-1) - 1).max() <= _SUM_TOLERANCE)
+        hint = "; its rows do, so transpose it" * bool(
+            abs(array.sum(-1) - 1).max() <= _SUM_TOLERANCE
+        )
         raise InputError(f"confusion: each column must sum to one{hint}")
     if not sums.all():
         raise InputError("calibration: a prepared state has no counts")

@@ -12,7 +12,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
@@ -25,48 +26,68 @@ _MOST_CUBES = 200_000 // 32
 _TINY = 4
 
 
-def _unsplit(decompose: Callable[[Array], Any]) -> Any:
-    @custom_vmap
-    def mapped(matrices: Array) -> Any:
+def _unsplit(name: str, decompose: Callable[[Array], Any], jvp: Any = None) -> Any:
+    """A primitive, since only its lowering sees the whole batch, after every transformation."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+
+    def whole(matrices: Array) -> list[Array]:
+        return list(decompose(matrices))
+
+    def in_chunks(matrices: Array) -> list[Array]:
         batch, shape = matrices.shape[:-2], matrices.shape[-2:]
         most = max(1, _MOST_CUBES // (math.prod(shape) * min(shape)))
-        if math.prod(batch) <= most or jax.default_backend() != "cpu":
-            return decompose(matrices)
-        parts = chunked_map(decompose, matrices.reshape(-1, *shape), most)
-        return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), parts)
+        if math.prod(batch) <= most:
+            return whole(matrices)
+        parts = chunked_map(whole, matrices.reshape(-1, *shape), most)
+        return [part.reshape(batch + part.shape[1:]) for part in parts]
 
-    @mapped.def_vmap
-    def batched(size: int, is_batched: Any, matrices: Array) -> tuple[Any, Any]:
-        parts = mapped(matrices)
-        return parts, jax.tree.map(lambda _: True, parts)
+    def shapes(matrices: Any) -> list[Any]:
+        parts = jax.eval_shape(whole, jax.ShapeDtypeStruct(matrices.shape, matrices.dtype))
+        return [matrices.update(shape=x.shape, dtype=x.dtype, weak_type=False) for x in parts]
 
-    safe = jax.custom_jvp(lambda matrices: mapped(matrices))
-    safe.defjvp(
-        lambda primals, tangents: (safe(*primals), jax.jvp(decompose, primals, tangents)[1])
-    )
-    return safe
+    def batched(arguments: Any, axes: Any) -> tuple[list[Array], list[int]]:
+        parts = primitive.bind(jnp.moveaxis(arguments[0], axes[0], 0))
+        return parts, [0] * len(parts)
 
+    def differentiated(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+        parts, tangent = primitive.bind(*primals), ad.instantiate_zeros(tangents[0])
+        return parts, jvp(parts, tangent) if jvp else jax.jvp(whole, tuple(primals), (tangent,))[1]
 
-_eigh = _unsplit(lambda x: tuple(jnp.linalg.eigh(x, symmetrize_input=False)))
-_svd = _unsplit(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)))
-svdvals = _unsplit(jnp.linalg.svdvals)
-qr = _unsplit(lambda x: tuple(jnp.linalg.qr(x)))
-# The W with WᵀW = F⁻¹, for a real positive F.
-whitener = _unsplit(
-    lambda x: solve_triangular(
-        jnp.linalg.cholesky(x),
-        jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), x.shape),
-        lower=True,
-    )
-)
+    primitive.def_impl(jax.jit(in_chunks))
+    primitive.def_abstract_eval(shapes)
+    batching.primitive_batchers[primitive] = batched
+    ad.primitive_jvps[primitive] = differentiated
+    mlir.register_lowering(primitive, mlir.lower_fun(whole))
+    mlir.register_lowering(primitive, mlir.lower_fun(in_chunks), platform="cpu")
+    return lambda matrices: primitive.bind(jnp.asarray(matrices))
 
 
-@whitener.defjvp
+def _inverse_factor(matrix: Array) -> list[Array]:
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    return [solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)]
+
+
 @full_precision
-def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    whitening = whitener(*primals)
-    change = whitening @ (tangents[0] + dagger(tangents[0])) @ dagger(whitening)
-    return whitening, -(jnp.tril(change) + jnp.tril(change, -1)) @ whitening / 4
+def _inverse_factor_jvp(parts: list[Array], tangent: Array) -> list[Array]:
+    change = parts[0] @ (tangent + dagger(tangent)) @ dagger(parts[0])
+    return [-(jnp.tril(change) + jnp.tril(change, -1)) @ parts[0] / 4]
+
+
+_eigh = _unsplit("qtomo_eigh", lambda x: jnp.linalg.eigh(x, symmetrize_input=False))
+_svdvals = _unsplit("qtomo_svdvals", lambda x: [jnp.linalg.svdvals(x)])
+_whitener = _unsplit("qtomo_whitener", _inverse_factor, _inverse_factor_jvp)
+svd = _unsplit("qtomo_svd", lambda x: jnp.linalg.svd(x, full_matrices=False))
+qr = _unsplit("qtomo_qr", jnp.linalg.qr)
+
+
+def svdvals(matrix: Inexact[Array, "*batch n k"]) -> Array:
+    return _svdvals(matrix)[0]
+
+
+def whitener(matrix: Float[Array, "*batch n n"]) -> Array:
+    """The W with WᵀW = F⁻¹, for a positive F."""
+    return _whitener(matrix)[0]
 
 
 def matmul(left: Inexact[Array, "*batch n k"], right: Inexact[Array, "*batch k m"]) -> Array:
@@ -76,13 +97,9 @@ def matmul(left: Inexact[Array, "*batch n k"], right: Inexact[Array, "*batch k m
     return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
 
 
-def svd(matrix: Inexact[Array, "*batch n k"]) -> tuple[Array, Array, Array]:
-    return _svd(jnp.asarray(matrix))
-
-
 def eigh(matrix: Inexact[Array, "*batch d d"]) -> tuple[Array, Array]:
     """Ascending eigenvalues of a Hermitian matrix, and its eigenvectors as columns."""
-    return _eigh(jnp.asarray(matrix + dagger(matrix)) / 2)
+    return _eigh((matrix + dagger(matrix)) / 2)
 
 
 def eigvalsh(matrix: Inexact[Array, "*batch d d"]) -> Float[Array, "*batch d"]:

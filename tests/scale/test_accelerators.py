@@ -27,7 +27,7 @@ def fitted(estimator, qubits=2):
 
 def designed(solver):
     def program(counts):
-        found = solver(waveplates(ANGLES + 0 * counts.sum(), both_ports=True))
+        found = solver(waveplates(np.array(ANGLES) + 0 * counts.sum(), both_ports=True))
         return found.bound / found.uniform_bound, found.converged
 
     return program
