@@ -3,6 +3,9 @@
 import os
 from pathlib import Path
 
+# OpenBLAS threads spin while they wait, which starves the other test process.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 

@@ -1,7 +1,7 @@
 """What does not rest on the chosen estimator: the fit's quality, and the unbiased fidelity."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +9,44 @@ import numpy as np
 
 from qtomo_jax.analysis.errors import Bars, affordable_resamples
 from qtomo_jax.analysis.options import Options
-from qtomo_jax.estimators.base import Estimate
+from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.uncertainty.bounds import linear_figures
-from qtomo_jax.uncertainty.goodness import asymptotic, resampled
+from qtomo_jax.uncertainty.goodness import Goodness, asymptotic, resampled
 from qtomo_jax.uncertainty.replicas import replicate
 
 _SIGNIFICANCE = 0.01
 
 
-def fit_quality(data: Data, fits: Estimate, bars: Bars, options: Options) -> dict[str, np.ndarray]:
-    """Goodness of fit by maximum likelihood, and whether it speaks against shot noise."""
-    estimator, replicas = options.estimator, bars.replicas
-    if not isinstance(estimator, MLE) or estimator.prior is not None:
-        estimator, replicas = MLE(), None
-        fits = fit_quietly(data, estimator)
-    found = jax.device_get(asymptotic(data, fits, estimator))
+class Test(NamedTuple):
+    """The asymptotic test of a maximum-likelihood fit, which may be the user's own."""
+
+    found: Goodness
+    estimator: Estimator
+    fits: Estimate
+    is_own: bool
+
+
+def first_test(data: Data, fits: Estimate, estimator: Estimator) -> Test:
+    if not (is_own := isinstance(estimator, MLE) and estimator.prior is None):
+        estimator, fits = MLE(), fit_quietly(data, MLE())
+    return Test(jax.device_get(asymptotic(data, fits, estimator)), estimator, fits, is_own)
+
+
+def fit_quality(data: Data, test: Test, bars: Bars, options: Options) -> dict[str, np.ndarray]:
+    """Goodness of fit, resampled where need be, and whether it speaks against shot noise."""
+    found, estimator, fits, _ = test
+    replicas = bars.replicas if test.is_own else None
     level = _SIGNIFICANCE / math.prod(data.batch_shape)
     suspect, resamples = found.p_value < level, affordable_resamples(data, options)
     if resamples is not None and not found.reliable.all():
         key = jax.random.key(options.seed + 1)
-        replicas = replicas or replicate(key, data, fits, jnp.trace, estimator, resamples)
+        replicas = replicas or replicate(
+            key, data, fits, jnp.trace, estimator, resamples, twice=True
+        )
         chance = np.asarray(resampled(found, replicas).p_value)
         suspect &= found.reliable | (chance <= max(level, 1.5 / (1 + resamples)))
         changes = {"p_value": np.where(found.reliable, found.p_value, chance)}

@@ -54,7 +54,8 @@ def affordable_resamples(data: Data, options: Options) -> int | None:
     return count if count >= _FEWEST_RESAMPLES and options.errors == "auto" else None
 
 
-def error_bars(data: Data, fits: Estimate, merit: Merit, options: Options) -> Bars:
+def error_bars(data: Data, fits: Estimate, merit: Merit, options: Options, twice: bool) -> Bars:
+    """With `twice`, any resamples serve a test of the fit as well."""
     values = np.asarray(evaluate(merit, fits.rho))
     bars = Bars({"value": values, "error": np.full(values.shape, np.nan)})
     if options.errors == "none":
@@ -67,7 +68,7 @@ def error_bars(data: Data, fits: Estimate, merit: Merit, options: Options) -> Ba
         bars.method = "posterior means and deviations"
         bars.columns = _columns(fits.summary(merit, options.confidence), "value", "interval")
     elif resamples is not None:
-        _resample(bars, data, fits, merit, options, resamples)
+        _resample(bars, data, fits, merit, options, resamples, twice)
     else:
         _propagate(bars, data, merit, options)
     _add_parameter_errors(bars, data, merit, options)
@@ -79,10 +80,16 @@ def _columns(found: Any, *names: str) -> dict[str, np.ndarray]:
 
 
 def _resample(
-    bars: Bars, data: Data, fits: Estimate, merit: Merit, options: Options, resamples: int
+    bars: Bars,
+    data: Data,
+    fits: Estimate,
+    merit: Merit,
+    options: Options,
+    resamples: int,
+    twice: bool,
 ) -> None:
     key = jax.random.key(options.seed + 1)
-    bars.replicas = replicate(key, data, fits, merit, options.estimator, resamples)
+    bars.replicas = replicate(key, data, fits, merit, options.estimator, resamples, twice=twice)
     found = resampling.summarise(
         bars.columns["value"], fits.status._is_void, bars.replicas, options.confidence, "basic"
     )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex
 
-from qtomo_jax.analysis.checks import fit_quality, unbiased_fidelity
+from qtomo_jax.analysis.checks import first_test, fit_quality, unbiased_fidelity
 from qtomo_jax.analysis.details import expectations, setting_labels
 from qtomo_jax.analysis.errors import Bars, error_bars, why_no_errors
 from qtomo_jax.analysis.merit import TITLES, Merit
@@ -65,10 +65,13 @@ def summarise(
         data, estimator, jax.random.key(options.seed) if estimator._needs_key(data) else None
     )
     merit = Merit(data.measurement.dims, target)
-    bars = error_bars(data, fits, merit, options)
+    counted = options.errors != "none" and not why_no_errors(data)
+    test = first_test(data, fits, estimator) if counted else None
+    twice = test is not None and test.is_own and not test.found.reliable.all()
+    bars = error_bars(data, fits, merit, options, twice)
     goodness = linear = None
-    if options.errors != "none" and not why_no_errors(data):
-        goodness = fit_quality(data, fits, bars, options)
+    if test is not None:
+        goodness = fit_quality(data, test, bars, options)
         linear = unbiased_fidelity(data, target, options)
         del goodness["residuals"], goodness["by_setting"]
     for number, index in enumerate(np.ndindex(data.batch_shape)):

@@ -43,11 +43,12 @@ class AdequateRank(Iterative):
         objective = frozen(self._loss(counts))
         full, stopping = self._solve(data, counts, start)
         limits = jnp.asarray(chdtri((dim - np.arange(dim)) ** 2, SIGNIFICANCE))
+        best = objective(full.point.sigma)
         limited = stopping._replace(certifiable=False)
 
         def rejected(trial: tuple[Array, Progress]) -> Array:
             rank, end = trial
-            excess = 2 * counts.total * (end.point.value - full.point.value)
+            excess = 2 * counts.total * (objective(end.point.sigma) - best)
             return (rank == 0) | (excess > limits[rank])
 
         def next_rank(trial: tuple[Array, Progress]) -> tuple[Array, Progress]:

@@ -15,6 +15,7 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.arrays import is_traced
 from qtomo_jax.numerics.batching import chunk_size
 from qtomo_jax.numerics.formatting import format_matrix
+from qtomo_jax.numerics.module import Module
 from qtomo_jax.states.convert import Rho
 
 _LARGEST_PRINTED = 8
@@ -96,7 +97,7 @@ class Estimate(eqx.Module):
         return "\n".join([*lines, f"eigenvalues {shown}{more}; purity {values @ values:.4f}"])
 
 
-class Estimator(eqx.Module):
+class Estimator(Module):
     """A method of reconstruction. Subclass it and write `fit` for one data set.
 
     `estimate` adds the batching, the compilation and the statuses of unusable or incomplete data.

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import PRNGKeyArray
 
 from qtomo_jax.errors import FitWarning, InputError
@@ -47,12 +48,13 @@ def estimate(
     ('converged', -0.4)
     """
     estimator = check_estimator(estimator, data)
-    if not is_traced(data.counts) and not data.counts.any():
+    if not is_traced(data.counts) and not np.count_nonzero(np.asarray(data.counts)):
         raise InputError("counts: all are zero, so there is no data to fit")
     if start is not None:
         start = state_for(data, start, "start")
     fit = fit_quietly(data, estimator, key, start)
-    if not is_traced(fit.status.code) and np.asarray(fit.status.code).any():
+    code = fit.status.code
+    if not isinstance(code, Tracer) and np.count_nonzero(np.asarray(code)):
         # Not a field: it would differ between fits, and so would their pytree structure.
         vars(fit)["_diagnosis"] = diagnose(data, fit)
         warnings.warn(fit.message, FitWarning, stacklevel=2)

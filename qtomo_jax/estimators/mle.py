@@ -81,7 +81,8 @@ class MLE(Iterative):
             )
 
     def fit(self, data: Data, **options: Any) -> Estimate:
-        return self._specialised(data).fit(data, **options)
+        chosen = self._specialised(data)
+        return super().fit(data, **options) if chosen is self else chosen.fit(data, **options)
 
     def _objective(self, counts: ScaledCounts) -> Objective:
         return NegativeLogLikelihood(counts)
@@ -90,6 +91,8 @@ class MLE(Iterative):
         if self._adequate:
             return AdequateRank(self)
         dim, prior, rank = data.measurement.dim, self.prior, self.rank
+        if prior is None and cartesian_radius(data) is None:
+            return self
         peaked = prior is not None and dim == 2 and prior._is_singular(dim)
         if prior is not None:
             rank = 1 if peaked else prior._rank(dim)

@@ -13,6 +13,7 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.maps import FunctionMap, LinearMap, Table
 from qtomo_jax.numerics.arrays import Flag, Numeric, is_traced
+from qtomo_jax.numerics.module import Module
 from qtomo_jax.numerics.packed import generic, pack, trace, unpack
 from qtomo_jax.numerics.precision import compiled, epsilon
 from qtomo_jax.states.convert import State, as_matrix, check_dim
@@ -22,7 +23,7 @@ NORMALISATION_TOLERANCE = 1e-5
 MAX_RANK_DIMENSION = 64
 
 
-class Measurement(eqx.Module):
+class Measurement(Module):
     """Settings, each with the same number of outcomes, each outcome with an effect E ≥ 0.
 
     To write your own, subclass this and give `dims`, `shape` and `apply`. Its arrays are its
@@ -82,7 +83,7 @@ class Measurement(eqx.Module):
         return f"{type(self).__name__}(dims={self.dims}, {settings=}, {outcomes=})"
 
     def _linear_map(self) -> LinearMap:
-        return FunctionMap(self.dim, self.shape, self.apply)
+        return FunctionMap(self.dim, self.shape, eqx.Partial(type(self).apply, self))
 
     def _effects(self) -> Numeric:
         return _dense_effects(self)

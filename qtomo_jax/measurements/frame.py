@@ -34,7 +34,7 @@ class Frame(BuiltInMeasurement):
             linear_map = MatrixMap(source.dim, source.shape, linear_map.matrix())
         self.source, self.linear_map, self.dual = source, linear_map, linear_map.dual()
         self.normalised = source._is_normalised()
-        self.uniform = linear_map(jnp.eye(source.dim) / source.dim)
+        self.uniform = linear_map(_opaque(jnp.eye(source.dim) / source.dim))
         everything = jnp.ones_like(self.uniform)
         self.complete = source._is_known_complete() or _spans(linear_map, self.dual, everything)
 
@@ -121,6 +121,11 @@ def as_frame(measurement: Measurement) -> Frame:
     return measurement if isinstance(measurement, Frame) else Frame(measurement)
 
 
+def _opaque(constant: Numeric) -> Array:
+    """The compiler would work out a large map of a constant by itself, and very slowly."""
+    return jax.lax.optimization_barrier(jnp.asarray(constant))
+
+
 def _step_limit(dim: int) -> int:
     return min(20 * dim**2, 10_000)
 
@@ -140,7 +145,7 @@ def _spans(
     dim = linear_map.dim
     if weights.size < dim**2:
         return jnp.asarray(False)
-    normal, probe = _normal(linear_map, weights), jnp.asarray(generic(dim))
+    normal, probe = _normal(linear_map, weights), _opaque(generic(dim))
     recovered = conjugate_gradient(
         lambda matrix: jax.lax.stop_gradient(normal(matrix)),
         jax.lax.stop_gradient(normal(probe)),

@@ -131,15 +131,16 @@ class KroneckerMap(LinearMap):
 
     def __call__(self, packed: Packed) -> Values:
         tensor, rest = packed, self.dim
-        for block in self.blocks:
+        for block in self.blocks[:-1]:
             size = block.shape[-1]
             rest //= size
-            tensor = tensor.reshape(size, rest, size, rest, -1).transpose(0, 2, 1, 3, 4)
-            if rest > 1:
-                # Packing a product transposes the rest wherever this block is antisymmetric.
-                swapped = tensor.swapaxes(0, 1)
-                tensor = (tensor + swapped + (tensor - swapped).swapaxes(2, 3)) / 2
-            tensor = tensor.reshape(size**2, -1).T @ block.reshape(-1, size**2).T
+            tensor = tensor.reshape(-1, size, rest, size, rest).swapaxes(2, 3)
+            # Packing a product transposes the rest wherever this block is antisymmetric.
+            swapped = tensor.swapaxes(3, 4)
+            tensor = (tensor + swapped + (tensor - swapped).swapaxes(1, 2)) / 2
+        for block in self.blocks:
+            rows = block.reshape(-1, block.shape[-1] ** 2)
+            tensor = tensor.reshape(rows.shape[1], -1).T @ rows.T
         return tensor.reshape(-1)
 
     def _axes(self) -> tuple[list[int], list[int]]:

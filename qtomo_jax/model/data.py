@@ -20,10 +20,11 @@ from qtomo_jax.numerics.arrays import (
     non_negative,
     numeric,
 )
+from qtomo_jax.numerics.module import Module
 from qtomo_jax.states.convert import State, as_matrix, check_dim
 
 
-class Data(eqx.Module):
+class Data(Module):
     """One data set, or a batch of them along the leading axes of `counts`.
 
     Expected counts are rate × exposure × probability + background. If each setting's effects sum
@@ -73,15 +74,16 @@ class Data(eqx.Module):
             unexposed = (times == 0) & (table != 0)
             if unexposed.any():
                 raise InputError(f"counts: got {first(table, unexposed)}, where the exposure is 0")
-        self.measurement, self.counts, self.exposure, self.background = (
-            measurement,
-            table,
-            times,
-            noise,
+        # In one step, since Equinox inspects every assignment.
+        vars(self).update(
+            measurement=measurement,
+            counts=table,
+            exposure=times,
+            background=noise,
+            _poisson=needs_poisson(measurement, times, likelihood),
+            names=None if names is None else tuple(str(name) for name in names),
+            notes=tuple(notes),
         )
-        self._poisson = needs_poisson(measurement, times, likelihood)
-        self.names = None if names is None else tuple(str(name) for name in names)
-        self.notes = tuple(notes)
         if names is not None and len(names) != (size := math.prod(table.shape[:-2])):
             raise InputError(f"names: expected one for each of {size} data sets, got {len(names)}")
 

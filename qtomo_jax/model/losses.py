@@ -5,6 +5,7 @@ count, so that the optimum has a trace near one and the curvature is of order on
 counts σ is also whitened by (Σ exposure · E)^(−1/2), which makes them look multinomial.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,8 @@ from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.states.convert import Rho
 
 Scalar = Float[Array, ""]
+
+_LEAST_ANCHORED = 2**13
 
 
 class ScaledCounts(eqx.Module):
@@ -134,6 +137,9 @@ class _Loss(eqx.Module):
     def certified_point(self, sigma: Packed) -> Packed | None:
         return None
 
+    def gradient_near(self, anchor: Packed, gradient: Packed) -> Callable[[Packed], Packed] | None:
+        return None
+
 
 class NegativeLogLikelihood(_Loss):
     """Σ (mean − frequency · log mean), up to a constant."""
@@ -145,11 +151,37 @@ class NegativeLogLikelihood(_Loss):
     def trace_range(self, sigma: Packed, value: Scalar) -> tuple[Scalar | float, Scalar | float]:
         return self.counts.least_trace(), 1.0
 
+    def gradient_near(self, anchor: Packed, gradient: Packed) -> Callable[[Packed], Packed] | None:
+        """Only the change of the gradient is computed, for which single precision is enough."""
+        counts = self.counts
+        if counts.frequencies.size < _LEAST_ANCHORED or counts.offset is not None:
+            return jax.grad(lambda sigma: self(sigma))
+        means = counts.means(anchor)[0]
+        ratios, means, linear_map = _single((counts.frequencies / means, means, counts.linear_map))
+
+        def moved(sigma: Packed) -> Packed:
+            change = linear_map(_single(counts.unwhitened(sigma - anchor)))
+            weights = ratios * change / jnp.maximum(means + change, 1e-7 * means)
+            return gradient + counts.unwhitened(linear_map.adjoint(weights).astype(sigma.dtype))
+
+        return moved
+
+
+def _single(tree: Any) -> Any:
+    def narrowed(leaf: Any) -> Any:
+        is_real = eqx.is_array(leaf) and leaf.dtype.kind == "f"
+        return leaf.astype(jnp.float32) if is_real else leaf
+
+    return jax.tree.map(narrowed, tree)
+
 
 class NegativeLogPosterior(NegativeLogLikelihood):
     """The same, less the log-density of a prior."""
 
     prior: Any
+
+    def gradient_near(self, anchor: Packed, gradient: Packed) -> None:
+        return None
 
     def __call__(self, sigma: Packed) -> Scalar:
         log_prior = self.prior.log_density(self.counts.state(sigma))

@@ -15,6 +15,8 @@ Flag: TypeAlias = bool | jax.Array
 
 
 def is_traced(*trees: Any) -> bool:
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:
+        return False
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 

@@ -83,12 +83,12 @@ def sharded_map(function: Callable[[Any], R], members: Any, chunk: int, devices:
 
 def usable_devices(*inputs: Any) -> int:
     """Under a caller's transformation, or for arrays that they placed, the placing is theirs."""
+    if jax.local_device_count() == 1:
+        return 1
     placed = any(
         getattr(x, "committed", False) for x in jax.tree.leaves(inputs) if not is_traced(x)
     )
-    if (count := jax.local_device_count()) == 1 or placed or _is_staged(inputs):
-        return 1
-    return count
+    return 1 if placed or _is_staged(inputs) else jax.local_device_count()
 
 
 def gathered(tree: R) -> R:

@@ -11,6 +11,8 @@ import numpy as np
 P = ParamSpec("P")
 R = TypeVar("R")
 
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
+
 
 def epsilon(like: Any = float) -> float:
     """Machine epsilon of an array, or of the caller's default precision."""
@@ -45,7 +47,7 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays = [x if isinstance(x, np.ndarray | np.generic | jax.Array) else None for x in leaves]
+        arrays = [x if isinstance(x, _ARRAYS) else None for x in leaves]
         others = tuple(x if a is None else None for x, a in zip(leaves, arrays, strict=True))
         return jitted(arrays, others, structure)
 

@@ -1,5 +1,6 @@
 """How far a point can be from the optimum, and when to stop."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
@@ -29,6 +30,10 @@ class Objective(Protocol):
 
     def certified_point(self, sigma: Packed) -> Packed | None:
         """Where to take the gap, if the loss is convex only on a slice of the cone."""
+        ...
+
+    def gradient_near(self, anchor: Packed, gradient: Packed) -> Callable[[Packed], Packed] | None:
+        """A cheap gradient about a point, if the loss can be minimised from its slopes alone."""
         ...
 
 

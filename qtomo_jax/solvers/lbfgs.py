@@ -1,9 +1,10 @@
 """The default solver: L-BFGS on a factor of σ, in short rounds with a fresh preconditioner.
 
 A round writes σ = TT† with T = U(S∘Y), where U diagonalises σ. Moving entry (i, j) of the factor
-costs about c(λᵢ + λⱼ) + gᵢ in curvature, with g the gradient's positive diagonal; the scales S
-undo that. Every iteration is one evaluation, whether it steps or backtracks, so that the lanes of
-a batch never wait in a line search.
+costs about (λᵢ + λⱼ)^0.85 + gᵢ in curvature, with g the gradient's positive diagonal; the scales S
+undo that. The power is below one because small probabilities curve the likelihood the most.
+Every iteration is one evaluation, whether it steps or backtracks, so that the lanes of a batch
+never wait in a line search.
 """
 
 from collections.abc import Callable
@@ -13,12 +14,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from qtomo_jax.numerics.hermitian import compose
 from qtomo_jax.numerics.linalg import eigh
-from qtomo_jax.numerics.packed import Packed, square, unpack
+from qtomo_jax.numerics.packed import Packed, pack, square, unpack
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.solvers.certificate import Objective, Point, Progress, Scalar, Stopping, evaluate
+from qtomo_jax.solvers.certificate import (
+    Objective,
+    Point,
+    Progress,
+    Scalar,
+    Stopping,
+    evaluate,
+    stationarity,
+)
 
 _ROUND_STEPS = 14
+_LARGE_ROUND_STEPS = 20
+_LARGE_DIMENSION = 64
+_NARROWING = 4
 _SUFFICIENT_DECREASE = 1e-4
 
 
@@ -27,8 +40,8 @@ def minimise(
 ) -> Progress:
     """`columns` limits the rank further, by a number that is known only at run time."""
 
-    def one_round(progress: Progress) -> Progress:
-        chart, position = _chart(progress.point, rank, objective.barrier, columns)
+    def one_round(progress: Progress, width: int) -> Progress:
+        chart, position = _chart(progress.point, width, objective.barrier, columns)
         point, steps = _descend(
             objective,
             chart,
@@ -36,12 +49,46 @@ def minimise(
             progress.point,
             # The error costs an eigendecomposition; within a round the gradient stands in for it.
             reduction=0.5 * stopping.tolerance / progress.error,
-            max_steps=jnp.minimum(_ROUND_STEPS, stopping.max_steps - progress.steps),
+            max_steps=stopping.max_steps - progress.steps,
         )
         return stopping.advance(objective, progress, point, steps)
 
-    first = stopping.begin(objective, evaluate(objective, start))
-    return jax.lax.while_loop(stopping.unfinished, one_round, first)
+    if rank < len(start) or rank < _LARGE_DIMENSION or columns is not None:
+        first = stopping.begin(objective, evaluate(objective, start))
+    else:
+        first = _narrow_phase(objective, start, stopping, one_round)
+    return jax.lax.while_loop(stopping.unfinished, lambda last: one_round(last, rank), first)
+
+
+def _narrow_phase(
+    objective: Objective,
+    start: Packed,
+    stopping: Stopping,
+    one_round: Callable[[Progress, int], Progress],
+) -> Progress:
+    """A large optimum mostly has low rank. If the start has too, begin with a narrow factor.
+
+    The certificate is over all states, so the full factor takes over if this one falls short.
+    """
+    dim, width = len(start), len(start) // _NARROWING
+    values, vectors = eigh(unpack(start))
+    narrow = (values[-width] - values[0] < 1e-3 / dim) & (objective.barrier == 0)
+    kept = jnp.where(narrow & (jnp.arange(dim) < dim - width), 0, values)
+    first = stopping.begin(
+        objective, evaluate(objective, pack(compose(kept / kept.sum(), vectors)))
+    )
+
+    def promising(progress: Progress) -> Array:
+        stuck = stationarity(progress.point) < 1e-3 * progress.error
+        return narrow & stopping.unfinished(progress) & ~stuck & (progress.stalls < 3)
+
+    def widened(progress: Progress) -> Progress:
+        noise = jnp.minimum(0.1 * progress.error, 0.05) * jnp.eye(dim) / dim
+        point = evaluate(objective, progress.point.sigma + noise)
+        return stopping.begin(objective, point)._replace(steps=progress.steps)
+
+    end = jax.lax.while_loop(promising, lambda last: one_round(last, width), first)
+    return jax.lax.cond(narrow & stopping.unfinished(end), widened, lambda same: same, end)
 
 
 def _chart(
@@ -54,8 +101,8 @@ def _chart(
     values = jnp.maximum(values, epsilon() / dim)
     pulled = unpack(point.gradient) @ vectors
     pressure = (vectors.conj() * pulled).real.sum(0).clip(0)
-    damping = 0.3 * jnp.sqrt(((pulled.real**2 + pulled.imag**2) * values)[:, -rank:].sum())
-    curvature = dim**0.25 * (values[:, None] + values[-rank:]) + pressure[:, None] + damping
+    damping = 0.1 * jnp.sqrt(((pulled.real**2 + pulled.imag**2) * values)[:, -rank:].sum())
+    curvature = 1.3 * (values[:, None] + values[-rank:]) ** 0.85 + pressure[:, None] + damping
     curvature += 2 * barrier / (values[:, None] + values[-rank:])
     scales = jax.lax.rsqrt(2 * curvature)
     diagonal = jnp.eye(dim, rank, rank - dim) * jnp.sqrt(values[-rank:]) / scales
@@ -84,7 +131,7 @@ class _Memory(NamedTuple):
         usable = accepted & (curvature > 0)
         move, change = jnp.where(usable, move, 0), jnp.where(usable, change, 0)
         moves = jax.lax.dynamic_update_index_in_dim(self.moves, move, row, 0)
-        here = usable & (jnp.arange(_ROUND_STEPS) == row)
+        here = usable & (jnp.arange(len(moves)) == row)
         column = (here - self.inverse_triangle @ (moves @ change)) / curvature
         return _Memory(
             moves,
@@ -120,16 +167,22 @@ def _descend(
 ) -> tuple[Point, Array]:
     """Iterate until the gradient has shrunk by `reduction`."""
     (gradient,) = jax.vjp(chart, position)[1](point.gradient)
+    slopes = objective.gradient_near(point.sigma, point.gradient)
+    size = _ROUND_STEPS if len(point.sigma) < _LARGE_DIMENSION else _LARGE_ROUND_STEPS
     small_enough = reduction**2 * (gradient @ gradient)
 
     def unfinished(search: _Search) -> Array:
         steep = (search.gradient @ search.gradient > small_enough) | (search.steps == 0)
-        return steep & (search.steps < max_steps)
+        return steep & (search.steps < jnp.minimum(size, max_steps))
 
     def step(search: _Search) -> _Search:
         move = search.length * search.memory.direction(search.gradient)
         sigma, pull_back = jax.vjp(chart, search.position + move)
-        trial = evaluate(objective, sigma)
+        trial = (
+            evaluate(objective, sigma)
+            if slopes is None
+            else _by_slopes(search.point, sigma, slopes(sigma))
+        )
         (gradient,) = pull_back(trial.gradient)
         before, after = search.gradient @ move, gradient @ move
         rise = trial.value - search.point.value
@@ -151,8 +204,19 @@ def _descend(
             search.steps + 1,
         )
 
-    rows, one = jnp.zeros((_ROUND_STEPS, position.size)), jnp.ones(())
-    memory = _Memory(rows, rows, jnp.zeros((_ROUND_STEPS,) * 2), jnp.zeros(_ROUND_STEPS), one)
+    rows, one = jnp.zeros((size, position.size)), jnp.ones(())
+    memory = _Memory(rows, rows, jnp.zeros((size, size)), jnp.zeros(size), one)
     start = _Search(position, gradient, point, memory, one, jnp.int32(0))
     search = jax.lax.while_loop(unfinished, step, start)
-    return search.point, search.steps
+    if slopes is None:
+        return search.point, search.steps
+    # The certificate rests on the exact gradient.
+    return search.point._replace(
+        gradient=evaluate(objective, search.point.sigma).gradient
+    ), search.steps
+
+
+def _by_slopes(last: Point, sigma: Packed, gradient: Packed) -> Point:
+    """The value follows by the trapezoidal rule, which spares a logarithm for each count."""
+    rise = ((last.gradient + gradient) * (sigma - last.sigma)).sum() / 2
+    return Point(sigma, last.value + rise, gradient)

@@ -85,7 +85,7 @@ class Config(Study):
         )
         figure, fit = _Fidelity(ket), fit_quietly(data, MLE())
         value, void = evaluate(figure, fit.rho), fit.status._is_void
-        drawn = replicate(keys[2], data, fit, figure, MLE(), self.resamples)
+        drawn = replicate(keys[2], data, fit, figure, MLE(), self.resamples, twice=True)
         redrawn = replicate(keys[2], data, fit, figure, MLE(), self.resamples, parametric=False)
         bounds = [bound(data, ket, (1 + level) / 2) for bound in (lower_bound, upper_bound)]
         intervals = {

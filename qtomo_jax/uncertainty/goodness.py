@@ -79,7 +79,7 @@ def goodness_of_fit(
     """Test the counts against their fit, by maximum likelihood unless told otherwise.
 
     The p-value is that of Pearson's χ². That law fails where counts are low or the fit lies on the
-    boundary; there, or if `resamples` is given, it comes from a parametric bootstrap of the
+    boundary; there, or if `resamples` is given, it comes from a double bootstrap of the
     deviance, which needs a `key`.
     """
     check_counted(data)
@@ -88,7 +88,7 @@ def goodness_of_fit(
     found = asymptotic(data, fit, estimator)
     doubtful = not is_traced(found) and not np.all(found.reliable)
     if resamples is not None or (key is not None and (doubtful or is_traced(found))):
-        replicas = replicate(check_key(key), data, fit, jnp.trace, estimator, resamples)
+        replicas = replicate(check_key(key), data, fit, jnp.trace, estimator, resamples, twice=True)
         return resampled(found, replicas)
     if doubtful:
         warnings.warn(
@@ -110,6 +110,12 @@ def asymptotic(data: Data, fit: Estimate, estimator: Estimator) -> Goodness:
 @compiled
 def resampled(found: Goodness, replicas: Replicas) -> Goodness:
     worse = replicas.deviances >= found.deviance.reshape(-1, 1) - _TIE
+    if replicas.second_deviances is not None:
+        # The fast double bootstrap (Davidson and MacKinnon 2007). A fit has a lower rank than the
+        # truth, so its resamples fit worse; the second round measures by how much.
+        descending = jnp.sort(replicas.second_deviances, descending=True)
+        limit = jnp.take_along_axis(descending, (worse.sum(1, keepdims=True) - 1).clip(0), 1)
+        worse = (replicas.deviances >= limit - _TIE) & worse.any(1, keepdims=True)
     chance = (replicas.weights * worse).sum(1)
     if not replicas.exact:
         count = (replicas.weights > 0).sum(1)

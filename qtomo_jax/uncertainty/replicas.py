@@ -42,6 +42,7 @@ class Replicas(NamedTuple):
     failures: Array
     failure_rate: Array
     exact: bool
+    second_deviances: Float[Array, "sets replicas"] | None = None
 
 
 def replicate(
@@ -52,10 +53,12 @@ def replicate(
     estimator: Estimator,
     resamples: int | None,
     parametric: bool = True,
+    twice: bool = False,
 ) -> Replicas:
+    """With `twice`, each random replica is itself resampled once, for that deviance alone."""
     data, batch = replace(data, names=None, notes=()), data.batch_shape
     means = flatten_batch(fitted_means(data, fit.rho) if parametric else data.counts, batch, 2)
-    draw_key, fit_key = jax.random.split(key)
+    draw_key, fit_key, second_key = jax.random.split(key, 3)
     totals = None if resamples is not None else _enumerable_totals(data, estimator)
     if totals is not None:
         outcomes = enumerate_outcomes(data.measurement, totals)
@@ -66,17 +69,22 @@ def replicate(
     count = whole_number("resamples", DEFAULT_RESAMPLES if resamples is None else resamples, 2)
     check_entries("the resamples", length := len(means) * count)
     size = even_size(length, max(1, _STAGE_ENTRIES // math.prod(data.measurement.shape)))
-    parts = []
+    parts, seconds = [], []
     with progress("Resamples", length) as advance:
         for start in range(0, length, size):
             indices = np.arange(start, start + size).clip(max=length - 1)
             drawn = _draw(draw_key, data, means, indices, indices // count)
             stage_key = fit_key if estimator._needs_key(data) else None
-            parts.append(
-                _assess(drawn, fit_quietly(drawn, estimator, stage_key, first=start), function)
-            )
+            refit = fit_quietly(drawn, estimator, stage_key, first=start)
+            parts.append(_assess(drawn, refit, function))
+            if twice:
+                expected = fitted_means(drawn, refit.rho)
+                drawn = _draw(second_key, drawn, expected, indices, np.arange(size))
+                refit = fit_quietly(drawn, estimator, stage_key, first=start)
+                seconds.append(_assess(drawn, refit, function))
             advance(size)
-    return Replicas(*_gathered(parts, len(means), count), exact=False)
+    second = _gathered(seconds, len(means), count)[1] if twice else None
+    return Replicas(*_gathered(parts, len(means), count), exact=False, second_deviances=second)
 
 
 @compiled

@@ -67,3 +67,13 @@ def test_unbiased_bases_reach_the_gill_massar_bound_at_the_centre():
     law = predicted_infidelity(mub(3), np.eye(3) / 3, 250)
     assert law.mean == pytest.approx(gill_massar(3, 1000))
     assert np.isinf(predicted_infidelity(pauli(2), state(1), 100, rank=4).mean)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("fidelity", "shots"), [(0.7, 50), (0.7, 1000), (0.98, 1000)])
+def test_p_values_are_uniform_where_the_fit_loses_rank(fidelity, shots):
+    rho = qtomo.states.with_white_noise(random_state(0, 16, 1), fidelity)
+    data = qtomo.simulate(KEY, rho, pauli(4), shots, batch=100)
+    chances = np.asarray(goodness_of_fit(data, key=jax.random.key(1), resamples=49).p_value)
+    print(fidelity, shots, (chances <= 0.1).mean(), stats.kstest(chances, "uniform").pvalue)
+    assert stats.kstest(chances, "uniform").pvalue > 0.01
