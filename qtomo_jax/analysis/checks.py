@@ -12,11 +12,11 @@ from qtomo_jax.analysis.options import Options
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.model.data import Data
+from qtomo_jax.model.data import Data, replace
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.uncertainty.bounds import linear_figures
 from qtomo_jax.uncertainty.goodness import Goodness, asymptotic, resampled
-from qtomo_jax.uncertainty.replicas import replicate
+from qtomo_jax.uncertainty.replicas import misfits, replicate
 
 _SIGNIFICANCE = 0.01
 
@@ -36,7 +36,7 @@ def first_test(data: Data, fits: Estimate, estimator: Estimator) -> Test:
     return Test(jax.device_get(asymptotic(data, fits, estimator)), estimator, fits, is_own)
 
 
-def fit_quality(data: Data, test: Test, bars: Bars, options: Options) -> dict[str, np.ndarray]:
+def fit_quality(data: Data, test: Test, bars: Bars, options: Options) -> dict[str, Any]:
     """Goodness of fit, resampled where need be, and whether it speaks against shot noise."""
     found, estimator, fits, _ = test
     replicas = bars.replicas if test.is_own else None
@@ -45,9 +45,13 @@ def fit_quality(data: Data, test: Test, bars: Bars, options: Options) -> dict[st
     if resamples is not None and not found.reliable.all():
         key = jax.random.key(options.seed + 1)
         replicas = replicas or replicate(
-            key, data, fits, jnp.trace, estimator, resamples, twice=True
+            key, data, fits, jnp.trace, estimator, resamples, tested=True
         )
-        chance = np.asarray(resampled(found, replicas).p_value)
+        chance = np.asarray(
+            resampled(
+                found, misfits(replace(data, names=None, notes=()), fits.rho), replicas
+            ).p_value
+        )
         suspect &= found.reliable | (chance <= max(level, 1.5 / (1 + resamples)))
         changes = {"p_value": np.where(found.reliable, found.p_value, chance)}
         return vars(found) | changes | {"reliable": np.isfinite(chance), "suspect": suspect}

@@ -54,8 +54,8 @@ def affordable_resamples(data: Data, options: Options) -> int | None:
     return count if count >= _FEWEST_RESAMPLES and options.errors == "auto" else None
 
 
-def error_bars(data: Data, fits: Estimate, merit: Merit, options: Options, twice: bool) -> Bars:
-    """With `twice`, any resamples serve a test of the fit as well."""
+def error_bars(data: Data, fits: Estimate, merit: Merit, options: Options, tested: bool) -> Bars:
+    """With `tested`, any resamples serve a test of the fit as well."""
     values = np.asarray(evaluate(merit, fits.rho))
     bars = Bars({"value": values, "error": np.full(values.shape, np.nan)})
     if options.errors == "none":
@@ -68,7 +68,7 @@ def error_bars(data: Data, fits: Estimate, merit: Merit, options: Options, twice
         bars.method = "posterior means and deviations"
         bars.columns = _columns(fits.summary(merit, options.confidence), "value", "interval")
     elif resamples is not None:
-        _resample(bars, data, fits, merit, options, resamples, twice)
+        _resample(bars, data, fits, merit, options, resamples, tested)
     else:
         _propagate(bars, data, merit, options)
     _add_parameter_errors(bars, data, merit, options)
@@ -86,10 +86,10 @@ def _resample(
     merit: Merit,
     options: Options,
     resamples: int,
-    twice: bool,
+    tested: bool,
 ) -> None:
     key = jax.random.key(options.seed + 1)
-    bars.replicas = replicate(key, data, fits, merit, options.estimator, resamples, twice=twice)
+    bars.replicas = replicate(key, data, fits, merit, options.estimator, resamples, tested=tested)
     found = resampling.summarise(
         bars.columns["value"], fits.status._is_void, bars.replicas, options.confidence, "basic"
     )

@@ -67,8 +67,8 @@ def summarise(
     merit = Merit(data.measurement.dims, target)
     counted = options.errors != "none" and not why_no_errors(data)
     test = first_test(data, fits, estimator) if counted else None
-    twice = test is not None and test.is_own and not test.found.reliable.all()
-    bars = error_bars(data, fits, merit, options, twice)
+    tested = test is not None and test.is_own and not test.found.reliable.all()
+    bars = error_bars(data, fits, merit, options, tested)
     goodness = linear = None
     if test is not None:
         goodness = fit_quality(data, test, bars, options)

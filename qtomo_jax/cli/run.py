@@ -1,5 +1,6 @@
 """`qtomo run`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -21,6 +22,8 @@ def run(
     process_id: Annotated[int | None, Option(help="This one's number, from 0.", min=0)] = None,
 ) -> None:
     """Run a study, and print its tables. Under SLURM, the tasks share it."""
+    # A study keeps every core busy with fits, and OpenBLAS's own threads spin while they wait.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     configure_jax()
     leading = join_job(coordinator, processes, process_id)
     from qtomo_jax.report.text import render_sheet

@@ -24,7 +24,7 @@ from qtomo_jax.states.sampling import random_ket
 from qtomo_jax.studies.config import Sampler, Study
 from qtomo_jax.studies.work import Work
 from qtomo_jax.uncertainty import goodness, lower_bound, propagate, unbiased, upper_bound
-from qtomo_jax.uncertainty.replicas import evaluate, replicate
+from qtomo_jax.uncertainty.replicas import evaluate, misfits, replicate
 from qtomo_jax.uncertainty.resampling import INTERVALS, summarise
 
 _ROUNDING = 1e-9
@@ -85,7 +85,7 @@ class Config(Study):
         )
         figure, fit = _Fidelity(ket), fit_quietly(data, MLE())
         value, void = evaluate(figure, fit.rho), fit.status._is_void
-        drawn = replicate(keys[2], data, fit, figure, MLE(), self.resamples, twice=True)
+        drawn = replicate(keys[2], data, fit, figure, MLE(), self.resamples, tested=True)
         redrawn = replicate(keys[2], data, fit, figure, MLE(), self.resamples, parametric=False)
         bounds = [bound(data, ket, (1 + level) / 2) for bound in (lower_bound, upper_bound)]
         intervals = {
@@ -97,7 +97,7 @@ class Config(Study):
             "Hoeffding": np.stack(bounds, -1),
         }
         found = goodness.asymptotic(data, fit, MLE())
-        chances = np.asarray(goodness.resampled(found, drawn).p_value)
+        chances = np.asarray(goodness.resampled(found, misfits(data, fit.rho), drawn).p_value)
         return {name: np.asarray(ends) for name, ends in intervals.items()}, chances
 
     def _normal(self, found: Any) -> np.ndarray:

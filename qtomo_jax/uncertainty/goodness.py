@@ -15,7 +15,7 @@ from qtomo_jax.estimators.estimate import check_estimator, estimate
 from qtomo_jax.estimators.iterative import Iterative
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.batches import map_data_sets
-from qtomo_jax.model.data import Data, is_multinomial
+from qtomo_jax.model.data import Data, is_multinomial, replace
 from qtomo_jax.model.likelihood import background, signal_exposure
 from qtomo_jax.model.losses import ScaledCounts
 from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced, select
@@ -25,12 +25,13 @@ from qtomo_jax.numerics.precision import compiled, epsilon
 from qtomo_jax.solvers.implicit import face
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.uncertainty.noise import check_counted, deviances, spreads
-from qtomo_jax.uncertainty.replicas import Replicas, fitted_means, replicate
+from qtomo_jax.uncertainty.replicas import Replicas, fitted_means, misfits, replicate
 
 # Cochran's rule for the χ² approximation.
 _SMALL_MEAN, _MOST_SMALL_SHARE, _LEAST_MEAN = 5, 0.2, 1
 # Deviances closer than the solver's tolerance are ties.
 _TIE = 1e-3
+_EXTREME = 0.002
 
 
 class Goodness(eqx.Module):
@@ -79,8 +80,8 @@ def goodness_of_fit(
     """Test the counts against their fit, by maximum likelihood unless told otherwise.
 
     The p-value is that of Pearson's χ². That law fails where counts are low or the fit lies on the
-    boundary; there, or if `resamples` is given, it comes from a double bootstrap of the
-    deviance, which needs a `key`.
+    boundary; there, or if `resamples` is given, it comes from a parametric bootstrap, which
+    needs a `key`.
     """
     check_counted(data)
     estimator = check_estimator(estimator, data)
@@ -88,8 +89,10 @@ def goodness_of_fit(
     found = asymptotic(data, fit, estimator)
     doubtful = not is_traced(found) and not np.all(found.reliable)
     if resamples is not None or (key is not None and (doubtful or is_traced(found))):
-        replicas = replicate(check_key(key), data, fit, jnp.trace, estimator, resamples, twice=True)
-        return resampled(found, replicas)
+        replicas = replicate(
+            check_key(key), data, fit, jnp.trace, estimator, resamples, tested=True
+        )
+        return resampled(found, misfits(replace(data, names=None, notes=()), fit.rho), replicas)
     if doubtful:
         warnings.warn(
             "counts are low or the fit lies on the boundary, so the p-value is rough; pass "
@@ -108,15 +111,19 @@ def asymptotic(data: Data, fit: Estimate, estimator: Estimator) -> Goodness:
 
 
 @compiled
-def resampled(found: Goodness, replicas: Replicas) -> Goodness:
-    worse = replicas.deviances >= found.deviance.reshape(-1, 1) - _TIE
-    if replicas.second_deviances is not None:
-        # The fast double bootstrap (Davidson and MacKinnon 2007). A fit has a lower rank than the
-        # truth, so its resamples fit worse; the second round measures by how much.
-        descending = jnp.sort(replicas.second_deviances, descending=True)
-        limit = jnp.take_along_axis(descending, (worse.sum(1, keepdims=True) - 1).clip(0), 1)
-        worse = (replicas.deviances >= limit - _TIE) & worse.any(1, keepdims=True)
-    chance = (replicas.weights * worse).sum(1)
+def resampled(found: Goodness, seen: Array, replicas: Replicas) -> Goodness:
+    """From the `misfits` of the data, and those of the replicas.
+
+    A fit has a lower rank than the truth, so its replicas have larger deviances, and their p-value
+    is too high. The inconsistency does not depend on the boundary, but cannot see it crossed. So it
+    gives the p-value, unless the deviance is extreme or the counts cannot be inconsistent.
+    """
+    worse = replicas.misfits >= seen.reshape(-1, 1, 2) - np.array([_TIE, epsilon() ** 0.5])
+    by_deviance, chance = (replicas.weights[..., None] * worse).sum(1).T
+    redundant = replicas.misfits[..., 1].max(1) > epsilon() ** 0.5
+    chance = jnp.where(
+        redundant & (by_deviance > _EXTREME), chance, jnp.minimum(chance, by_deviance)
+    )
     if not replicas.exact:
         count = (replicas.weights > 0).sum(1)
         chance = (1 + count * chance) / (1 + count)

@@ -5,9 +5,10 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
 from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.measurements.maps import Table
 from qtomo_jax.model.data import Data, check_data, is_gaussian, is_multinomial, replace
-from qtomo_jax.model.likelihood import TABLE, check_raw_counts
+from qtomo_jax.model.likelihood import TABLE, background, check_raw_counts, signal_exposure
 from qtomo_jax.numerics.arrays import is_traced, select
 from qtomo_jax.numerics.precision import epsilon
 
@@ -62,3 +63,18 @@ def deviances(data: Data, means: Array) -> Array:
         return (counts - means) ** 2 / spreads(data, means).clip(epsilon() ** 2)
     means = means.clip(epsilon() ** 2)
     return 2 * (xlogy(counts, counts / means) - (counts - means)).clip(0)
+
+
+def inconsistency(_: None, data: Data) -> Float[Array, ""]:
+    """What no Hermitian matrix can fit of one data set, as a share of its shot noise."""
+    frame, exposure = as_frame(data.measurement), signal_exposure(data)
+    arrange, scale = frame.linear_map.arrange, jnp.where(exposure > 0, exposure, 1)
+    values, weights = arrange((data.counts - background(data)) / scale), arrange(exposure)
+    matrix = frame.inverse(
+        values, weights, is_multinomial(data), frame.spans(exposure > 0)
+    ).solution
+    noise, totals = spreads(data, data.counts), data.counts.sum(-1, keepdims=True).clip(epsilon())
+    noise *= select(is_multinomial(data), 1 - noise / totals, 1.0)
+    return (
+        weights @ (values - frame.linear_map(matrix)) ** 2 / (noise / scale).sum().clip(epsilon())
+    )

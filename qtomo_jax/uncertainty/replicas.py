@@ -14,6 +14,7 @@ from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import probabilities
+from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.data import Data, is_gaussian, is_multinomial, replace
 from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes
 from qtomo_jax.model.likelihood import TABLE, mean_counts
@@ -24,7 +25,7 @@ from qtomo_jax.numerics.batching import even_size, flatten_batch, member_keys
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.numerics.progress import progress
 from qtomo_jax.states.convert import Rho
-from qtomo_jax.uncertainty.noise import deviances
+from qtomo_jax.uncertainty.noise import deviances, inconsistency
 
 Function: TypeAlias = Callable[[Rho], Any]
 
@@ -37,12 +38,11 @@ class Replicas(NamedTuple):
     """For each data set, flattened. A replica whose fit did not converge has the weight 0."""
 
     values: Inexact[Array, "sets replicas *figures"]
-    deviances: Float[Array, "sets replicas"]
+    misfits: Float[Array, "sets replicas kinds"]
     weights: Float[Array, "sets replicas"]
     failures: Array
     failure_rate: Array
     exact: bool
-    second_deviances: Float[Array, "sets replicas"] | None = None
 
 
 def replicate(
@@ -53,38 +53,32 @@ def replicate(
     estimator: Estimator,
     resamples: int | None,
     parametric: bool = True,
-    twice: bool = False,
+    tested: bool = False,
 ) -> Replicas:
-    """With `twice`, each random replica is itself resampled once, for that deviance alone."""
+    """If `tested`, each replica has the misfits that a test of the fit compares."""
     data, batch = replace(data, names=None, notes=()), data.batch_shape
     means = flatten_batch(fitted_means(data, fit.rho) if parametric else data.counts, batch, 2)
-    draw_key, fit_key, second_key = jax.random.split(key, 3)
+    draw_key, fit_key = jax.random.split(key)
     totals = None if resamples is not None else _enumerable_totals(data, estimator)
     if totals is not None:
         outcomes = enumerate_outcomes(data.measurement, totals)
-        found = _assess(outcomes, fit_quietly(outcomes, estimator), function)
+        found = _assess(outcomes, fit_quietly(outcomes, estimator), function, tested)
         shared = [jnp.broadcast_to(x, (len(means), *x.shape)) for x in found]
         return Replicas(*_weighted(shared, _chances(means, tuple(totals))), exact=True)
 
     count = whole_number("resamples", DEFAULT_RESAMPLES if resamples is None else resamples, 2)
     check_entries("the resamples", length := len(means) * count)
     size = even_size(length, max(1, _STAGE_ENTRIES // math.prod(data.measurement.shape)))
-    parts, seconds = [], []
+    parts = []
     with progress("Resamples", length) as advance:
         for start in range(0, length, size):
             indices = np.arange(start, start + size).clip(max=length - 1)
             drawn = _draw(draw_key, data, means, indices, indices // count)
             stage_key = fit_key if estimator._needs_key(data) else None
             refit = fit_quietly(drawn, estimator, stage_key, first=start)
-            parts.append(_assess(drawn, refit, function))
-            if twice:
-                expected = fitted_means(drawn, refit.rho)
-                drawn = _draw(second_key, drawn, expected, indices, np.arange(size))
-                refit = fit_quietly(drawn, estimator, stage_key, first=start)
-                seconds.append(_assess(drawn, refit, function))
+            parts.append(_assess(drawn, refit, function, tested))
             advance(size)
-    second = _gathered(seconds, len(means), count)[1] if twice else None
-    return Replicas(*_gathered(parts, len(means), count), exact=False, second_deviances=second)
+    return Replicas(*_gathered(parts, len(means), count), exact=False)
 
 
 @compiled
@@ -100,6 +94,14 @@ def fitted_means(data: Data, rho: Rho) -> Array:
     """Linear inversion may predict a negative count, which cannot be drawn."""
     chances = probabilities(data.measurement, rho)
     return mean_counts(data, chances if is_gaussian(data) else chances.clip(0))
+
+
+@compiled
+def misfits(data: Data, rho: Rho) -> Float[Array, "*batch 2"]:
+    """The deviance of each fit, and the inconsistency of its counts."""
+    deviance = deviances(data, fitted_means(data, rho)).sum(TABLE)
+    excess = map_data_sets(inconsistency, None, data, passes=10, label="Tests")
+    return jnp.stack([deviance, excess], -1)
 
 
 def _enumerable_totals(data: Data, estimator: Estimator) -> list[int] | None:
@@ -139,8 +141,10 @@ def _draw(key: PRNGKeyArray, data: Data, means: Array, indices: Any, sources: An
 
 
 @compiled
-def _assess(data: Data, fit: Estimate, function: Function) -> tuple[Array, Array, Array]:
-    misfit = deviances(data, fitted_means(data, fit.rho)).sum(TABLE)
+def _assess(
+    data: Data, fit: Estimate, function: Function, tested: bool
+) -> tuple[Array, Array, Array]:
+    misfit = misfits(data, fit.rho) if tested else jnp.zeros((*data.batch_shape, 0))
     return evaluate(function, fit.rho), misfit, fit.converged
 
 
@@ -153,8 +157,8 @@ def _gathered(parts: list[Any], sets: int, count: int) -> tuple[Array, ...]:
 
 @compiled
 def _weighted(found: list[Array], chances: Array) -> tuple[Array, ...]:
-    values, misfits, converged = found
+    values, tests, converged = found
     weights = chances * converged
     failed = ~converged & (chances > 0)
     normalised = weights / weights.sum(1, keepdims=True)
-    return values, misfits, normalised, failed.sum(1), (chances * failed).sum(1)
+    return values, tests, normalised, failed.sum(1), (chances * failed).sum(1)

@@ -70,7 +70,7 @@ def test_unbiased_bases_reach_the_gill_massar_bound_at_the_centre():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("fidelity", "shots"), [(0.7, 50), (0.7, 1000), (0.98, 1000)])
+@pytest.mark.parametrize(("fidelity", "shots"), [(0.7, 50), (0.7, 1000), (0.98, 1000), (1, 50)])
 def test_p_values_are_uniform_where_the_fit_loses_rank(fidelity, shots):
     rho = qtomo.states.with_white_noise(random_state(0, 16, 1), fidelity)
     data = qtomo.simulate(KEY, rho, pauli(4), shots, batch=100)
