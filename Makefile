@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test reproduce lint bench
+.PHONY: demo test reproduce notebooks lowest lint bench docs
 
 demo: .venv/.dev
 	$(BIN)/qtomo fit --example james2001
@@ -10,8 +10,17 @@ demo: .venv/.dev
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2
 
-reproduce: .venv/.dev
+reproduce: .venv/.dev .venv/.docs
 	$(BIN)/pytest -q -m long --durations=0
+
+notebooks: .venv/.dev .venv/.docs
+	$(BIN)/pytest -q -m long -k notebook --durations=0
+
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-lowest/bounds.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/bounds.txt --editable ".[dev]"
+	.venv-lowest/bin/pytest -q -n 2
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -21,8 +30,11 @@ lint: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python -m bench
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+
 # One stamp for each extra of pyproject.toml.
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml
+.venv/.dev .venv/.bench .venv/.docs: .venv/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,0 +1,90 @@
+"""Programs and files of any release keep working. Run this file to list the names as they are now."""
+
+import dataclasses
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+
+import qtomo_jax as qtomo
+from qtomo_jax.cli.app import app
+
+FIXTURES = Path(__file__).with_name("fixtures")
+
+
+def signature(function):
+    def plain(parameter):
+        default = parameter.default
+        simple = default is parameter.empty or isinstance(default, str | int | float | tuple | None)
+        return parameter.replace(annotation=parameter.empty, default=default if simple else ...)
+
+    return str(inspect.Signature(list(map(plain, inspect.signature(function).parameters.values()))))
+
+
+def entries(name, value):
+    if inspect.ismodule(value):
+        for member in value.__all__:
+            yield from entries(f"{name}.{member}", getattr(value, member))
+    elif inspect.isclass(value):
+        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+        members = {x for x in (*dir(value), *(field.name for field in fields)) if x[0] != "_"}
+        yield name + (signature(value.__init__) if inspect.isfunction(value.__init__) else "")
+        for member in sorted(members - {*dir(tuple), *dir(Exception)}):
+            method = getattr(value, member, None)
+            yield f"{name}.{member}{signature(method) if inspect.isroutine(method) else ''}"
+    else:
+        yield name + signature(value)
+
+
+def public_api():
+    yield from entries("qtomo", qtomo)
+    yield from entries("qtomo.plot", qtomo.plot)
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"qtomo {name} {option.opts[0]}" for option in command.params)
+
+
+def test_the_public_names_and_signatures_are_those_pinned():
+    pinned = Path(__file__).with_name("public_api.txt").read_text("utf-8").splitlines()
+    assert set(public_api()) == set(pinned)
+
+
+def test_stored_results_open():
+    (result,) = qtomo.load(FIXTURES / "results-1.json")
+    assert result.rho[0, 1] == pytest.approx(-0.4j) and result.details["residuals"][
+        "labels"
+    ] == list("XYZ")
+
+
+def test_a_stored_plan_opens():
+    np.testing.assert_array_equal(
+        qtomo.read(FIXTURES / "plan-1.csv").counts.sum(-1), [500, 500, 300]
+    )
+
+
+def test_a_stored_loop_resumes(tmp_path):
+    loop = qtomo.adaptive.Loop.resume(shutil.copy(FIXTURES / "loop-1.npz", tmp_path))
+    loop.tell([1, 2, 3, 4])
+    assert loop.data.counts.tolist() == [[40, 30, 20, 10], [1, 2, 3, 4]]
+    assert qtomo.read(FIXTURES / "loop-1.npz").counts.sum() == 100
+
+
+def test_a_stored_config_resumes_from_its_stored_checkpoint(qtomo_command, monkeypatch):
+    Path("out").mkdir()
+    shutil.copy(FIXTURES / "checkpoint-1.json", "out/checkpoint.json")
+    monkeypatch.delattr("qtomo_jax.studies.scatter.fit_quietly")
+    assert qtomo_command("run", FIXTURES / "config-1.toml", "--out", "out").code == 0
+    stored, made = (
+        json.loads(x.read_text()) for x in (FIXTURES / "study-1.json", Path("out/results.json"))
+    )
+    assert (
+        made["format"] == stored["format"]
+        and made["tables"]["accuracy"] == stored["tables"]["accuracy"]
+    )
+
+
+if __name__ == "__main__":
+    print("\n".join(public_api()))
