@@ -1,10 +1,14 @@
 """Tests run in double precision, with compiled programs cached between runs."""
 
 import os
+from importlib import metadata
 from pathlib import Path
 
 # OpenBLAS threads spin while they wait, which starves the other test process.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# XLA's older code generator, while it lasts, compiles in half the time.
+if metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest

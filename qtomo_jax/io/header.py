@@ -71,6 +71,15 @@ def find_header(grid: Grid, needs_counts: bool = True) -> tuple[Sequence[str], R
     )
 
 
+def has_header(grid: Grid) -> bool:
+    """Whether the columns can be told, from a header or from a plain shape."""
+    try:
+        find_header(grid)
+    except InputError:
+        return False
+    return True
+
+
 def shortened(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:60] + "…")
 

@@ -17,7 +17,7 @@ from qtomo_jax.io.dictionaries import read_dictionary
 from qtomo_jax.io.expectations import read_expectations
 from qtomo_jax.io.grid import Grid
 from qtomo_jax.io.kwiat_json import read_kwiat_json
-from qtomo_jax.io.numbers import parse_complex
+from qtomo_jax.io.kwiat_table import bare_matrix
 from qtomo_jax.io.options import ReadOptions, Selection
 from qtomo_jax.io.plans import check_plan_format
 from qtomo_jax.io.qiskit import find_circuits, read_circuits
@@ -139,7 +139,7 @@ def _kwiat_text(content: Text, options: ReadOptions) -> Data:
 
 
 def _table(grid: Grid, options: ReadOptions) -> Data:
-    if (matrix := _bare_numbers(grid)) is not None and kwiat.fits_layout(matrix):
+    if (matrix := bare_matrix(grid)) is not None:
         data = kwiat.read_matrix(matrix, None, kwiat.Settings.given(options))
         return data._noted("The table has no header, and was read in the Kwiat library's layout.")
     columns = Columns(grid, options.decimal)
@@ -152,31 +152,3 @@ def _table(grid: Grid, options: ReadOptions) -> Data:
         if options.selection
         else read_counts(columns, options.right)
     )
-
-
-def _bare_numbers(grid: Grid) -> np.ndarray | None:
-    """The table below any title, if it is nothing but numbers."""
-    rows = []
-    for index, row in enumerate(grid.rows):
-        cells = list(row[:-1] if not row[-1] else row)
-        numbers = [
-            parse_complex(cell if grid.delimiter == "," else cell.replace(",", "."))
-            for cell in cells
-        ]
-        if (
-            not rows
-            and (len(list(filter(None, cells))) < 5 or set(numbers) == {None})
-            and index < 5
-        ):
-            continue
-        if None in numbers or (rows and len(numbers) != len(rows[0])):
-            if len(rows) > 2 and kwiat.fits_layout(np.array(rows)):
-                grid.fail(index, f"expected {len(rows[0])} numbers, as on the lines above")
-            return None
-        rows.append(numbers)
-    has_header = (
-        rows
-        and len(grid.rows) > len(rows)
-        and len(list(filter(None, grid.rows[-len(rows) - 1]))) == len(rows[0])
-    )
-    return np.array(rows) if rows and not has_header else None

@@ -17,6 +17,7 @@ from qtomo_jax.storage.files import decode, read_bytes
 
 _JSON_START = re.compile(r'\s*(?:\{\s*["\'}]|\{\s*$|\[\s*(?:[\[{\]]|[-\d.]+\s*,))')
 _FENCE = re.compile(r"\A\s*```\w*[ \t]*\r?\n|\n```\s*\Z")
+_LEADING_COMMENT = re.compile(r"\A(?:[ \t]*(?://|#).*)")
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as .xlsx or .csv",
     b"\x80\x04\x95": "a pickle, which is never loaded; save the counts as JSON",
@@ -58,7 +59,7 @@ def opened(
     if content.startswith(archives.NPY_MARK):
         return name, archives.read_array(content, name), []
     text, notes = decode(content, name, encoding)
-    bare = _FENCE.sub("", text)
+    bare = _LEADING_COMMENT.sub("", _FENCE.sub("", text))
     return name, parse_json(bare, name) if _JSON_START.match(bare) else Text(text, name), notes
 
 

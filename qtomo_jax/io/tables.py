@@ -57,6 +57,12 @@ def read_counts(columns: Columns, right: str) -> Data:
             notes.append(
                 "A projector that is listed several times was counted for as many periods."
             )
+    if (
+        wide
+        and "shots" in columns
+        and not np.allclose(counts.sum(1), columns.numbers("shots"), 0.01)
+    ):
+        notes.append("Some rows' counts do not add up to their shots; the counts were used.")
     if wide and "background" in columns:
         notes.append("The background of a row was taken to apply to each of its outcomes.")
     background = total(_column(columns, "background", 0)) if "background" in columns else None

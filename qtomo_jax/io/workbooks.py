@@ -8,7 +8,7 @@ from typing import Any
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.grid import Grid, split_text
-from qtomo_jax.io.header import find_header
+from qtomo_jax.io.header import has_header
 
 _MOST_CELLS = 20_000_000
 _PLACE = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})([0-9]{1,9})"[^>]*(?<!/)>')
@@ -38,7 +38,7 @@ def read_workbook(
     filled = [title for title, grid in grids.items() if grid.rows]
     if not filled:
         raise InputError(f"{name}: the workbook holds no table")
-    chosen = next((title for title in filled if _has_table(grids[title])), filled[0])
+    chosen = next((title for title in filled if has_header(grids[title])), filled[0])
     others = ", ".join(repr(title) for title in filled if title != chosen)
     return grids[chosen], [f"Sheet {chosen!r} was read, and not {others} (see --sheet)."] * bool(
         others
@@ -75,11 +75,3 @@ def _grid(sheet: Any, name: str) -> Grid:
 
 def _text(cell: Any) -> str:
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
-
-
-def _has_table(grid: Grid) -> bool:
-    try:
-        find_header(grid)
-    except InputError:
-        return False
-    return True

@@ -113,7 +113,7 @@ def expectations(line):
 
 
 FILES = {
-    "dictionary": lambda: json.dumps(dictionary(), indent=1),
+    "dictionary": lambda: "// a run\n" + json.dumps(dictionary(), indent=1),
     "qiskit": lambda: json.dumps(circuits()),
     "kwiat, one detector": lambda: (
         f"conf[ 'nqubits' ] = 2;\ntomo_input = np.array({kwiat_rows(1)})".replace("],", "],\n")
@@ -239,6 +239,7 @@ def bomb():
         (lambda: workbook(long_rows(), C3="#DIV/0!"), "cell C3"),
         (lambda: workbook(long_rows(), C3="=1+1"), "cell C3"),
         (lambda: workbook(long_rows(), XFD1000000=1), "limit"),
+        (lambda: "n/a" + FILES["kwiat table"]()[1:], "line 1: expected 8 numbers"),
         (lambda: "observable,expectation,error\nX,45,0.1", "line 2"),
     ],
 )

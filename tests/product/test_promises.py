@@ -1,4 +1,4 @@
-"""Programs and files of any release keep working. Run this file to list the names as they are now."""
+"""Programs and files of any release keep working. Run this file to list the names of today."""
 
 import dataclasses
 import inspect
