@@ -1,14 +1,10 @@
 """Tests run in double precision, with compiled programs cached between runs."""
 
 import os
-from importlib import metadata
 from pathlib import Path
 
 # OpenBLAS threads spin while they wait, which starves the other test process.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# XLA's older code generator, while it lasts, compiles in half the time.
-if metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest
@@ -18,6 +14,14 @@ ROOT = Path(__file__).parent
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def pytest_configure(config):
+    """The short tests spend their time compiling. The long ones run the code that users get."""
+    if config.option.markexpr == "not long":
+        # XLA's older code generator, while it lasts, is the quicker.
+        older = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
+        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{older}")
 
 
 @pytest.fixture(scope="session")

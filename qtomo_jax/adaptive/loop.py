@@ -125,7 +125,7 @@ class Loop:
 
     def ask(self) -> Request:
         """What to measure next. It stays the same until `tell` accepts its counts."""
-        record, dims = self._record, self._setup.dims
+        record, dims, self._asked = self._record, self._setup.dims, True
         shots = self._schedule.block(record.counts.sum(1).tolist(), math.prod(dims))
         local = None
         if record.local.size:
@@ -142,6 +142,8 @@ class Loop:
         Poisson counts need an `exposure`: one counting time, or one for each outcome.
         """
         old = self._record
+        if not self._asked:
+            raise InputError("counts: the last basis already has its counts; ask for the next")
         seen, times = self._checked(counts, exposure)
         new = dataclasses.replace(
             old, counts=np.vstack([old.counts, seen]), exposure=np.vstack([old.exposure, times])
@@ -149,7 +151,7 @@ class Loop:
         fit, complete = self._refitted(new)
         rho, complete = np.asarray(fit.rho), np.asarray(complete)
         self._commit(self._proposed(dataclasses.replace(new, rho=rho, complete=complete)))
-        self._fit = fit
+        self._fit, self._asked = fit, False
 
     def save(self, path: FilePath) -> None:
         write_atomically(path, self._record.to_bytes())
@@ -180,6 +182,7 @@ class Loop:
         self._setup, self._schedule, self._key, self._record = setup, schedule, key, record
         self._path = None if path is None else os.path.abspath(os.path.expanduser(path))
         self._fit: Estimate | None = None
+        self._asked = True  # counts may be in hand from before a crash
 
     def _checked(self, counts: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
         seen, dim = non_negative("counts", counts), len(self._record.rho)
@@ -187,6 +190,8 @@ class Loop:
             raise InputError(
                 f"counts: expected one for each of {dim} outcomes, got shape {seen.shape}"
             )
+        if (seen % 1).any() and seen.sum() < 1.5:
+            raise InputError("counts: these look like frequencies; give the counts themselves")
         if (exposure is None) == (self._record.description["likelihood"] == "poisson"):
             raise InputError('exposure: give one exactly if the loop has likelihood="poisson"')
         times = non_negative("exposure", 1 if exposure is None else exposure)

@@ -25,7 +25,9 @@ METHODS: dict[str, type[Estimator]] = {
 
 def named_estimator(method: str, **options: Any) -> Estimator:
     """A built-in method, or a user's own as "module:Class". Options that are None are unset."""
-    kind = _imported(method) if ":" in method else METHODS[one_of("method", method, METHODS)]
+    kind = (
+        _imported(method) if ":" in method else METHODS[one_of("method", method.lower(), METHODS)]
+    )
     given = {name: value for name, value in options.items() if value is not None}
     if isinstance(given.get("prior"), str):
         given["prior"] = parse_prior(given["prior"])

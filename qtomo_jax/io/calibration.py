@@ -1,34 +1,52 @@
 """Readout calibration: what was read when each basis state was prepared."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.io.options import Selection
 from qtomo_jax.io.registers import count_of, register_bits
 from qtomo_jax.limits import check_qubits
 
 
-def calibration_counts(
-    entries: Sequence[tuple[Any, Any, Any]], qubits: Sequence[int] | None, reverse: bool = False
-) -> np.ndarray:
-    """Counts [observed, prepared]: over all outcomes if all were prepared, else for each qubit.
+class Register(NamedTuple):
+    """How the data's qubits lie in an outcome's bits. A calibration is written in the same way."""
 
-    With `reverse`, `qubits` count from the right and stay in that order, as in Qiskit.
-    """
+    qubits: int
+    selection: Selection
+    order: str  # "big", "little" or "qiskit"
+
+    def places(self, width: int) -> list[int]:
+        """Each tensor factor's place, from the left, in a calibration of this many qubits."""
+        chosen = self.selection.qubits
+        if chosen is None or max(chosen) >= width:
+            # Qiskit's post-selection names classical bits, which say nothing of the qubits.
+            skipped = (
+                () if width == self.qubits or self.order == "qiskit" else self.selection.postselect
+            )
+            chosen = [place for place in range(width) if place not in skipped]
+        if len(chosen) != self.qubits:
+            raise InputError(
+                f"the calibration is of {width} qubits and the data of {self.qubits}; if it covers "
+                "the whole register, name the data's with --qubits"
+            )
+        mirrored = [width - 1 - place for place in chosen]
+        return {"big": list(chosen), "little": mirrored, "qiskit": mirrored[::-1]}[self.order]
+
+
+def calibration_counts(entries: Sequence[tuple[Any, Any, Any]], register: Register) -> np.ndarray:
+    """Counts [observed, prepared]: over all outcomes if all were prepared, else for each qubit."""
     width = max((len(register_bits(entry[0], 0)) for entry in entries), default=0)
-    places = list(qubits or range(width))
-    if not entries or max(places) >= width:
-        raise InputError(f"the calibration covers {width} qubits, which is too few")
-    places = [width - 1 - place for place in places[::-1]] if reverse else places
+    places = register.places(width)
     size = check_qubits(len(places), "the calibration")
 
     def bits(key: Any) -> list[int]:
-        register = register_bits(key, width)
-        if len(register) > width and not reverse:
-            raise InputError(f"the outcome {register} has more bits than the prepared states")
-        return [int(register[place - width]) for place in places]
+        text = register_bits(key, width)
+        if len(text) > width and register.order != "qiskit":
+            raise InputError(f"the outcome {text} has more bits than the prepared states")
+        return [int(text[place - width]) for place in places]
 
     prepared, observed = (np.array([bits(entry[side]) for entry in entries]) for side in (0, 1))
     counts = np.array([count_of(entry[2], entry[1]) for entry in entries])

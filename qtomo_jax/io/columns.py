@@ -2,19 +2,20 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.grid import Grid
-from qtomo_jax.io.header import find_header, shortened
+from qtomo_jax.io.header import find_header, joined_letters, shortened
 from qtomo_jax.io.numbers import decimal_mark, parse_number
 
 T = TypeVar("T")
 
 _TEXT_ROLES = ("setting", "outcome", "dataset")
+_RATE = re.compile(r"\b([km]?)(?:hz|cps)\b|/ ?s(?:ec)?\b|per sec")
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
@@ -22,6 +23,7 @@ class Columns:
     """The columns that have a role. `notes` tell of whatever was left out or decided."""
 
     def __init__(self, grid: Grid, decimal: str | None = None, needs_counts: bool = True) -> None:
+        grid = joined_letters(grid)
         header, roles, start = find_header(grid, needs_counts)
         self.name, self._grid, self.notes = grid.name, grid, []
         self.titles = {role: title for role, title in zip(roles, header, strict=True) if role}
@@ -79,7 +81,25 @@ class Columns:
             return value
 
         values, places = self.distinct(role, convert)
-        return np.array(values)[places]
+        return np.array(values)[places] * self._unit(role)
+
+    def _unit(self, role: str) -> Any:
+        """What turns a column in percent into shares, and one of rates into counts."""
+        title = self.titles[role].lower()
+        if role in ("expectation", "error") and "%" in title:
+            return 0.01
+        if not (rate := _RATE.search(title)) or not (
+            role in ("counts", "background") or role[0] == "="
+        ):
+            return 1
+        if "time" not in self or re.search(
+            r"\b(ms|min|[uµn]s)\b", self.titles["time"].replace("_", " ")
+        ):
+            raise InputError(
+                f"{self.name}: {self.titles[role]!r} holds rates, whose noise depends on the "
+                "counting time. Add a column of times in seconds, or give counts"
+            )
+        return self.numbers("time", signed=False) * {"k": 1e3, "m": 1e6}.get(rate[1], 1)
 
     def _data_rows(self, header: Sequence[str], start: int, named: bool) -> list[int]:
         rows, kept = self._grid.rows, []

@@ -1,11 +1,13 @@
 """What the columns of a table mean, from its header or, where the shape is plain, without one."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from typing import TypeAlias
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.grid import Grid
+from qtomo_jax.io.numbers import parse_complex
 
 # For each column: a key of _SYNONYMS, a plate such as "h1", "=01" for an outcome, or None.
 Roles: TypeAlias = list[str | None]
@@ -36,6 +38,7 @@ _SIGN_WORDS = {"plus": "+", "minus": "-", "up": "+", "down": "-"}
 _HEADER_ROWS = 100
 
 PROJECTOR = re.compile("[HVDARL]+", re.IGNORECASE)
+_LETTER = re.compile("[HVDARLXYZ]", re.IGNORECASE)
 PAULI = re.compile("[XYZ]+", re.IGNORECASE)
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:e[-+]?\d+)?", re.IGNORECASE)
 
@@ -69,6 +72,25 @@ def find_header(grid: Grid, needs_counts: bool = True) -> tuple[Sequence[str], R
         "projector,counts or setting,outcome,counts or setting,00,01,… or h1,q1,…,counts or "
         f"observable,expectation,error; got {shortened(', '.join(grid.rows[0]))}"
     )
+
+
+def joined_letters(grid: Grid) -> Grid:
+    """A table with a column of letters for each qubit, as one with a column of labels."""
+    last = grid.rows[-1]
+    start = next((i for i, x in enumerate(last) if _LETTER.fullmatch(x)), 0)
+    end = next((i for i in range(start, len(last)) if not _LETTER.fullmatch(last[i])), start)
+    if end - start < 2:
+        return grid
+    rows, begun = list(grid.rows), False
+    for index, row in enumerate(rows):
+        if len(row) <= end:
+            continue
+        cells = row[start:end]
+        begun |= all(map(_LETTER.fullmatch, cells)) and any(map(NUMBER.fullmatch, row[end:]))
+        if not begun and any(role not in (None, "setting") for role in map(_role, cells)):
+            return grid
+        rows[index] = (*row[:start], "".join(cells) if begun else "setting", *row[end:])
+    return dataclasses.replace(grid, rows=rows)
 
 
 def has_header(grid: Grid) -> bool:
@@ -152,7 +174,7 @@ def _plain_roles(rows: Sequence[Sequence[str]]) -> Roles | None:
         return None
     if PROJECTOR.fullmatch(cells[0]):
         return ["setting", "counts"] if len(cells) == 2 else None
-    if any(re.fullmatch("[XYZ]*I[IXYZ]*", other[0].upper()) for other in rows) and len(cells) < 4:
+    if len(cells) < 4 and _are_expectations(rows):
         return ["setting", "expectation", "shots" if cells[-1].isdigit() else "error"][: len(cells)]  # pyright: ignore[reportReturnType]
     if not PAULI.fullmatch(cells[0]):
         return None
@@ -165,3 +187,13 @@ def _plain_roles(rows: Sequence[Sequence[str]]) -> Roles | None:
     if len(cells) == 1 + 2 ** min(qubits, 30):
         return ["setting", *(f"={outcome:0{qubits}b}" for outcome in range(2**qubits))]
     return None
+
+
+def _are_expectations(rows: Sequence[Sequence[str]]) -> bool:
+    """An identity in a label tells, and so do pairs of fractions that are no frequencies."""
+    if any(re.fullmatch("[XYZ]*I[IXYZ]*", row[0].upper()) for row in rows):
+        return True
+    numbers = [[parse_complex(cell.replace(",", ".")) or 0 for cell in row[1:3]] for row in rows]
+    small = all(len(row) == 2 and abs(row[0]) <= 1.1 and 0 < abs(row[1]) < 1 for row in numbers)
+    outcomes = all(row[1] in ("0", "1", "00", "01", "+1", "-1") for row in rows if len(row) > 1)
+    return small and not outcomes and any(abs(sum(row) - 1) > 0.05 for row in numbers)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.io.calibration import calibration_counts
+from qtomo_jax.io.calibration import Register, calibration_counts
 from qtomo_jax.io.options import ReadOptions, Selection
 from qtomo_jax.io.registers import Tally, count_of, register_bits
 from qtomo_jax.measurements.detectors import with_readout
@@ -37,11 +37,12 @@ def read_circuits(circuits: list[Any], options: ReadOptions) -> Data:
         if "m_idx" not in metadata and "state_label" in metadata:
             continue
         try:
-            letters, places = _measured(metadata, chosen)
-            places += list(wanted)
+            letters, places = _measured(metadata, chosen, wanted)
             if len(set(places)) < len(places):
                 raise InputError("a classical bit is used twice, or is post-selected and measured")
-            tally = tally or Tally(Selection(None, dict(enumerate(wanted.values(), len(letters)))))
+            tally = tally or Tally(
+                Selection(None, dict(enumerate(wanted.values(), len(letters) - len(wanted))))
+            )
             registers = (
                 (register_bits(key, max(places) + 1), count_of(n, key)) for key, n in counts.items()
             )
@@ -57,7 +58,8 @@ def read_circuits(circuits: list[Any], options: ReadOptions) -> Data:
     data = tally.data(notes=list(notes))
     if not (prepared := prepared_counts(circuits)):
         return data
-    calibration = calibration_counts(prepared, chosen, reverse=True)
+    register = Register(len(data.measurement.dims), options.selection, "qiskit")
+    calibration = calibration_counts(prepared, register)
     data = replace(data, measurement=with_readout(data.measurement, calibration=calibration))
     return data._noted("The experiment's own readout calibration is part of the model.")
 
@@ -90,8 +92,10 @@ def _results(circuits: list[Any]) -> Iterator[tuple[int, Mapping[str, Any], Mapp
         yield number, metadata, counts
 
 
-def _measured(metadata: Mapping[str, Any], chosen: Any) -> tuple[str, list[int]]:
-    """The letters and their classical bits, the highest qubit first."""
+def _measured(
+    metadata: Mapping[str, Any], chosen: Any, wanted: Mapping[int, int]
+) -> tuple[str, list[int]]:
+    """Letters and their classical bits: the highest qubit first, post-selected bits last."""
     if "p_idx" in metadata:
         raise InputError("this is process tomography, and only states are reconstructed")
     bases = metadata.get("m_idx")
@@ -100,9 +104,10 @@ def _measured(metadata: Mapping[str, Any], chosen: Any) -> tuple[str, list[int]]
     bits = metadata.get("clbits", list(range(len(bases))))
     if not isinstance(bits, list | tuple) or len(bits) != len(bases):
         raise InputError('expected "clbits" to list a bit for each entry of "m_idx"')
-    if max(qubits := chosen or range(len(bases))) >= len(bases):
+    places = [whole_number("clbits", bit, 0) for bit in bits]
+    letters = {place: _BASES[int(basis)] for place, basis in zip(places, bases, strict=True)}
+    if max(chosen or [0]) >= len(bases):
         raise InputError(f"qubits: expected numbers below {len(bases)}, got {chosen}")
-    order = list(qubits)[::-1]
-    return "".join(_BASES[int(bases[i])] for i in order), [
-        whole_number("clbits", bits[i], 0) for i in order
-    ]
+    kept = [places[i] for i in chosen] if chosen else [x for x in places if x not in wanted]
+    order = [*kept[::-1], *wanted]
+    return "".join(letters.get(place, "Z") for place in order), order

@@ -72,7 +72,9 @@ def read(
         data = _interpret(content, options, name)
     # A guessed encoding can only have changed names.
     data = data._noted(*notes) if data.names or isinstance(content, Grid) else data
-    return data if readout is None else add_readout(data, readout, options)
+    if readout is None:
+        return data
+    return add_readout(data, readout, options, "qiskit" if find_circuits(content) else bit_order)
 
 
 def example(name: str = "james2001") -> Data:

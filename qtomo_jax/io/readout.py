@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.calibration import calibration_counts
+from qtomo_jax.io.calibration import Register, calibration_counts
 from qtomo_jax.io.columns import Columns
 from qtomo_jax.io.grid import Grid
 from qtomo_jax.io.numbers import parse_number
@@ -18,10 +18,13 @@ from qtomo_jax.model.data import Data, replace
 from qtomo_jax.numerics.arrays import non_negative
 
 
-def add_readout(data: Data, source: Any, options: ReadOptions) -> Data:
+def add_readout(data: Data, source: Any, options: ReadOptions, order: str) -> Data:
+    register = Register(len(data.measurement.dims), options.selection, order)
     name, content, _ = opened(source, options.encoding)
     with named_errors(name or "readout"):
-        array = _matrices(content.grid() if isinstance(content, Text) else content, options)
+        array = _matrices(
+            content.grid() if isinstance(content, Text) else content, options, register
+        )
         kind = "confusion" if array.sum(-2).max() < 1.5 else "calibration"
         ideal = (
             data.measurement.ideal if isinstance(data.measurement, Readout) else data.measurement
@@ -34,15 +37,14 @@ def add_readout(data: Data, source: Any, options: ReadOptions) -> Data:
     )
 
 
-def _matrices(content: Any, options: ReadOptions) -> np.ndarray:
-    qubits = options.selection.qubits
+def _matrices(content: Any, options: ReadOptions, register: Register) -> np.ndarray:
     if circuits := find_circuits(content):
-        return calibration_counts(prepared_counts(circuits), qubits, reverse=True)
+        return calibration_counts(prepared_counts(circuits), register)
     if isinstance(content, Grid):
         mark = options.decimal or ("," if content.delimiter == ";" else ".")
         cells = [[parse_number(cell, mark) for cell in row] for row in content.rows]
         if None in cells[0]:
-            return calibration_counts(_table_entries(Columns(content, options.decimal)), qubits)
+            return calibration_counts(_table_entries(Columns(content, options.decimal)), register)
         content = cells
     if isinstance(content, Mapping):
         if not all(isinstance(counts, Mapping) for counts in content.values()):
@@ -50,19 +52,11 @@ def _matrices(content: Any, options: ReadOptions) -> np.ndarray:
                 'expected the counts of each prepared state: {"00": {"00": 981, …}, …}'
             )
         entries = [(x, y, n) for x, counts in content.items() for y, n in counts.items()]
-        table = calibration_counts(entries, qubits, reverse=options.bit_order == "little")
-        return table if options.bit_order == "big" else _mirrored(table)
+        return calibration_counts(entries, register)
     array = non_negative("the confusion matrix", content)
     if array.ndim not in (2, 3) or not array.size:
         raise InputError(f"expected a matrix, or one for each qubit; got shape {array.shape}")
-    return array
-
-
-def _mirrored(table: np.ndarray) -> np.ndarray:
-    if table.ndim == 3:
-        return table[::-1]
-    order = np.arange(len(table)).reshape([2] * (len(table).bit_length() - 1)).T.ravel()
-    return table[np.ix_(order, order)]
+    return array[register.places(len(array))] if array.ndim == 3 else array
 
 
 def _table_entries(columns: Columns) -> list[tuple[Any, Any, Any]]:

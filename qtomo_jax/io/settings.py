@@ -101,6 +101,10 @@ def _waveplates(columns: Columns, both_ports: bool) -> Settings:
     notes = [
         "Waveplate angles are from the vertical, and the polariser passes V (James et al. 2001)."
     ]
+    if 0 < abs(angles).max() < np.radians(2 * np.pi):
+        notes.append(
+            "The angles are tiny, read as degrees. For radians, put (rad) in their titles."
+        )
     if "setting" in columns:
         notes.append(f"The angles define the settings; {columns.titles['setting']!r} is not used.")
     measurement = waveplates(distinct[order], both_ports=both_ports)

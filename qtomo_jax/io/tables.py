@@ -57,12 +57,13 @@ def read_counts(columns: Columns, right: str) -> Data:
             notes.append(
                 "A projector that is listed several times was counted for as many periods."
             )
-    if (
-        wide
-        and "shots" in columns
-        and not np.allclose(counts.sum(1), columns.numbers("shots"), 0.01)
-    ):
-        notes.append("Some rows' counts do not add up to their shots; the counts were used.")
+    if shape[2] > 1 and "shots" in columns:
+        seen = table.sum(-1)[members, settings]
+        if (short := seen < 0.99 * columns.numbers("shots")).any():
+            label = measurement.setting_label(int(settings[short.argmax()]))
+            notes.append(f"Setting {label} has fewer counts than shots. Is an outcome missing?")
+    if any("" in columns.cells[role] for role in wide):
+        notes.append("A blank cell was read as a count of zero.")
     if wide and "background" in columns:
         notes.append("The background of a row was taken to apply to each of its outcomes.")
     background = total(_column(columns, "background", 0)) if "background" in columns else None

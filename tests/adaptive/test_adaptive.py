@@ -87,8 +87,19 @@ def test_the_papers_schedule_uses_its_number_of_projectors():
     assert 9 * len(blocks) == pytest.approx(1593, abs=9)
 
 
-def test_adapting_beats_random_bases_and_compiles_rarely():
-    compilations, distances = [], []
+def test_simulated_runs_hold_ordinary_data():
+    runs = adaptive.simulate(KEY, STATE, adaptive.Eigenbasis(), total=2550, batch=2)
+    assert runs.shots[-1] == runs[1].data.counts.sum() == 2550 and runs.status[1, -1] == "converged"
+    assert (
+        0.98
+        < qtomo.fidelity(runs.estimates[1, -1], STATE)
+        != qtomo.fidelity(runs.estimates[0, -1], STATE)
+    )
+
+
+@pytest.mark.long
+def test_adapting_beats_random_bases():
+    distances = []
     for protocol in (adaptive.FactorizedOrthogonal(), adaptive.FactorizedRandom()):
         runs = adaptive.simulate(
             KEY, STATE, protocol, total=100_000, batch=8, schedule=adaptive.Schedule(divisor=8)
@@ -96,6 +107,10 @@ def test_adapting_beats_random_bases_and_compiles_rarely():
         distances.append((qtomo.bures_distance(runs.estimates[:, -1], STATE) ** 2).mean())
     assert distances[0] < distances[1] / 4 and runs.shots[-1] == runs[3].data.counts.sum() == 1e5
     np.testing.assert_allclose(qtomo.estimate(runs[3].data).rho, runs.estimates[3, -1], atol=1e-3)
+
+
+def test_compilations_grow_with_the_logarithm_of_the_steps():
+    compilations = []
 
     class Counting(qtomo.LinearInversion):
         def fit(self, data, **options):
@@ -142,6 +157,8 @@ def test_refused_counts_change_nothing(tmp_path):
     with pytest.raises(qtomo.InputError, match="exists"):
         new_loop(path=path)
     assert path.read_bytes() == saved
+    with pytest.raises(qtomo.InputError, match="already has its counts"):
+        advance(new_loop(), 1).tell([1, 2, 3, 4])
     path.parent.rename(tmp_path / "gone")
     with pytest.raises(qtomo.InputError, match="cannot write"):
         loop.tell([1, 2, 3, 4])

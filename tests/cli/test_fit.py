@@ -19,7 +19,11 @@ def test_the_example_prints_the_state_and_its_figures(qtomo_command):
 
 
 def test_json_gives_the_ion_trap_purities(qtomo_command, laboratory_data):
-    output = json.loads(qtomo_command("fit", laboratory_data / "ion-3q/counts.csv", "--json").out)
+    output = json.loads(
+        qtomo_command(
+            "fit", laboratory_data / "ion-3q/counts.csv", "--errors", "none", "--json"
+        ).out
+    )
     assert output["format"] == 1
     assert output["results"][9]["name"] == "state10"
     purities = [result["metrics"]["purity"]["value"] for result in output["results"]]
@@ -32,7 +36,9 @@ def test_json_gives_the_ion_trap_purities(qtomo_command, laboratory_data):
 def test_targets(qtomo_command, target, fidelity):
     Path("q.csv").write_text(QUBIT)
     Path("t.json").write_text('{"re": [[0.5, 0], [0, 0.5]], "im": [[0, -0.5], [0.5, 0]]}')
-    run = qtomo_command("fit", "q.csv", "--method", "linear", "--target", target, "--json")
+    run = qtomo_command(
+        "fit", "q.csv", "--method", "linear", "--target", target, "--errors", "none", "--json"
+    )
     (result,) = json.loads(run.out)["results"]
     assert result["rho"]["im"][0][1] == pytest.approx(-0.4)
     assert result["metrics"]["fidelity"]["value"] == pytest.approx(fidelity)
@@ -40,7 +46,7 @@ def test_targets(qtomo_command, target, fidelity):
 
 def test_a_fit_that_is_not_unique_exits_with_1(qtomo_command):
     Path("q.csv").write_text(QUBIT.replace("90,10", "0,0"))
-    run = qtomo_command("fit", "q.csv")
+    run = qtomo_command("fit", "q.csv", "--resamples", 1000)
     assert run.code == 1
     assert "setting Y has no data" in run.out
 
@@ -95,9 +101,9 @@ def test_a_bayesian_fit_reports_its_posterior(qtomo_command):
 
 def test_efficiency_gives_both_states(qtomo_command):
     Path("q.csv").write_text(QUBIT)
-    (result,) = json.loads(qtomo_command("fit", "q.csv", "--efficiency", 0.9, "--json").out)[
-        "results"
-    ]
+    (result,) = json.loads(
+        qtomo_command("fit", "q.csv", "--efficiency", 0.9, "--errors", "none", "--json").out
+    )["results"]
     assert result["rho"]["im"][0][1] == pytest.approx(-0.4 / 0.9)
     assert result["as_measured"]["im"][0][1] == pytest.approx(-0.4)
 
@@ -145,6 +151,7 @@ def write_noisy_ghz(qubits, shots):
     Path("ghz.csv").write_text("\n".join(map(",".join, rows)))
 
 
+@pytest.mark.long
 def test_a_bias_beyond_the_error_bar_is_warned_of(qtomo_command):
     write_noisy_ghz(4, 100)
     run = qtomo_command(
@@ -154,6 +161,7 @@ def test_a_bias_beyond_the_error_bar_is_warned_of(qtomo_command):
     assert "Shot noise cannot" not in run.out
 
 
+@pytest.mark.long
 def test_a_large_fit_says_that_it_propagates(qtomo_command):
     write_noisy_ghz(6, 100)
     result = result_of(qtomo_command("fit", "ghz.csv", "--target", "ghz", "--json"))

@@ -196,6 +196,7 @@ def test_linear_inversion_reaches_the_bound_on_a_minimal_set(measurement):
     assert abs(squares.mean() - bound) < 3 * squares.std() / runs**0.5
 
 
+@pytest.mark.long
 def test_maximum_likelihood_reaches_the_constrained_bound():
     rho, runs = qubit([0.3, -0.5, 0.4]), 10_000
     shots = design.whole_shots(FIRST_SET, [1, 1, 1], 100_000)
@@ -208,6 +209,7 @@ def test_maximum_likelihood_reaches_the_constrained_bound():
     assert abs(squares.mean() - bound) < 3 * squares.std() / runs**0.5
 
 
+@pytest.mark.long
 def test_a_sharp_posterior_gives_the_design_of_its_state():
     rho = qubit([0.1, -0.3, 0.8])
     posterior = qtomo.estimate(qtomo.simulate(KEY, rho, pauli(1), 100_000), qtomo.BME())
@@ -251,6 +253,7 @@ def test_gradients_find_unbiased_bases_and_the_tetrahedron(shape, cosine):
         np.testing.assert_allclose(found.weights, 1 / shape[0], atol=1e-3)
 
 
+@pytest.mark.long
 def test_the_exact_risk_has_the_right_gradient_and_falls_along_it():
     skewed = np.radians([[3.0, 5], [10, 12], [18, 50]])
 

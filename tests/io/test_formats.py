@@ -293,3 +293,56 @@ def test_numbers_read_back_under_either_decimal_mark(cents):
         == parse_number(text.translate(str.maketrans(",.", ".,")), ",")
         == cents / 100
     )
+
+
+def test_post_selecting_a_qiskit_qubit_keeps_only_its_z_settings():
+    expected = qtomo.read(dictionary(), postselect={0: 0}).counts
+    assert expected.tolist() == [[200, 200], [400, 0], [200, 200]]
+    np.testing.assert_array_equal(qtomo.read(circuits(), postselect={1: 0}).counts, expected)
+
+
+@pytest.mark.parametrize(
+    ("source", "options"),
+    [
+        (circuits(), {"qubits": [0]}),
+        (dictionary(), {"qubits": [1]}),
+        (dictionary(), {"postselect": {0: 0}}),
+        (dictionary(-1), {"qubits": [0], "bit_order": "little"}),
+    ],
+)
+def test_a_calibration_counts_its_qubits_as_the_data_do(source, options):
+    noisy_on_the_right = {"00": {"00": 80, "01": 20}, "11": {"11": 90, "10": 10}}
+    data = qtomo.read(source, readout=noisy_on_the_right, **options)
+    assert data.measurement.calibration.tolist() == [[80, 10], [20, 90]]
+    data = qtomo.read(source, readout=[np.eye(2), [[0.8, 0.1], [0.2, 0.9]]], **options)
+    assert data.measurement.confusion.tolist() == [[[0.8, 0.1], [0.2, 0.9]]]
+
+
+def test_units_in_a_header_are_honoured(read):
+    data = read("projector,counts/s,time (s),dark (kHz)\nH,500,10,0.02\nV,500,20,0.02")
+    assert data.counts.ravel().tolist() == [5000, 10_000]
+    assert data.background.ravel().tolist() == [200, 400]
+    with pytest.raises(qtomo.InputError, match="holds rates"):
+        read("projector,counts (Hz)\nH,500")
+    percent = read("observable,expectation,error (%)\nX,0.5,1\nY,0.1,1\nZ,0.8,1")
+    np.testing.assert_allclose(percent.counts, read("X,0.5,0.01\nY,0.1,0.01\nZ,0.8,0.01").counts)
+
+
+@pytest.mark.parametrize(
+    "header", ["Alice,Bob,Coincidences\n", "basis,basis B,counts\n", "A,B,N\n", ""]
+)
+def test_a_column_for_each_photon(read, header):
+    data = read(header + "H,V,3\nD,H,5")
+    assert [data.measurement.setting_label(i) for i in range(2)] == ["HV", "DH"]
+
+
+@pytest.mark.parametrize(
+    ("table", "note"),
+    [
+        ("setting,0,1\nX,50,\nZ,9,1", "blank cell"),
+        ("setting,outcome,counts,shots\nX,0,50,100", "outcome missing"),
+        ("h1,q1,counts\n0,0,10\n0.785,0,90", "For radians"),
+    ],
+)
+def test_likely_slips_are_noted(read, table, note):
+    assert note in " ".join(read(table).notes)

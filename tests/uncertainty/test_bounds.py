@@ -86,11 +86,13 @@ def sweep(config, name, **changes):
     return study.model_copy(update={"sweeps": chosen, **changes}).run(Work())[0].rows
 
 
+@pytest.mark.long
 def test_fits_find_entanglement_in_a_separable_state_and_the_bound_does_not():
     mle, squares, bound = (row[-1] for row in sweep("entanglement-bias", "negativity", runs=60)[:3])
     assert mle > 0.95 and squares > 0.95 and bound <= 0.32
 
 
+@pytest.mark.long
 def test_the_bias_of_the_fidelity():
     found = np.array([row[6:8] for row in sweep("fidelity-bias", "histogram")])
     expected = [(0.799, 0.012), (0.788, 0.010), (0.749, 0.010)]

@@ -50,7 +50,7 @@ def test_a_binomial_error(shots, error):
 
 
 @pytest.mark.parametrize("estimator", [qtomo.MLE(), qtomo.LinearInversion()], ids=["mle", "linear"])
-@pytest.mark.parametrize("poisson", [False, True])
+@pytest.mark.parametrize("poisson", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_errors_match_the_scatter_of_repeated_experiments(estimator, poisson):
     rho = 0.7 * random_state(1, 2) + 0.15 * np.eye(2)
     measurement = polarisation(list("HVDRL")) if poisson else pauli(1)
@@ -115,6 +115,7 @@ def test_frequencies_have_no_error_bars():
         propagate(data, qtomo.purity)
 
 
+@pytest.mark.long
 def test_the_ion_trap_mixture(laboratory_data):
     data = qtomo.read(laboratory_data / "ion-3q/counts.csv")
     weights = np.array([0.94 / 8] * 8 + [0.03] * 2)

@@ -25,6 +25,7 @@ def test_p_values_are_uniform_inside_the_states(likelihood, freedom):
     np.testing.assert_allclose((found.residuals**2).sum((1, 2)), found.chi_squared)
 
 
+@pytest.mark.long
 def test_bootstrap_p_values_are_uniform_on_the_boundary():
     data = qtomo.simulate(KEY, state(1), pauli(2), 40, batch=150)
     with pytest.warns(qtomo.FitWarning, match="rough"):
