@@ -21,7 +21,7 @@ def pytest_configure(config):
     if config.option.markexpr == "not long":
         # XLA's older code generator, while it lasts, is the quicker.
         older = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
-        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{older}")
+        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1{older}")
 
 
 @pytest.fixture(scope="session")

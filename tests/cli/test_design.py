@@ -8,9 +8,9 @@ import pytest
     ("settings", "state"),
     [
         ("pauli:2", "0R"),
-        ("waveplates:0:45:15", "0.6,0.8i"),
-        ("polarisation:H,V,D,A,R,L", "0.6,0.8i"),
-        ("mub:3", "1,2i,-1"),
+        pytest.param("waveplates:0:45:15", "0.6,0.8i", marks=pytest.mark.long),
+        pytest.param("polarisation:H,V,D,A,R,L", "0.6,0.8i", marks=pytest.mark.long),
+        pytest.param("mub:3", "1,2i,-1", marks=pytest.mark.long),
         ("mine.csv", "0.6,0.8i"),
     ],
 )

@@ -46,7 +46,7 @@ def test_targets(qtomo_command, target, fidelity):
 
 def test_a_fit_that_is_not_unique_exits_with_1(qtomo_command):
     Path("q.csv").write_text(QUBIT.replace("90,10", "0,0"))
-    run = qtomo_command("fit", "q.csv", "--resamples", 1000)
+    run = qtomo_command("fit", "q.csv")
     assert run.code == 1
     assert "setting Y has no data" in run.out
 
@@ -131,6 +131,7 @@ def test_frequencies_have_error_bars_once_the_shots_are_given(qtomo_command):
     assert figure["error"] == pytest.approx(0.004)
 
 
+@pytest.mark.long
 def test_a_misfit_is_warned_of_and_angle_errors_add_in_quadrature(qtomo_command):
     run = qtomo_command("fit", "--example", "james2001", "--angle-error", 0.25, "--json")
     result = result_of(run)

@@ -184,6 +184,7 @@ def test_an_incomplete_measurement_is_named():
 @pytest.mark.parametrize(
     "measurement", [FIRST_SET, polarisation(list("HVDR"))], ids=["sets", "poisson"]
 )
+@pytest.mark.long
 def test_linear_inversion_reaches_the_bound_on_a_minimal_set(measurement):
     rho, runs = qubit([0.3, -0.5, 0.4]), 20_000
     shots = design.whole_shots(measurement, design.optimal(measurement, rho).weights, 100_000)
@@ -217,6 +218,7 @@ def test_a_sharp_posterior_gives_the_design_of_its_state():
     np.testing.assert_allclose(design.average(pauli(1), posterior).weights, expected, atol=2e-3)
 
 
+@pytest.mark.long
 def test_weights_and_bounds_have_gradients_under_jit_and_vmap():
     rng = np.random.default_rng(1)
     angles, direction = rng.uniform(0, 3, (2, 7, 2))
@@ -283,3 +285,11 @@ def test_whole_shots_keep_the_total_and_the_completeness(seed):
     shots = design.whole_shots(measurement, weights, total)
     assert shots.sum() == total and (shots > 0).sum() >= 4
     assert abs(shots - total * weights).max() < 4
+
+
+def test_the_optimal_bound_has_the_gradient_of_its_closed_form():
+    def bound(z):
+        return design.optimal(pauli(1), jnp.diag(jnp.array([1 + z, 1 - z])) / 2).bound
+
+    # (2 + √(1 − z²))²/2
+    assert jax.jit(jax.grad(bound))(0.8) == pytest.approx(-2.6 * 0.8 / 0.6)

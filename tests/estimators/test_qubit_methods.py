@@ -114,6 +114,7 @@ def test_quadrature_at_one_shot_and_at_a_billion():
     assert 1e9 * (1 - bloch(fit.rho[2])[2]) == pytest.approx(2 + 2 / 3, rel=0.01)
 
 
+@pytest.mark.long
 def test_quadrature_of_poisson_counts_agrees_with_importance_sampling():
     labels, counts = ["H", "V", "D", "R"], np.array([12, 3, 9, 2])
     measurement = qtomo.measurements.polarisation(labels)

@@ -22,14 +22,17 @@ def prior_cases():
     kinds = [priors.Pure(), flat, bures, priors.Induced(2), priors.Induced(5.5)]
     kinds += [priors.EntropyWeighted(flat), priors.EntropyWeighted(bures)]
     for prior, dim in [*((x, dim) for x in kinds for dim in (2, 3, 4)), (priors.Chernoff(), 2)]:
-        quick = (prior, dim) in ((bures, 3), (priors.Induced(2), 4))
+        quick = (prior, dim) == (bures, 3)
         yield pytest.param(prior, dim, id=f"{prior}-{dim}", marks=() if quick else long)
 
 
 @pytest.mark.parametrize(("prior", "dim"), list(prior_cases()))
 def test_without_a_likelihood_nuts_samples_the_prior(prior, dim):
     blind = qtomo.Data(from_effects(np.eye(dim)[None, None]), [[1]])
-    chain = np.asarray(sampled(blind, prior, draws=2500).samples)[:, ::10].reshape(-1, dim, dim)
+    # The test needs independent draws, and a narrow factor turns slowly.
+    thinning = 10 if prior._rank(dim) == dim else 40
+    draws = np.asarray(sampled(blind, prior, draws=250 * thinning).samples)
+    chain = draws[:, ::thinning].reshape(-1, dim, dim)
     direct = np.asarray(prior.sample(KEY, dim, batch=5000))
     for figure in (lambda x: np.linalg.eigvalsh(x)[:, -1].round(9), lambda x: x[:, 0, 1].imag):
         assert ks_2samp(figure(chain), figure(direct)).pvalue > 1e-3
@@ -44,6 +47,7 @@ def test_without_a_likelihood_nuts_samples_the_prior(prior, dim):
     ],
 )
 @pytest.mark.filterwarnings("ignore::qtomo_jax.FitWarning")
+@pytest.mark.long
 def test_credible_intervals_cover(qubits, integrator):
     runs = 400
     states = priors.Bures().sample(jax.random.key(1), 2**qubits, batch=runs)
@@ -72,6 +76,7 @@ def test_the_defaults_mix_well(qubits):
         np.testing.assert_allclose(fit.covariance, exact.covariance, atol=2e-4)
 
 
+@pytest.mark.long
 def test_the_james_posterior():
     found = sampled(qtomo.example()).summary(qtomo.purity)
     np.testing.assert_allclose([found.value, found.error], [0.932, 0.005], atol=7e-4)

@@ -77,6 +77,7 @@ def test_each_fault_is_undone_by_its_model(fault, photons):
     assert naive < 0.98 and modelled > 0.998
 
 
+@pytest.mark.long
 def test_expectation_values_are_fitted_by_weighted_least_squares():
     values, errors = np.array([0.8, -0.3, 0.7]), np.array([0.01, 0.05, 0.1])
     data = qtomo.from_expectations(list("XYZ"), values, errors)

@@ -58,7 +58,7 @@ PROGRAMS = {
 
 @pytest.mark.parametrize(
     "name",
-    [x if x in ("mle", "optimal") else pytest.param(x, marks=pytest.mark.long) for x in PROGRAMS],
+    [x if x == "mle" else pytest.param(x, marks=pytest.mark.long) for x in PROGRAMS],
 )
 def test_single_precision_agrees_with_double(name):
     expected, _ = jax.jit(PROGRAMS[name])(COUNTS)
