@@ -50,7 +50,7 @@ def main() -> None:
             "Projected gradient": measure(step, before, counts, True),
         }
         data = loop.data
-        peer = measure(root_tomography_of, data.measurement.array, data.counts, limit=120)
+        peer = measure(root_tomography_of, data.measurement.array, data.counts, limit=40)
         for name, timing in timings.items():
             gain = ratio(peer.warm or peer.first, timing.warm)
             rows.append(

@@ -104,6 +104,7 @@ def test_a_poor_chain_is_not_converged_and_moments_can_stand_alone():
         fit.summary(qtomo.purity)
 
 
+@pytest.mark.long
 def test_the_model_takes_a_nuisance_parameter():
     counts = [[500, 500], [500, 500], [900, 100]]
     state = qtomo.BME(priors.Pure()).model(qtomo.Data(pauli(1), counts))

@@ -68,7 +68,9 @@ def test_single_precision_agrees_with_double(name):
     np.testing.assert_allclose(found, expected, atol=1e-2 if name == "fair" else 2e-3)
 
 
-@pytest.mark.parametrize(("platform", "double"), [("cuda", True), ("tpu", False)])
+@pytest.mark.parametrize(
+    ("platform", "double"), [pytest.param("cuda", True, marks=pytest.mark.long), ("tpu", False)]
+)
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_programs_lower_with_no_callback_and_exact_products(name, platform, double):
     with jax.enable_x64(double):

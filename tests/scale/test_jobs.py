@@ -27,10 +27,10 @@ estimators = [{ method = "mle" }]
 """
 
 
-@pytest.fixture(scope="module")
-def job(tmp_path_factory, child_environment):
+@pytest.fixture(params=["linear", pytest.param("mle", marks=pytest.mark.long)])
+def job(request, tmp_path_factory, child_environment):
     folder = tmp_path_factory.mktemp("job")
-    (folder / "study.toml").write_text(CONFIG)
+    (folder / "study.toml").write_text(CONFIG.replace("mle", request.param))
     children = []
 
     def start(out, *flags, **variables):

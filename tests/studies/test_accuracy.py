@@ -75,6 +75,7 @@ def test_unequal_shots_agree_with_a_plain_sum():
     assert found.risk == pytest.approx(chances @ ((scaled - vector) ** 2).sum(1) / 4)
 
 
+@pytest.mark.long
 def test_simulation_agrees_with_enumeration():
     arguments = qtomo.ProjectedInversion(), qtomo.measurements.tetrahedral(), 12
     exact, simulated = Accuracy(*arguments), Accuracy(*arguments, key=jax.random.key(0), runs=4000)

@@ -55,6 +55,7 @@ def test_poisson_bounds_hold_and_are_not_idle(background):
     assert unbiased(data, ket).value.mean() == pytest.approx(float(truth), abs=3e-3)
 
 
+@pytest.mark.long
 def test_split_counts_bound_a_convex_and_a_concave_function():
     rho = 0.8 * random_state(4, 4, 1) + 0.05 * np.eye(4)
     data = qtomo.simulate(KEY, rho, pauli(2), 5000, batch=100)
