@@ -18,6 +18,13 @@ from pathlib import Path
 from typing import Any
 
 WARM_SECONDS = 2.0
+# A child's peak memory starts from its parent's size, so a small process stands between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 @dataclasses.dataclass
@@ -54,16 +61,11 @@ def measure(
 def whole_process(arguments: Sequence[str], cache: str) -> Timing:
     """One run of Python, start-up included. `result` is what it printed."""
     environment = os.environ | {"XDG_CACHE_HOME": cache}
-    began = time.perf_counter()
-    with subprocess.Popen(
-        [sys.executable, *arguments], stdout=subprocess.PIPE, text=True, env=environment
-    ) as process:
-        output = process.stdout.read() if process.stdout else ""
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{' '.join(arguments)} failed")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Timing(time.perf_counter() - began, None, peak, output)
+    command = [sys.executable, "-c", _LAUNCHER, sys.executable, *arguments]
+    run = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=environment, check=True)
+    output, _, usage = run.stdout.rstrip().rpartition("\n")
+    elapsed, peak = map(float, usage.split())
+    return Timing(elapsed, None, int(peak) * (1 if sys.platform == "darwin" else 1024), output)
 
 
 def seconds(value: float | None) -> str:

@@ -293,3 +293,13 @@ def test_the_optimal_bound_has_the_gradient_of_its_closed_form():
 
     # (2 + √(1 − z²))²/2
     assert jax.jit(jax.grad(bound))(0.8) == pytest.approx(-2.6 * 0.8 / 0.6)
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_many_settings_meet_the_equivalence_theorem(rank):
+    measurement, rho = parse_measurement("waveplates:0:45:5"), random_state(5, 2, rank)
+    effects = np.asarray(measurement.effects())
+    slopes, chances = bloch(effects) / 2**0.5, np.einsum("soij,ji->so", effects, rho).real
+    each = np.einsum("soi,soj,so->sij", slopes, slopes, 1 / chances)
+    inverse = np.linalg.inv(np.tensordot(design.optimal(measurement, rho).weights, each, 1))
+    assert np.tensordot(each, inverse @ inverse).max() <= np.trace(inverse) * (1 + 2e-6)
