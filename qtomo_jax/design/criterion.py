@@ -34,10 +34,6 @@ class Criterion(eqx.Module):
         chances = slopes.chances[None]
         return cls(slopes.gradients, chances, 1 / floored(chances), jnp.ones(1), free_rate)
 
-    def of_settings(self, kept: Array) -> "Criterion":
-        chances, reciprocals = self.chances[:, kept], self.reciprocals[:, kept]
-        return Criterion(self.gradients[kept], chances, reciprocals, self.shares, self.free_rate)
-
     def bounds(self, weights: Weights) -> Float[Array, " states"]:
         """Infinite where the settings in use do not determine the parameters."""
         complete = self.is_complete(weights > 0)

@@ -16,8 +16,6 @@ from qtomo_jax.numerics.precision import epsilon, full_precision
 
 _MAX_STEPS = 100
 _TO_BOUNDARY = 0.99
-_LEAST_SHORTLIST = 24
-_SIFTING_STEPS = 20
 
 
 class _Iterate(NamedTuple):
@@ -43,28 +41,8 @@ def best_weights(criterion: Criterion, tolerance: Array) -> Weights:
     count = len(criterion.gradients)
     even = jnp.full(count, 1 / count)
     # This first step solves a minimal measurement outright.
-    weights = _rescaled(criterion, even)
-    size = max(_LEAST_SHORTLIST, 4 * criterion.gradients.shape[-1])
-    if count >= 3 * size:
-        weights = _from_shortlist(criterion, weights, size, tolerance)
-    return _follow_path(criterion, weights, tolerance)
-
-
-def _rescaled(criterion: Criterion, weights: Weights) -> Weights:
-    return closed_form(weights, criterion.gains(weights)).clip(epsilon() ** 0.5 / len(weights))
-
-
-def _from_shortlist(criterion: Criterion, weights: Weights, size: int, tolerance: Array) -> Weights:
-    """An optimum uses few settings. Try the likeliest alone, and keep them if they are certified."""
-    weights = jax.lax.fori_loop(0, _SIFTING_STEPS, lambda _, x: _rescaled(criterion, x), weights)
-    shares, kept = jax.lax.top_k(weights, size)
-    found = _follow_path(criterion.of_settings(kept), shares / shares.sum(), tolerance / 2)
-    trial = jnp.full_like(weights, epsilon() / len(weights)).at[kept].add(found)
-    return jnp.where(relative_gap(trial, criterion.gains(trial)) <= tolerance, trial, weights)
-
-
-def _follow_path(criterion: Criterion, weights: Weights, tolerance: Array) -> Weights:
-    count, gains = len(weights), criterion.gains(weights)
+    weights = closed_form(even, criterion.gains(even)).clip(epsilon() ** 0.5 / count)
+    gains = criterion.gains(weights)
     scale = weights @ gains
 
     def unfinished(state: _Iterate) -> Array:
