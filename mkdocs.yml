@@ -1,5 +1,6 @@
 site_name: qtomo_jax
 site_dir: build/site
+exclude_docs: "*.py"
 theme:
   name: mkdocs
   highlightjs: false
@@ -29,6 +30,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            extensions: [docs/fence_examples.py]
             show_bases: false
             merge_init_into_class: true
             filters: ["!^_"]
