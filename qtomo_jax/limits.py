@@ -27,6 +27,12 @@ def check_dimension(dim: object, name: str = "dim") -> int:
     return size
 
 
+def check_rank(rank: int, dim: int) -> int:
+    if (rank := whole_number("rank", rank)) > dim:
+        raise InputError(f"rank: expected at most the dimension, {dim}, got {rank}")
+    return rank
+
+
 def check_entries(what: str, *shape: int) -> None:
     entries = math.prod(shape)
     if entries > MAX_ENTRIES:

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray
 
 from qtomo_jax.adaptive.protocols import PROTOCOLS, Basis, Protocol
 from qtomo_jax.adaptive.record import Record
-from qtomo_jax.adaptive.schedule import Schedule
+from qtomo_jax.adaptive.schedule import DEFAULT_SCHEDULE, Schedule
 from qtomo_jax.adaptive.step import (
     Buffers,
     Setup,
@@ -27,14 +27,12 @@ from qtomo_jax.adaptive.step import (
 from qtomo_jax.errors import FitWarning, InputError, one_of
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.catalogue import METHODS
-from qtomo_jax.model.data import Data
+from qtomo_jax.model.data import MOST_FREQUENCY, Data
 from qtomo_jax.numerics.arrays import check_key, non_negative
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.storage.archives import read_arrays
 from qtomo_jax.storage.atomic import write_atomically
 from qtomo_jax.storage.files import FilePath, read_bytes
-
-_PAPERS = Schedule()
 
 
 class Request(NamedTuple):
@@ -75,7 +73,7 @@ class Loop:
         dims: Sequence[int],
         *,
         estimator: Estimator | None = None,
-        schedule: Schedule = _PAPERS,
+        schedule: Schedule = DEFAULT_SCHEDULE,
         likelihood: str = "multinomial",
         path: FilePath | None = None,
     ) -> None:
@@ -190,7 +188,7 @@ class Loop:
             raise InputError(
                 f"counts: expected one for each of {dim} outcomes, got shape {seen.shape}"
             )
-        if (seen % 1).any() and seen.sum() < 1.5:
+        if (seen % 1).any() and seen.sum() < MOST_FREQUENCY:
             raise InputError("counts: these look like frequencies; give the counts themselves")
         if (exposure is None) == (self._record.description["likelihood"] == "poisson"):
             raise InputError('exposure: give one exactly if the loop has likelihood="poisson"')

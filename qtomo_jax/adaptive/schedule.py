@@ -26,3 +26,6 @@ class Schedule:
         """The next block, after bases that collected these totals."""
         settled = len(totals) - len(totals) % (self.hold or dim + 1)
         return max(self.least, int(sum(totals[:settled]) // self.divisor))
+
+
+DEFAULT_SCHEDULE = Schedule()

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from qtomo_jax.adaptive.protocols import Protocol
-from qtomo_jax.adaptive.schedule import Schedule
+from qtomo_jax.adaptive.schedule import DEFAULT_SCHEDULE, Schedule
 from qtomo_jax.adaptive.step import (
     Buffers,
     Setup,
@@ -34,8 +34,6 @@ from qtomo_jax.numerics.arrays import Numeric, batch_shape, check_key, is_traced
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
 from qtomo_jax.states.subsystems import default_dims
-
-_PAPERS = Schedule()
 
 
 class Runs(eqx.Module):
@@ -86,7 +84,7 @@ def simulate(
     *,
     total: int,
     estimator: Estimator | None = None,
-    schedule: Schedule = _PAPERS,
+    schedule: Schedule = DEFAULT_SCHEDULE,
     batch: int | tuple[int, ...] | None = None,
 ) -> Runs:
     """Measure a state adaptively until there are `total` counts, refitting after every basis.

@@ -12,7 +12,7 @@ from qtomo_jax.analysis.options import Options
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.data import Data, unlabelled
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.uncertainty.bounds import linear_figures
 from qtomo_jax.uncertainty.goodness import Goodness, asymptotic, resampled
@@ -47,11 +47,7 @@ def fit_quality(data: Data, test: Test, bars: Bars, options: Options) -> dict[st
         replicas = replicas or replicate(
             key, data, fits, jnp.trace, estimator, resamples, tested=True
         )
-        chance = np.asarray(
-            resampled(
-                found, misfits(replace(data, names=None, notes=()), fits.rho), replicas
-            ).p_value
-        )
+        chance = np.asarray(resampled(found, misfits(unlabelled(data), fits.rho), replicas).p_value)
         suspect &= found.reliable | (chance <= max(level, 1.5 / (1 + resamples)))
         changes = {"p_value": np.where(found.reliable, found.p_value, chance)}
         return vars(found) | changes | {"reliable": np.isfinite(chance), "suspect": suspect}

@@ -15,6 +15,7 @@ from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.posterior import Posterior
 from qtomo_jax.measurements.detectors import Readout
 from qtomo_jax.measurements.plates import as_waveplates
+from qtomo_jax.model.batches import effort
 from qtomo_jax.model.data import Data, replace
 from qtomo_jax.uncertainty import resampling
 from qtomo_jax.uncertainty.noise import are_frequencies
@@ -23,7 +24,6 @@ from qtomo_jax.uncertainty.replicas import DEFAULT_RESAMPLES, Replicas, evaluate
 
 # Counts × resamples that take about ten seconds on a CPU.
 _RESAMPLING_BUDGET = 3e6
-_FIT_OVERHEAD = 64
 _FEWEST_RESAMPLES = 100
 
 
@@ -49,7 +49,7 @@ def affordable_resamples(data: Data, options: Options) -> int | None:
     """How many resamples to draw, or None if enough of them would be slow."""
     if options.resamples is not None or options.errors == "bootstrap":
         return options.resamples or DEFAULT_RESAMPLES
-    size = (math.prod(data.measurement.shape) + _FIT_OVERHEAD) * math.prod(data.batch_shape)
+    size = effort(data) * math.prod(data.batch_shape)
     count = min(int(_RESAMPLING_BUDGET / size) // 100 * 100, DEFAULT_RESAMPLES)
     return count if count >= _FEWEST_RESAMPLES and options.errors == "auto" else None
 

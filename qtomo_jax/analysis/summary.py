@@ -19,7 +19,7 @@ from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
 from qtomo_jax.estimators.posterior import Posterior
 from qtomo_jax.measurements.efficiency import Depolarised
-from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.data import Data, unlabelled
 from qtomo_jax.model.likelihood import fitted_rate
 from qtomo_jax.states.convert import STATE_TOLERANCE, Rho
 from qtomo_jax.uncertainty.goodness import standardised
@@ -119,7 +119,7 @@ def _details(
         values = expectations(summary.rho, data if counted else None)
         found["expectations"] = {x: y if x == "labels" else finite(y) for x, y in values.items()}
     if counted:
-        values = standardised(replace(data, names=None, notes=()), summary.rho)
+        values = standardised(unlabelled(data), summary.rho)
         found["residuals"] = {"labels": setting_labels(data), "values": finite(values)}
     if summary.dims == [2] and isinstance(fit, Posterior):
         found["covariance"] = finite(fit.covariance)

@@ -90,13 +90,16 @@ def check_complete(measurement: Measurement, bound: Any, weights: Numeric = None
         )
 
 
-def has_free_rate(measurement: Measurement) -> bool:
-    """If the effects sum to the identity a free rate changes nothing, so doubt is harmless."""
-    return measurement._is_normalised() is not True
+def has_free_rate(measurement: Measurement, coordinates: Coordinates = "bloch") -> bool:
+    """If the effects sum to the identity a free rate changes nothing, so doubt is harmless.
+
+    Cholesky parameters hold the rate themselves, in their norm.
+    """
+    return coordinates != "cholesky" and measurement._is_normalised() is not True
 
 
 def criterion_at(measurement: Measurement, point: Array, coordinates: Coordinates) -> Criterion:
-    free_rate = coordinates != "cholesky" and has_free_rate(measurement)
+    free_rate = has_free_rate(measurement, coordinates)
     return Criterion.at(slopes_at(measurement, point, coordinates), free_rate)
 
 
@@ -132,7 +135,7 @@ def _each(
 
 
 def _fisher(measurement: Measurement, point: Array, weights: Array, coordinates: Any) -> Array:
-    free_rate = coordinates != "cholesky" and has_free_rate(measurement)
+    free_rate = has_free_rate(measurement, coordinates)
     return slopes_at(measurement, point, coordinates).information(weights, free_rate)
 
 

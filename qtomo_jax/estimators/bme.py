@@ -10,7 +10,7 @@ from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.nuts import NUTS, LogLikelihood, SampledMean, posterior_chart
 from qtomo_jax.estimators.quadrature import Quadrature, QuadratureMean
 from qtomo_jax.limits import check_entries
-from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.data import Data, check_one_data_set, unlabelled
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.priors.base import Prior, check_prior
 from qtomo_jax.priors.invariant import Bures
@@ -73,9 +73,8 @@ class BME(Estimator):
 
         check_estimator(MLE(), data)
         self.prior._check(data.measurement.dim)
-        if data.batch_shape:
-            raise InputError(f"data: expected one data set, got the batch {data.batch_shape}")
-        chart = _chart(replace(data, names=None, notes=()), self.prior)
+        check_one_data_set(data)
+        chart = _chart(unlabelled(data), self.prior)
 
         def model(data: Data = data) -> Rho:
             anywhere = ImproperUniform(constraints.real, (), chart.centre.shape)

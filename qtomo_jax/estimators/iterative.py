@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.status import Code, Status, worst
+from qtomo_jax.limits import check_rank
 from qtomo_jax.measurements.frame import Frame, as_frame
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.losses import ScaledCounts, WeightedSquares
@@ -69,10 +70,8 @@ class Iterative(Estimator):
         return self._objective(counts)
 
     def check(self, data: Data) -> None:
-        if self.rank is not None and self.rank > data.measurement.dim:
-            raise InputError(
-                f"rank: expected at most the dimension, {data.measurement.dim}, got {self.rank}"
-            )
+        if self.rank is not None:
+            check_rank(self.rank, data.measurement.dim)
 
     def fit(self, data: Data, *, start: Rho | None = None, **options: Any) -> Estimate:
         counts = ScaledCounts(data)

@@ -14,7 +14,7 @@ from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.io.qiskit import find_circuits, prepared_counts
 from qtomo_jax.io.sources import Text, named_errors, opened
 from qtomo_jax.measurements.detectors import Readout, with_readout
-from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.data import MOST_FREQUENCY, Data, replace
 from qtomo_jax.numerics.arrays import non_negative
 
 
@@ -25,7 +25,7 @@ def add_readout(data: Data, source: Any, options: ReadOptions, order: str) -> Da
         array = _matrices(
             content.grid() if isinstance(content, Text) else content, options, register
         )
-        kind = "confusion" if array.sum(-2).max() < 1.5 else "calibration"
+        kind = "confusion" if array.sum(-2).max() < MOST_FREQUENCY else "calibration"
         ideal = (
             data.measurement.ideal if isinstance(data.measurement, Readout) else data.measurement
         )

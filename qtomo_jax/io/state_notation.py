@@ -14,7 +14,7 @@ from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.io.numbers import parse_complex
 from qtomo_jax.limits import check_qubits
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.states.convert import as_matrix, check_dim
+from qtomo_jax.states.convert import as_matrix, check_dim, single
 from qtomo_jax.states.named import BELL_STATES
 from qtomo_jax.storage.files import decode, read_bytes
 
@@ -37,9 +37,7 @@ def parse_state(text: str, dims: Sequence[int], right: str = "-i", name: str = "
             state = _named(base.strip(), dims, right, name)
         if noisy:
             state = states.with_white_noise(state, _numbers(fidelity, name)[0].real)
-    matrix = as_matrix(state, name, positive=True)
-    if matrix.ndim != 2:
-        raise InputError(f"{name}: expected one state, got a batch of shape {matrix.shape[:-2]}")
+    matrix = single(as_matrix(state, name, positive=True), name)
     check_dim(matrix, math.prod(dims), name, wanted)
     return matrix
 

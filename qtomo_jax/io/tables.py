@@ -15,7 +15,7 @@ from qtomo_jax.io.settings import (
     read_settings,
 )
 from qtomo_jax.limits import check_entries
-from qtomo_jax.model.data import Data
+from qtomo_jax.model.data import MOST_FREQUENCY, Data
 
 Entries = Float[np.ndarray, "rows entries"]
 
@@ -171,5 +171,4 @@ def _exposure(times: np.ndarray, listed: np.ndarray) -> np.ndarray:
 def _times_shots(columns: Columns, counts: Entries) -> Entries:
     """Frequencies times their shots. Beside counts, shots are only a plan or a total."""
     shots = _column(columns, "shots")
-    # Mitigated frequencies may stray a little above 1.
-    return counts * shots if counts.max() < 1.5 else counts
+    return counts * shots if counts.max() < MOST_FREQUENCY else counts

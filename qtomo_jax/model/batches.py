@@ -21,9 +21,14 @@ _BLOCK_WORK = 2**23
 _OVERHEAD_ENTRIES = 64
 
 
+def effort(data: Data) -> int:
+    """The cost of one pass over one data set, in counts."""
+    return math.prod(data.measurement.shape) + _OVERHEAD_ENTRIES
+
+
 def work(data: Data, passes: float) -> float:
     """The effort of so many passes over one data set, in blocks."""
-    return (math.prod(data.measurement.shape) + _OVERHEAD_ENTRIES) * passes / _BLOCK_WORK
+    return effort(data) * passes / _BLOCK_WORK
 
 
 def map_data_sets(

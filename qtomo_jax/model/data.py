@@ -23,6 +23,9 @@ from qtomo_jax.numerics.arrays import (
 from qtomo_jax.numerics.module import Module
 from qtomo_jax.states.convert import State, as_matrix, check_dim
 
+# Values below this are frequencies, which mitigation may push a little above 1.
+MOST_FREQUENCY = 1.5
+
 
 class Data(Module):
     """One data set, or a batch of them along the leading axes of `counts`.
@@ -137,6 +140,17 @@ def replace(data: Data, **changes: Any) -> Data:
     copy = object.__new__(Data)
     vars(copy).update(vars(data), **changes)
     return copy
+
+
+def unlabelled(data: Data) -> Data:
+    """For compiled code, which would compile again for each name and note."""
+    return replace(data, names=None, notes=())
+
+
+def check_one_data_set(data: Data) -> None:
+    check_data(data)
+    if data.batch_shape:
+        raise InputError(f"data: expected one data set, got the batch {data.batch_shape}")
 
 
 def check_data(data: object) -> None:

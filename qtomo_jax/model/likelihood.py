@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import probabilities
-from qtomo_jax.model.data import Data, check_data, is_gaussian, is_multinomial, replace
+from qtomo_jax.model.data import Data, check_data, is_gaussian, is_multinomial, unlabelled
 from qtomo_jax.numerics.arrays import (
     Numeric,
     broadcast_batches,
@@ -53,7 +53,7 @@ def _checked(data: Data, rho: State) -> tuple[Data, Numeric]:
     matrix = as_matrix(rho, "rho")
     check_dim(matrix, data.measurement.dim, "rho", "that of the measurement")
     broadcast_batches(data=data.batch_shape, rho=matrix.shape[:-2])
-    return replace(data, names=None, notes=()), matrix
+    return unlabelled(data), matrix
 
 
 def check_raw_counts(data: Data) -> None:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.states.convert import State, as_matrix
+from qtomo_jax.states.convert import State, as_matrix, single
 
 # Okabe and Ito's palette, which the common kinds of colour blindness leave distinct.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -40,10 +40,7 @@ def axes(ax: Axes | None, projection: str | None = None) -> Axes:
 
 
 def one_state(state: State) -> Numeric:
-    rho = as_matrix(state)
-    if rho.ndim != 2:
-        raise InputError(f"state: expected one state, got a batch of shape {rho.shape[:-2]}")
-    return rho
+    return single(as_matrix(state), "state")
 
 
 def sparse_ticks(axis: Axis, labels: Sequence[str], most: int) -> None:

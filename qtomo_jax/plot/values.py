@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qtomo_jax.analysis.details import expectations, setting_labels
-from qtomo_jax.errors import InputError
-from qtomo_jax.model.data import Data, check_data, state_for
+from qtomo_jax.model.data import Data, check_one_data_set, state_for
 from qtomo_jax.plot.style import (
     COLOURS,
     GREY,
@@ -90,7 +89,5 @@ def draw_residuals(ax: Axes, labels: Sequence[str], values: Any) -> Axes:
 
 
 def _for_one_data_set(data: Data, state: State) -> np.ndarray:
-    check_data(data)
-    if data.batch_shape:
-        raise InputError(f"data: expected one data set, got the batch {data.batch_shape}")
+    check_one_data_set(data)
     return state_for(data, state, "state")

@@ -4,14 +4,14 @@ from typing import Any
 
 from qtomo_jax.analysis.options import Options
 from qtomo_jax.analysis.summary import summarise
-from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.errors import whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import check_estimator
 from qtomo_jax.io.state_notation import parse_state
 from qtomo_jax.model.data import Data, state_for
 from qtomo_jax.numerics.arrays import non_negative
 from qtomo_jax.report.results import Results
-from qtomo_jax.states.convert import State
+from qtomo_jax.states.convert import State, single
 
 
 def analyse(
@@ -41,10 +41,8 @@ def analyse(
     state: Any = None
     if isinstance(target, str):
         state = parse_state(target, data.measurement.dims, name="target")
-    elif (
-        target is not None and (state := state_for(data, target, "target", positive=True)).ndim > 2
-    ):
-        raise InputError(f"target: expected one state, got a batch of shape {state.shape[:-2]}")
+    elif target is not None:
+        state = single(state_for(data, target, "target", positive=True), "target")
     angle = None if angle_error is None else float(non_negative("angle_error", angle_error))
     options = Options(
         estimator, whole_number("seed", seed, 0), errors, resamples, confidence, angle, True

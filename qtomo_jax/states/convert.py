@@ -66,6 +66,13 @@ def as_matrix(state: State, name: str = "state", *, positive: bool = False) -> N
     return array
 
 
+def single(matrix: Numeric, name: str) -> Numeric:
+    """The matrix, where a batch will not do."""
+    if matrix.ndim != 2:
+        raise InputError(f"{name}: expected one state, got a batch of shape {matrix.shape[:-2]}")
+    return matrix
+
+
 def projector(ket: Numeric) -> Numeric:
     return ket[..., :, None] * ket[..., None, :].conj()
 

@@ -15,7 +15,7 @@ from qtomo_jax.errors import FitWarning, InputError, check_confidence
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.model.batches import map_data_sets
-from qtomo_jax.model.data import Data, is_gaussian, is_multinomial, replace, state_for
+from qtomo_jax.model.data import Data, is_gaussian, is_multinomial, replace, state_for, unlabelled
 from qtomo_jax.model.likelihood import background, log_likelihood
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, check_key, is_traced, select
 from qtomo_jax.numerics.formatting import describe
@@ -164,7 +164,7 @@ def _split(data: Data, key: Any, share: float) -> tuple[Data, Data]:
         raise InputError(f"split: expected a share between 0 and 1, got {share!r}")
     if is_gaussian(data) or (not is_traced(data.counts) and (data.counts % 1).any()):
         raise InputError("counts: only whole counts can be split; pass a guess")
-    return _thinned(check_key(key), replace(data, names=None, notes=()), np.asarray(share))
+    return _thinned(check_key(key), unlabelled(data), np.asarray(share))
 
 
 @compiled

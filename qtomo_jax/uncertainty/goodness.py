@@ -15,7 +15,7 @@ from qtomo_jax.estimators.estimate import check_estimator, estimate
 from qtomo_jax.estimators.iterative import Iterative
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.batches import map_data_sets
-from qtomo_jax.model.data import Data, is_multinomial, replace
+from qtomo_jax.model.data import Data, is_multinomial, unlabelled
 from qtomo_jax.model.likelihood import background, signal_exposure
 from qtomo_jax.model.losses import ScaledCounts
 from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced, select
@@ -92,7 +92,7 @@ def goodness_of_fit(
         replicas = replicate(
             check_key(key), data, fit, jnp.trace, estimator, resamples, tested=True
         )
-        return resampled(found, misfits(replace(data, names=None, notes=()), fit.rho), replicas)
+        return resampled(found, misfits(unlabelled(data), fit.rho), replicas)
     if doubtful:
         warnings.warn(
             "counts are low or the fit lies on the boundary, so the p-value is rough; pass "

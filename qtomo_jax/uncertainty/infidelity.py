@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.special import comb
 
-from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.limits import check_dimension, check_entries
+from qtomo_jax.errors import InputError
+from qtomo_jax.limits import check_dimension, check_entries, check_rank
 from qtomo_jax.measurements.base import Measurement, check_measurement
 from qtomo_jax.model.fisher import Slopes
 from qtomo_jax.model.simulation import per_setting
@@ -72,7 +72,7 @@ def predicted_infidelity(
     own = dim
     if not is_traced(matrix):
         own = int((np.linalg.eigvalsh(matrix) > epsilon() ** 0.5).sum(-1).max())
-    rank = own if rank is None else _check_rank(rank, dim)
+    rank = own if rank is None else check_rank(rank, dim)
     if rank < own and not is_traced(matrix):
         raise InputError(f"rank: the state has rank {own}, so a fit of rank {rank} is biased")
     check_entries("the probabilities' gradients", *measurement.shape, rank * (2 * dim - rank))
@@ -89,14 +89,8 @@ def gill_massar(dim: int, total: ArrayLike | list, *, rank: int | None = None) -
     (8.0, 200.0)
     """
     dim = check_dimension(dim)
-    rank = dim if rank is None else _check_rank(rank, dim)
+    rank = dim if rank is None else check_rank(rank, dim)
     return (2 * rank * dim - rank**2 - 1) ** 2 / (4 * (dim - 1) * non_negative("total", total))
-
-
-def _check_rank(rank: int, dim: int) -> int:
-    if (rank := whole_number("rank", rank)) > dim:
-        raise InputError(f"rank: expected at most the dimension, {dim}, got {rank}")
-    return rank
 
 
 @compiled

@@ -7,12 +7,17 @@ from jaxtyping import Array, Float
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.measurements.maps import Table
-from qtomo_jax.model.data import Data, check_data, is_gaussian, is_multinomial, replace
+from qtomo_jax.model.data import (
+    MOST_FREQUENCY,
+    Data,
+    check_data,
+    is_gaussian,
+    is_multinomial,
+    replace,
+)
 from qtomo_jax.model.likelihood import TABLE, background, check_raw_counts, signal_exposure
 from qtomo_jax.numerics.arrays import is_traced, select
 from qtomo_jax.numerics.precision import epsilon
-
-_MOST_FREQUENCY = 1.5
 
 
 def are_frequencies(data: Data) -> bool:
@@ -20,12 +25,12 @@ def are_frequencies(data: Data) -> bool:
     if is_traced(data.counts):
         return False
     fractional = (data.counts % 1 != 0).any(TABLE)
-    return bool((fractional & (data.counts.sum(-1).max(-1) < _MOST_FREQUENCY)).any())
+    return bool((fractional & (data.counts.sum(-1).max(-1) < MOST_FREQUENCY)).any())
 
 
 def with_shots(data: Data, shots: float) -> Data:
     """Frequencies as counts."""
-    if data.counts.sum(-1).max() > _MOST_FREQUENCY:
+    if data.counts.sum(-1).max() > MOST_FREQUENCY:
         raise InputError("shots: these are counts already, not frequencies")
     return replace(data, counts=data.counts * whole_number("shots", shots))
 

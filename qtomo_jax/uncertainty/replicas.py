@@ -15,7 +15,7 @@ from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import probabilities
 from qtomo_jax.model.batches import map_data_sets
-from qtomo_jax.model.data import Data, is_gaussian, is_multinomial, replace
+from qtomo_jax.model.data import Data, is_gaussian, is_multinomial, replace, unlabelled
 from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes
 from qtomo_jax.model.likelihood import TABLE, mean_counts
 from qtomo_jax.model.outcome_sums import outcome_probabilities
@@ -56,7 +56,7 @@ def replicate(
     tested: bool = False,
 ) -> Replicas:
     """If `tested`, each replica has the misfits that a test of the fit compares."""
-    data, batch = replace(data, names=None, notes=()), data.batch_shape
+    data, batch = unlabelled(data), data.batch_shape
     means = flatten_batch(fitted_means(data, fit.rho) if parametric else data.counts, batch, 2)
     draw_key, fit_key = jax.random.split(key)
     totals = None if resamples is not None else _enumerable_totals(data, estimator)
