@@ -85,7 +85,7 @@ def fit_quietly(
     """`estimate` for checked input, for callers that count the failures themselves."""
     key, label = required_key(estimator, data, key), type(estimator).__name__
     estimator = estimator._specialised(data)
-    passes, lanes = estimator.cost(data), estimator._lanes(data)
+    passes, lanes = (estimator.cost(data), estimator._lanes(data)) if data.batch_shape else (0, 1)
     return map_data_sets(
         fit_member,
         estimator,

@@ -20,14 +20,14 @@ from qtomo_jax.numerics.arrays import (
     non_negative,
     numeric,
 )
-from qtomo_jax.numerics.module import Module
+from qtomo_jax.numerics.module import Module, SelfChecking
 from qtomo_jax.states.convert import State, as_matrix, check_dim
 
 # Values below this are frequencies, which mitigation may push a little above 1.
 MOST_FREQUENCY = 1.5
 
 
-class Data(Module):
+class Data(Module, metaclass=SelfChecking):
     """One data set, or a batch of them along the leading axes of `counts`.
 
     Expected counts are rate × exposure × probability + background. If each setting's effects sum
@@ -77,7 +77,6 @@ class Data(Module):
             unexposed = (times == 0) & (table != 0)
             if unexposed.any():
                 raise InputError(f"counts: got {first(table, unexposed)}, where the exposure is 0")
-        # In one step, since Equinox inspects every assignment.
         vars(self).update(
             measurement=measurement,
             counts=table,

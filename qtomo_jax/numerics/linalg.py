@@ -23,7 +23,8 @@ from qtomo_jax.numerics.precision import full_precision
 
 # jaxlib splits from 200,000 operations, which it reckons as a small multiple of n³ for each matrix.
 _MOST_CUBES = 200_000 // 32
-_TINY = 4
+# Up to this size, a matrix product is quicker written out than called.
+TINY = 8
 
 
 def _unsplit(name: str, decompose: Callable[[Array], Any], jvp: Any = None) -> Any:
@@ -91,8 +92,8 @@ def whitener(matrix: Float[Array, "*batch n n"]) -> Array:
 
 
 def matmul(left: Inexact[Array, "*batch n k"], right: Inexact[Array, "*batch k m"]) -> Array:
-    """Tiny matrices are spared a library call for each member of a batch."""
-    if max(left.shape[-2:]) > _TINY:
+    """Tiny matrices are spared a library call, which a batch would make for each member."""
+    if max(left.shape[-2:]) > TINY:
         return left @ right
     return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
 

@@ -1,8 +1,5 @@
 """The default solver: L-BFGS on a factor of σ, in short rounds with a fresh preconditioner.
 
-A round writes σ = TT† with T = U(S∘Y), where U diagonalises σ. Moving entry (i, j) of the factor
-costs about (λᵢ + λⱼ)^0.85 + gᵢ in curvature, with g the gradient's positive diagonal; the scales S
-undo that. The power is below one because small probabilities curve the likelihood the most.
 Every iteration is one evaluation, whether it steps or backtracks, so that the lanes of a batch
 never wait in a line search.
 """
@@ -15,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qtomo_jax.numerics.hermitian import compose
-from qtomo_jax.numerics.linalg import eigh
-from qtomo_jax.numerics.packed import Packed, pack, square, unpack
+from qtomo_jax.numerics.linalg import TINY, eigh
+from qtomo_jax.numerics.packed import Packed, pack, unpack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.solvers.certificate import (
     Objective,
@@ -27,9 +24,10 @@ from qtomo_jax.solvers.certificate import (
     evaluate,
     stationarity,
 )
+from qtomo_jax.solvers.eigen_chart import Chart, eigen_chart
 
-_ROUND_STEPS = 14
-_LARGE_ROUND_STEPS = 20
+_TINY_ROUND_STEPS = 14
+_ROUND_STEPS = 20
 _LARGE_DIMENSION = 64
 _NARROWING = 4
 _SUFFICIENT_DECREASE = 1e-4
@@ -41,7 +39,7 @@ def minimise(
     """`columns` limits the rank further, by a number that is known only at run time."""
 
     def one_round(progress: Progress, width: int) -> Progress:
-        chart, position = _chart(progress.point, width, objective.barrier, columns)
+        chart, position = eigen_chart(progress.point, width, objective.barrier, columns)
         point, steps = _descend(
             objective,
             chart,
@@ -91,32 +89,6 @@ def _narrow_phase(
     return jax.lax.cond(narrow & stopping.unfinished(end), widened, lambda same: same, end)
 
 
-def _chart(
-    point: Point, rank: int, barrier: Scalar | float, columns: Array | None
-) -> tuple[Callable[[Array], Packed], Array]:
-    """Coordinates in which the curvature is about one, and the point's place in them."""
-    dim = len(point.sigma)
-    values, vectors = eigh(unpack(point.sigma))
-    # A column of the factor that is exactly zero has no gradient, and would stay zero.
-    values = jnp.maximum(values, epsilon() / dim)
-    pulled = unpack(point.gradient) @ vectors
-    pressure = (vectors.conj() * pulled).real.sum(0).clip(0)
-    damping = 0.1 * jnp.sqrt(((pulled.real**2 + pulled.imag**2) * values)[:, -rank:].sum())
-    curvature = 1.3 * (values[:, None] + values[-rank:]) ** 0.85 + pressure[:, None] + damping
-    curvature += 2 * barrier / (values[:, None] + values[-rank:])
-    scales = jax.lax.rsqrt(2 * curvature)
-    diagonal = jnp.eye(dim, rank, rank - dim) * jnp.sqrt(values[-rank:]) / scales
-    if columns is not None:
-        scales *= jnp.arange(rank) >= rank - columns
-    rotation = jnp.concatenate([vectors.real, vectors.imag], axis=1)
-
-    def chart(position: Array) -> Packed:
-        real, imaginary = position.reshape(2, dim, rank) * scales
-        return square(rotation @ jnp.block([[real, imaginary], [-imaginary, real]]))
-
-    return chart, jnp.stack([diagonal, jnp.zeros_like(diagonal)]).reshape(-1)
-
-
 class _Memory(NamedTuple):
     """The compact form of L-BFGS (Byrd, Nocedal and Schnabel 1994). An unused row is zero."""
 
@@ -127,7 +99,7 @@ class _Memory(NamedTuple):
     scale: Scalar
 
     def record(self, row: Array, move: Array, change: Array, accepted: Array) -> "_Memory":
-        curvature = move @ change
+        curvature, squared_change = jnp.stack([move, change]) @ change
         usable = accepted & (curvature > 0)
         move, change = jnp.where(usable, move, 0), jnp.where(usable, change, 0)
         moves = jax.lax.dynamic_update_index_in_dim(self.moves, move, row, 0)
@@ -138,7 +110,7 @@ class _Memory(NamedTuple):
             jax.lax.dynamic_update_index_in_dim(self.changes, change, row, 0),
             jnp.where(here, column[:, None], self.inverse_triangle),
             jnp.where(here, curvature, self.curvatures),
-            jnp.where(usable, curvature / (change @ change), self.scale),
+            jnp.where(usable, curvature / squared_change, self.scale),
         )
 
     def direction(self, gradient: Array) -> Array:
@@ -159,16 +131,16 @@ class _Search(NamedTuple):
 
 def _descend(
     objective: Objective,
-    chart: Callable[[Array], Packed],
+    chart: Chart,
     position: Array,
     point: Point,
     reduction: Scalar,
     max_steps: Array,
 ) -> tuple[Point, Array]:
     """Iterate until the gradient has shrunk by `reduction`."""
-    (gradient,) = jax.vjp(chart, position)[1](point.gradient)
+    (gradient,) = chart(position)[1](point.gradient)
     slopes = objective.gradient_near(point.sigma, point.gradient)
-    size = _ROUND_STEPS if len(point.sigma) < _LARGE_DIMENSION else _LARGE_ROUND_STEPS
+    size = _TINY_ROUND_STEPS if len(point.sigma) <= TINY else _ROUND_STEPS
     small_enough = reduction**2 * (gradient @ gradient)
 
     def unfinished(search: _Search) -> Array:
@@ -177,14 +149,14 @@ def _descend(
 
     def step(search: _Search) -> _Search:
         move = search.length * search.memory.direction(search.gradient)
-        sigma, pull_back = jax.vjp(chart, search.position + move)
+        sigma, pull_back = chart(search.position + move)
         trial = (
             evaluate(objective, sigma)
             if slopes is None
             else _by_slopes(search.point, sigma, slopes(sigma))
         )
         (gradient,) = pull_back(trial.gradient)
-        before, after = search.gradient @ move, gradient @ move
+        before, after = jnp.stack([search.gradient, gradient]) @ move
         rise = trial.value - search.point.value
         # Near the optimum the change in value is lost to rounding, but the slope is not.
         level = rise <= 64 * epsilon() * (1 + jnp.abs(search.point.value))

@@ -1,0 +1,69 @@
+"""Coordinates for a factor of σ in which a loss's curvature is about one.
+
+The chart is σ = TT† with T = U(S∘Y), where U diagonalises σ. Moving entry (i, j) of the factor
+costs about (λᵢ + λⱼ)^0.85 + gᵢ in curvature, with g the gradient's positive diagonal; the scales S
+undo that. The power is below one because small probabilities curve the likelihood the most.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from qtomo_jax.numerics.linalg import TINY, eigh, matmul
+from qtomo_jax.numerics.packed import Packed, dagger, pack, split, square, unpack
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.solvers.certificate import Point, Scalar
+
+Position: TypeAlias = Float[Array, " coordinates"]
+# As `jax.vjp` gives them: the matrix at a position, and the way back for its gradient.
+Chart: TypeAlias = Callable[[Position], tuple[Packed, Callable[[Packed], tuple[Position]]]]
+
+
+def eigen_chart(
+    point: Point, rank: int, barrier: Scalar | float, columns: Array | None
+) -> tuple[Chart, Position]:
+    """The chart about a point, and the point's place in it."""
+    dim = len(point.sigma)
+    values, vectors = eigh(unpack(point.sigma))
+    # A column of the factor that is exactly zero has no gradient, and would stay zero.
+    values = jnp.maximum(values, epsilon() / dim)
+    pulled = matmul(unpack(point.gradient), vectors)
+    pressure = (vectors.conj() * pulled).real.sum(0).clip(0)
+    damping = 0.1 * jnp.sqrt(((pulled.real**2 + pulled.imag**2) * values)[:, -rank:].sum())
+    curvature = 1.3 * (values[:, None] + values[-rank:]) ** 0.85 + pressure[:, None] + damping
+    curvature += 2 * barrier / (values[:, None] + values[-rank:])
+    scales = jax.lax.rsqrt(2 * curvature)
+    diagonal = jnp.eye(dim, rank, rank - dim) * jnp.sqrt(values[-rank:]) / scales
+    if columns is not None:
+        scales *= jnp.arange(rank) >= rank - columns
+    chart = _in_fewest_products if dim <= TINY else _in_real_products
+    return chart(vectors, scales), jnp.stack([diagonal, jnp.zeros_like(diagonal)]).reshape(-1)
+
+
+def _in_fewest_products(vectors: Complex[Array, "d d"], scales: Float[Array, "d r"]) -> Chart:
+    """A tiny product costs little but its dispatch, and autodiff would make one more."""
+
+    def chart(position: Position) -> tuple[Packed, Callable[[Packed], tuple[Position]]]:
+        factor = matmul(vectors, jax.lax.complex(*position.reshape(2, *scales.shape) * scales))
+
+        def pull_back(gradient: Packed) -> tuple[Position]:
+            slopes = matmul(dagger(vectors), matmul(2 * unpack(gradient), factor))
+            return ((jnp.stack([slopes.real, slopes.imag]) * scales).reshape(-1),)
+
+        return pack(matmul(factor, dagger(factor))), pull_back
+
+    return chart
+
+
+def _in_real_products(vectors: Complex[Array, "d d"], scales: Float[Array, "d r"]) -> Chart:
+    rotation = split(vectors)
+
+    def matrix(position: Position) -> Packed:
+        real, imaginary = position.reshape(2, *scales.shape) * scales
+        return square(rotation @ jnp.block([[real, imaginary], [-imaginary, real]]))
+
+    return functools.partial(jax.vjp, matrix)
