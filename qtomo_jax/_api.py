@@ -1,6 +1,7 @@
 """The names that `qtomo_jax` exports. They load on first use, so that `--help` needs no JAX."""
 
 from qtomo_jax import adaptive, design, measurements, priors, states, studies, uncertainty
+from qtomo_jax.analysis.summary import Summary
 from qtomo_jax.errors import FitWarning, InputError
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.bme import BME
@@ -10,7 +11,7 @@ from qtomo_jax.estimators.least_squares import LeastSquares
 from qtomo_jax.estimators.linear import LinearInversion, ProjectedInversion
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.nuts import NUTS
-from qtomo_jax.estimators.posterior import Posterior
+from qtomo_jax.estimators.posterior import Credible, Posterior
 from qtomo_jax.estimators.quadrature import Quadrature
 from qtomo_jax.estimators.status import Status
 from qtomo_jax.io.read import example, read
@@ -43,6 +44,7 @@ __all__ = [
     "NUTS",
     "Bloch",
     "Cholesky",
+    "Credible",
     "Data",
     "Estimate",
     "Estimator",
@@ -57,6 +59,7 @@ __all__ = [
     "Quadrature",
     "Results",
     "Status",
+    "Summary",
     "adaptive",
     "analyse",
     "bures_distance",

@@ -9,6 +9,7 @@ MAX_DIMENSION = 2**MAX_QUBITS
 MAX_ENTRIES = 400_000_000
 MAX_OUTCOMES = 20_000_000
 MAX_FILE_BYTES = 256 * 2**20
+MAX_OWN_FILE_BYTES = 2**32  # results and checkpoints
 
 
 def check_qubits(qubits: object, name: str = "qubits", least: int = 1) -> int:

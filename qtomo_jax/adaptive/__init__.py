@@ -1,6 +1,6 @@
 """Choosing each basis from the counts so far (Struchalin et al. 2018). See docs/adaptive.md."""
 
-from qtomo_jax.adaptive.loop import Loop
+from qtomo_jax.adaptive.loop import Loop, Request
 from qtomo_jax.adaptive.protocols import (
     AlignedMUB,
     Basis,
@@ -23,6 +23,7 @@ __all__ = [
     "GeneralRandom",
     "Loop",
     "Protocol",
+    "Request",
     "Runs",
     "Schedule",
     "Situation",

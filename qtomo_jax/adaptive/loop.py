@@ -84,7 +84,7 @@ class Loop:
             "dims": list(setup.dims),
             "likelihood": one_of("likelihood", likelihood, ("multinomial", "poisson")),
             "key": [str(jax.random.key_impl(key)), jax.random.key_data(key).tolist()],
-            "schedule": dataclasses.asdict(schedule),
+            **_described(schedule),
             "protocol": describe_method(protocol),
             "estimator": describe_method(setup.estimator),
         }
@@ -106,19 +106,22 @@ class Loop:
     ) -> "Loop":
         """Go on from a file, with the bases that the first loop would have asked for.
 
-        A protocol, estimator, prior, solver or schedule of your own must be given again.
+        A protocol, estimator, prior, solver or schedule of your own must be given again. A
+        schedule that is given replaces the saved one.
         """
         record = Record.from_arrays(read_arrays(read_bytes(path), str(path)), str(path))
         saved, loop = record.description, object.__new__(cls)
         protocol = _restored("protocol", saved["protocol"], protocol, PROTOCOLS.values())
         estimator = _restored("estimator", saved["estimator"], estimator, METHODS.values())
+        if schedule is None and (own := saved.get("own_schedule")):
+            raise InputError(f"schedule: the file cannot hold its {own}; pass it as schedule=")
         schedule = schedule or Schedule(**saved["schedule"])
+        setup = checked_setup(protocol, estimator, record.dims, schedule)
+        record = dataclasses.replace(record, description=saved | _described(schedule))
         key = jax.random.wrap_key_data(
             jax.numpy.array(saved["key"][1], np.uint32), impl=saved["key"][0]
         )
-        loop._begin(
-            checked_setup(protocol, estimator, record.dims, schedule), schedule, key, record, path
-        )
+        loop._begin(setup, schedule, key, record, path)
         return loop
 
     def ask(self) -> Request:
@@ -223,6 +226,12 @@ class Loop:
         if self._path is not None:
             write_atomically(self._path, record.to_bytes())
         self._record = record
+
+
+def _described(schedule: Schedule) -> dict[str, Any]:
+    numbers = {field.name: getattr(schedule, field.name) for field in dataclasses.fields(Schedule)}
+    own = None if type(schedule) is Schedule else type(schedule).__name__
+    return {"schedule": numbers, "own_schedule": own}
 
 
 def _restored(role: str, saved: dict[str, Any], given: Any, known: Iterable[type]) -> Any:

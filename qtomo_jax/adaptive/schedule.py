@@ -18,8 +18,8 @@ class Schedule:
     hold: int | None = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value is not None or name != "hold":
+        for name in ("least", "divisor", "hold"):
+            if (value := getattr(self, name)) is not None or name != "hold":
                 object.__setattr__(self, name, whole_number(name, value))
 
     def block(self, totals: Sequence[float], dim: int) -> int:

@@ -23,7 +23,7 @@ from qtomo_jax.adaptive.step import (
     refit,
     with_room,
 )
-from qtomo_jax.errors import FitWarning, whole_number
+from qtomo_jax.errors import FitWarning, InputError, whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.status import Status
 from qtomo_jax.limits import check_entries
@@ -60,12 +60,12 @@ class Runs(eqx.Module):
     def data(self) -> Data:
         """All that one run collected."""
         if self.counts.ndim > 2:
-            raise IndexError("each run has its own bases; take runs[i].data")
+            raise InputError("each run has its own bases; take runs[i].data")
         return as_data(Buffers(self.kets, self.counts), self.dims)
 
     def __getitem__(self, index: Any) -> "Runs":
         if self.counts.ndim == 2:
-            raise IndexError("this is one run, not a batch")
+            raise InputError("this is one run, not a batch")
         fields: Any = self.estimates, self.status, self.found, self.kets, self.counts
         return Runs(self.shots, *(x[index] for x in fields), dims=self.dims)
 

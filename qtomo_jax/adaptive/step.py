@@ -123,9 +123,11 @@ def describe_method(method: eqx.Module) -> dict[str, Any]:
         name: getattr(method, name, None)
         for name in ("vectors", "restarts", "rank", "tol", "max_steps")
     }
-    if getattr(method, "_adequate", False):
-        options["rank"] = "auto"
-    plain = {name: np.asarray(x).item() for name, x in options.items() if x is not None}
+    plain = {
+        name: np.asarray(x).item()
+        for name, x in options.items()
+        if x is not None and not np.ndim(x)
+    }
     for name in ("prior", "solver", "integrator"):
         if (part := getattr(method, name, None)) is not None:
             plain[name] = type(part).__name__

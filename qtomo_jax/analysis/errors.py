@@ -17,8 +17,9 @@ from qtomo_jax.measurements.detectors import Readout
 from qtomo_jax.measurements.plates import as_waveplates
 from qtomo_jax.model.batches import effort
 from qtomo_jax.model.data import Data, replace
+from qtomo_jax.numerics.quantiles import central_levels
 from qtomo_jax.uncertainty import resampling
-from qtomo_jax.uncertainty.noise import are_frequencies
+from qtomo_jax.uncertainty.counted import are_frequencies
 from qtomo_jax.uncertainty.propagation import first_order
 from qtomo_jax.uncertainty.replicas import DEFAULT_RESAMPLES, Replicas, evaluate, replicate
 
@@ -123,7 +124,7 @@ def _add_parameter_errors(bars: Bars, data: Data, merit: Merit, options: Options
             errors["calibration"] = np.sqrt(part.calibration)
     if not errors:
         return
-    estimator = MLE() if options.estimator._needs_key(data) else options.estimator
+    estimator = MLE() if options.estimator.needs_key(data) else options.estimator
     sources = first_order(data, merit, estimator, errors).sources
     parts = {f"error_from_{name}": np.asarray(sources[name]) for name in errors}
     extra, columns = np.sqrt(sum(part**2 for part in parts.values())), bars.columns
@@ -135,4 +136,4 @@ def _add_parameter_errors(bars: Bars, data: Data, merit: Merit, options: Options
 
 
 def _scores(options: Options) -> np.ndarray:
-    return ndtri(0.5 + options.confidence * np.array([-0.5, 0.5]))
+    return ndtri(central_levels(options.confidence))

@@ -30,7 +30,10 @@ _LEAST_BIAS = 1e-4
 
 @dataclasses.dataclass(eq=False)
 class Summary:
-    """Plain values only. A figure that is undefined for this estimate is None."""
+    """One data set's results, as the plain values that docs/outputs.md lists.
+
+    A figure that is undefined for this estimate is None.
+    """
 
     name: str
     method: str
@@ -39,7 +42,7 @@ class Summary:
     gap: float | None
     dims: list[int]
     likelihood: str
-    counts: float
+    counts: float | None
     rate: float | None
     rho: Complex[np.ndarray, "d d"]
     eigenvalues: list[float]
@@ -62,7 +65,7 @@ def summarise(
     if not data.counts.any():
         raise InputError("all counts are zero, so there is no data to fit")
     fits = fit_quietly(
-        data, estimator, jax.random.key(options.seed) if estimator._needs_key(data) else None
+        data, estimator, jax.random.key(options.seed) if estimator.needs_key(data) else None
     )
     merit = Merit(data.measurement.dims, target)
     counted = options.errors != "none" and not why_no_errors(data)
@@ -103,7 +106,7 @@ def _state(data: Data, fit: Estimate) -> dict[str, Any]:
         "gap": finite(fit.gap),
         "dims": list(data.measurement.dims),
         "likelihood": data.likelihood,
-        "counts": float(data.counts.sum()),
+        "counts": None if data.likelihood == "gaussian" else float(data.counts.sum()),
         "rate": finite(fitted_rate(data, rho)) if poisson else None,
         "rho": rho,
         "eigenvalues": np.linalg.eigvalsh(rho)[::-1].tolist(),

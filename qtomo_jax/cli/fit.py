@@ -65,7 +65,7 @@ def fit(
     from qtomo_jax.model.data import replace
     from qtomo_jax.report.results import Results, picture_kind
     from qtomo_jax.storage.atomic import check_outputs
-    from qtomo_jax.uncertainty.noise import with_shots
+    from qtomo_jax.uncertainty.counted import with_shots
 
     limit = int(rank) if rank and rank.isdecimal() else rank
     estimator = named_estimator(method, prior=prior, rank=limit, tol=tol, max_steps=max_steps)

@@ -1,6 +1,5 @@
 """The files that `qtomo fit` was given."""
 
-import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +23,7 @@ def gather(
     if conf is None and len(files) > 1 and len(confs := list(filter(_is_conf, files))) == 1:
         conf, files = confs[0], [path for path in files if path != confs[0]]
     sources = [(str(path), readers.read(path, conf=conf, **reading)) for path in files]
-    besides = [
-        readers.conf_beside(name)
-        for name, data in sources
-        if any(note.startswith(readers.READ_BESIDE) for note in data.notes)
-    ]
-    # A pipe cannot be read again.
-    used = [x for x in (*files, *besides, conf, reading["readout"]) if x and x.is_file()]
-    return sources, {str(path): hashlib.sha256(read_bytes(path)).hexdigest() for path in used}
+    return sources, {name: x for _, data in sources for name, x in data._sources.items()}
 
 
 def _is_conf(path: Path) -> bool:

@@ -2,13 +2,14 @@
 
 from qtomo_jax.design.averages import average, average_bound, bound_variance, fair
 from qtomo_jax.design.bounds import constrained_bound, cramer_rao, fisher
-from qtomo_jax.design.gradient import optimise, povm
+from qtomo_jax.design.gradient import Optimised, optimise, povm
 from qtomo_jax.design.risk import exact_risk
 from qtomo_jax.design.rounding import whole_shots
 from qtomo_jax.design.weights import Design, optimal
 
 __all__ = [
     "Design",
+    "Optimised",
     "average",
     "average_bound",
     "bound_variance",

@@ -14,7 +14,7 @@ from qtomo_jax.numerics.arrays import Numeric, numeric
 from qtomo_jax.numerics.packed import dagger, trace
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.cholesky import Cholesky, triangle
-from qtomo_jax.states.convert import Rho, as_matrix, check_dim
+from qtomo_jax.states.convert import Rho, measurable
 
 # "bloch", "cholesky", or a function from a real vector to a state.
 Coordinates: TypeAlias = str | Callable[[Array], Any]
@@ -30,8 +30,7 @@ def checked_point(measurement: Measurement, rho: Any, coordinates: Coordinates) 
             raise InputError("rho: with your own coordinates, expected a vector of parameters")
         return point
     one_of("coordinates", coordinates, ("bloch", "cholesky"))
-    matrix = as_matrix(rho, "rho", positive=True)
-    check_dim(matrix, measurement.dim, "rho", "that of the measurement")
+    matrix = measurable(rho, measurement.dim, "rho", positive=True)
     return (
         to_coordinates(matrix) if coordinates == "bloch" else Cholesky.from_state(matrix).parameters
     )
@@ -55,8 +54,7 @@ def slopes_at(measurement: Measurement, point: Array, coordinates: Coordinates) 
         return matrix / trace(matrix)
 
     def own(parameters: Array) -> Rho:
-        matrix = as_matrix(coordinates(parameters), "coordinates")  # pyright: ignore[reportCallIssue]
-        check_dim(matrix, measurement.dim, "coordinates", "that of the measurement")
+        matrix = measurable(coordinates(parameters), measurement.dim, "coordinates")  # pyright: ignore[reportCallIssue]
         return matrix
 
     if coordinates == CONSTRAINED:

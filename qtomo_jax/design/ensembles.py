@@ -12,9 +12,9 @@ from qtomo_jax.estimators.posterior import Posterior
 from qtomo_jax.numerics.arrays import Numeric, check_key, non_negative
 from qtomo_jax.priors.base import Prior, check_prior
 from qtomo_jax.priors.qubit import QubitPrior
-from qtomo_jax.solvers.ball import ball_rule, prior_nodes
+from qtomo_jax.solvers.ball import prior_nodes
 from qtomo_jax.states.bloch import to_coordinates
-from qtomo_jax.states.convert import as_matrix, check_dim
+from qtomo_jax.states.convert import measurable
 
 DEFAULT_SAMPLES = 256
 _QUBIT_ORDER = 8
@@ -50,8 +50,7 @@ def ensemble(
         if key is None:
             raise InputError("key: the prior is sampled here; pass key=jax.random.key(0)")
         over = over.sample(check_key(key), dim, batch=samples)
-    states = as_matrix(over, "over", positive=True)
-    check_dim(states, dim, "over", "that of the measurement")
+    states = measurable(over, dim, "over", positive=True)
     points = to_coordinates(states).reshape(-1, dim**2 - 1)
     return Ensemble(points, jnp.full(len(points), 1 / len(points)))
 
@@ -91,3 +90,14 @@ def ball_reciprocal(centre: Array, reach: Array, size: int) -> Array:
     weights *= 1 - places**2
     ratio = (reach / centre)[..., None] ** 2
     return (1 / (1 - ratio.clip(max=1) * places**2)) @ (weights / weights.sum()) / centre
+
+
+def ball_rule(order: int, turns: int) -> tuple[Float[np.ndarray, "points 3"], np.ndarray]:
+    """A product rule in polar coordinates for the uniform unit ball; its weights sum to one."""
+    heights, weights = np.polynomial.legendre.leggauss(order)
+    angles = (np.arange(turns) + 0.5) * 2 * np.pi / turns
+    radii, heights, angles = np.meshgrid((heights + 1) / 2, heights, angles, indexing="ij")
+    widths = np.sqrt(1 - heights**2)
+    points = radii * np.stack([widths * np.cos(angles), widths * np.sin(angles), heights])
+    shares = (radii**2 * np.outer(weights, weights)[..., None]).ravel()
+    return points.reshape(3, -1).T, shares / shares.sum()

@@ -59,7 +59,7 @@ def optimise(
     parameters: Any,
     *,
     steps: int = 500,
-    optimiser: Any = None,
+    solver: Any = None,
 ) -> Optimised:
     """Minimise `objective(build(parameters), weights)` over the parameters and the weights.
 
@@ -68,7 +68,7 @@ def optimise(
         build: Makes the measurement, as `povm` and `measurements.waveplates` do.
         parameters: The start: an array, real or complex, or any pytree of arrays.
         steps: How many steps to take.
-        optimiser: Any optax optimiser. The default is Adam at a rate that falls from 0.05.
+        solver: Any optax optimiser. The default is Adam at a rate that falls from 0.05.
     """
     for name, function in (("objective", objective), ("build", build)):
         if not callable(function):
@@ -77,7 +77,7 @@ def optimise(
         parameters = numeric("parameters", parameters)
     parameters = jax.tree.map(lambda x: numeric("parameters", x), parameters)
     check_measurement(build(parameters), "build(parameters)")
-    result = _descend(objective, build, parameters, whole_number("steps", steps), optimiser)
+    result = _descend(objective, build, parameters, whole_number("steps", steps), solver)
     if not is_traced(result) and not np.isfinite(result.value):
         raise InputError(
             "objective: it is not finite at the start, as for an incomplete measurement"
@@ -86,13 +86,13 @@ def optimise(
 
 
 @compiled
-def _descend(objective: Any, build: Any, parameters: Any, steps: int, optimiser: Any) -> Optimised:
+def _descend(objective: Any, build: Any, parameters: Any, steps: int, solver: Any) -> Optimised:
     import optax
 
-    if optimiser is None:
+    if solver is None:
         # A short memory, since the first gradients of a poor start are vast.
-        optimiser = optax.adam(optax.cosine_decay_schedule(0.05, steps), b2=0.9)
-    optimiser = optax.with_extra_args_support(optimiser)
+        solver = optax.adam(optax.cosine_decay_schedule(0.05, steps), b2=0.9)
+    solver = optax.with_extra_args_support(solver)
 
     def loss(place: Any) -> Array:
         return objective(build(place[0]), jax.nn.softmax(place[1]))
@@ -102,12 +102,12 @@ def _descend(objective: Any, build: Any, parameters: Any, steps: int, optimiser:
         value, gradient = jax.value_and_grad(loss)(place)
         gradient = jax.tree.map(jnp.conj, gradient)
         best = jax.tree.map(lambda a, b: jnp.where(value < best[1], a, b), (place, value), best)
-        move, state = optimiser.update(
+        move, state = solver.update(
             gradient, state, place, value=value, grad=gradient, value_fn=loss
         )
         return (optax.apply_updates(place, move), state, best), value
 
     start: Any = parameters, jnp.zeros(build(parameters).shape[0])
-    carry = start, optimiser.init(start), (start, jnp.full((), jnp.inf, float))
+    carry = start, solver.init(start), (start, jnp.full((), jnp.inf, float))
     (_, _, ((parameters, logits), value)), history = jax.lax.scan(step, carry, length=steps)
     return Optimised(parameters, build(parameters), jax.nn.softmax(logits), value, history)

@@ -55,7 +55,7 @@ def exact_risk(
         check_function(loss, "loss")
     data = enumerate_outcomes(measurement, shots)
     estimator = check_estimator(estimator, data)
-    if estimator._needs_key(data):
+    if estimator.needs_key(data):
         raise InputError("estimator: a method that samples has no exact risk")
     states, fits = ensemble(measurement.dim, over, None, key, samples), fit_quietly(data, estimator)
     totals = tuple(whole_totals(measurement, shots))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.status import Status
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.arrays import is_traced
@@ -78,7 +79,7 @@ class Estimate(eqx.Module):
         """Members of the batch."""
         batch = self.rho.shape[:-2]
         if not batch:
-            raise IndexError("this estimate is of one data set, not of a batch")
+            raise InputError("this estimate is of one data set, not of a batch")
         places = np.arange(np.prod(batch)).reshape(batch)[index]
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(batch) :])[places], self)
 
@@ -113,7 +114,11 @@ class Estimator(Module):
     def check(self, data: Data) -> None:
         """Raise `InputError` for a measurement that this method cannot handle."""
 
-    def cost(self, data: Data) -> float:
+    def needs_key(self, data: Data) -> bool:
+        """Whether `fit` samples. Resampling and studies then pass it a `key`."""
+        return False
+
+    def _cost(self, data: Data) -> float:
         """Roughly how many passes over its counts one fit makes; it sizes the blocks of a batch."""
         return 50
 
@@ -123,9 +128,6 @@ class Estimator(Module):
 
     def _is_covariant(self) -> bool:
         """Whether rotating the measurement rotates the estimate, and does nothing else."""
-        return False
-
-    def _needs_key(self, data: Data) -> bool:
         return False
 
     def _lanes(self, data: Data) -> int:

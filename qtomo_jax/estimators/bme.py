@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.estimate import check_estimator
-from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.estimators.nuts import NUTS, LogLikelihood, SampledMean, posterior_chart
+from qtomo_jax.estimators.nuts import NUTS, SampledMean
+from qtomo_jax.estimators.posterior_density import LogLikelihood, posterior_chart
 from qtomo_jax.estimators.quadrature import Quadrature, QuadratureMean
 from qtomo_jax.limits import check_entries
 from qtomo_jax.model.data import Data, check_one_data_set, unlabelled
@@ -71,9 +71,8 @@ class BME(Estimator):
         import numpyro
         from numpyro.distributions import ImproperUniform, constraints
 
-        check_estimator(MLE(), data)
-        self.prior._check(data.measurement.dim)
         check_one_data_set(data)
+        check_estimator(BME(self.prior, NUTS(draws=4, chains=1)), data)  # the caller samples
         chart = _chart(unlabelled(data), self.prior)
 
         def model(data: Data = data) -> Rho:
@@ -95,7 +94,7 @@ class BME(Estimator):
             return QuadratureMean(self.prior, integrator.order, data)
         return SampledMean(self.prior, integrator)
 
-    def _needs_key(self, data: Data) -> bool:
+    def needs_key(self, data: Data) -> bool:
         return isinstance(self._integrator(data), NUTS)
 
     def _is_covariant(self) -> bool:

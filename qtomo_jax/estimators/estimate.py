@@ -85,7 +85,7 @@ def fit_quietly(
     """`estimate` for checked input, for callers that count the failures themselves."""
     key, label = required_key(estimator, data, key), type(estimator).__name__
     estimator = estimator._specialised(data)
-    passes, lanes = (estimator.cost(data), estimator._lanes(data)) if data.batch_shape else (0, 1)
+    passes, lanes = (estimator._cost(data), estimator._lanes(data)) if data.batch_shape else (0, 1)
     return map_data_sets(
         fit_member,
         estimator,
@@ -101,7 +101,7 @@ def fit_quietly(
 
 def required_key(estimator: Estimator, data: Data, key: PRNGKeyArray | None) -> PRNGKeyArray | None:
     """The checked key, which an estimator that samples cannot do without."""
-    if key is None and estimator._needs_key(data):
+    if key is None and estimator.needs_key(data):
         raise InputError(
             f"key: {type(estimator).__name__} samples here; pass key=jax.random.key(0)"
         )

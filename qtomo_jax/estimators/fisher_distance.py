@@ -1,6 +1,5 @@
 """The minimum Fisher-information distance of Schmied 2016, Section 2.2.5."""
 
-import math
 from typing import Any
 
 from qtomo_jax.estimators.base import Estimate
@@ -10,7 +9,7 @@ from qtomo_jax.model.data import Data, cartesian_radius
 from qtomo_jax.model.losses import ScaledCounts, WeightedSquares
 from qtomo_jax.solvers import cartesian
 from qtomo_jax.solvers.certificate import Objective
-from qtomo_jax.states.bloch import from_coordinates
+from qtomo_jax.states.bloch import from_ball
 
 
 class FisherDistance(Iterative):
@@ -31,7 +30,7 @@ class FisherDistance(Iterative):
             return super().fit(data, **options)
         axes = cartesian.Axes.of(data.counts, radius)
         vector, impossible = cartesian.nearest_in_fisher_distance(axes)
-        return Estimate(from_coordinates(vector / math.sqrt(2)), worst((impossible, Code.INVALID)))
+        return Estimate(from_ball(vector), worst((impossible, Code.INVALID)))
 
     def _is_covariant(self) -> bool:
         return True

@@ -70,7 +70,7 @@ class Iterative(Estimator):
         return self._objective(counts)
 
     def check(self, data: Data) -> None:
-        if self.rank is not None:
+        if isinstance(self.rank, int):
             check_rank(self.rank, data.measurement.dim)
 
     def fit(self, data: Data, *, start: Rho | None = None, **options: Any) -> Estimate:
@@ -130,16 +130,18 @@ def _cold_start(frame: Frame, counts: ScaledCounts) -> Packed:
     if counts.offset is not None:
         values -= counts.offset
     matrix = counts.variable(frame.rough_inverse(values, counts.measured))
-    spectrum, vectors = eigh(unpack(matrix))
-    projected = compose((spectrum - simplex_shift(spectrum)).clip(0), vectors)
-    return _with_noise(pack(projected), 0.3 * frame.dim / jnp.sqrt(counts.total))
+    return _with_noise(_projected(matrix), 0.3 * frame.dim / jnp.sqrt(counts.total))
 
 
 def _warm_start(objective: Objective, sigma: Packed) -> Packed:
     """The caller's state, with the more noise the worse it fits: a lost rank never comes back."""
-    spectrum, vectors = eigh(unpack(sigma))
-    sigma = pack(compose((spectrum - simplex_shift(spectrum)).clip(0), vectors))
+    sigma = _projected(sigma)
     return _with_noise(sigma, 0.1 * gap(objective, evaluate(objective, sigma)))
+
+
+def _projected(matrix: Packed) -> Packed:
+    spectrum, vectors = eigh(unpack(matrix))
+    return pack(compose((spectrum - simplex_shift(spectrum)).clip(0), vectors))
 
 
 def _with_noise(sigma: Packed, amount: Array) -> Packed:

@@ -8,7 +8,7 @@ from qtomo_jax.solvers.certificate import Objective
 class LeastSquares(Iterative):
     """The state of least χ² = Σ (count − mean)²/mean. It is more biased than `MLE`.
 
-    It takes `rank`, `tol`, `max_steps` and `solver` as `MLE` does, with the gap in χ²/2.
+    It takes a whole `rank`, `tol`, `max_steps` and `solver` as `MLE` does, with the gap in χ²/2.
     """
 
     def _objective(self, counts: ScaledCounts) -> Objective:

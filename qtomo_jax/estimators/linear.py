@@ -7,9 +7,8 @@ import jax.numpy as jnp
 
 from qtomo_jax.estimators.base import Estimate, Estimator
 from qtomo_jax.estimators.status import Code, worst
-from qtomo_jax.measurements.frame import as_frame
-from qtomo_jax.model.data import Data, is_multinomial
-from qtomo_jax.model.likelihood import background, signal_exposure
+from qtomo_jax.model.data import Data
+from qtomo_jax.model.inversion import invert
 from qtomo_jax.numerics.hermitian import project_unit_trace
 from qtomo_jax.numerics.packed import unpack
 from qtomo_jax.numerics.precision import epsilon
@@ -26,20 +25,13 @@ class LinearInversion(Estimator):
     accepts_negative_counts: ClassVar[bool] = True
 
     def fit(self, data: Data, **options: Any) -> Estimate:
-        frame, exposure = as_frame(data.measurement), signal_exposure(data)
-        values = (data.counts - background(data)) / jnp.where(exposure > 0, exposure, 1)
-        matrix, residual = frame.inverse(
-            frame.linear_map.arrange(values),
-            frame.linear_map.arrange(exposure),
-            unit_trace=is_multinomial(data),
-            spans=frame.spans(exposure > 0),
-        )
+        (matrix, residual), _, _ = invert(data)
         size = jnp.trace(matrix)
         has_rate = size > epsilon() ** 0.5 * jnp.abs(matrix).max()
         status = worst((residual > epsilon() ** 0.5, Code.STEP_LIMIT), (~has_rate, Code.INVALID))
         return Estimate(unpack(matrix / jnp.where(has_rate, size, 1)), status)
 
-    def cost(self, data: Data) -> float:
+    def _cost(self, data: Data) -> float:
         return 10
 
     def _is_covariant(self) -> bool:

@@ -1,6 +1,5 @@
 """Maximum likelihood, with or without a prior."""
 
-import math
 from typing import Any, Literal
 
 import equinox as eqx
@@ -20,7 +19,7 @@ from qtomo_jax.priors.qubit import QubitPrior
 from qtomo_jax.solvers import cartesian
 from qtomo_jax.solvers.certificate import Objective
 from qtomo_jax.solvers.implicit import frozen
-from qtomo_jax.states.bloch import from_coordinates
+from qtomo_jax.states.bloch import from_ball
 
 
 class MLE(Iterative):
@@ -45,7 +44,6 @@ class MLE(Iterative):
     """
 
     prior: Prior | None = None
-    _adequate: bool = eqx.field(default=False, static=True)
 
     def __init__(
         self,
@@ -56,7 +54,6 @@ class MLE(Iterative):
         max_steps: int | None = None,
         solver: Any = None,
     ) -> None:
-        self._adequate = isinstance(rank, str)
         if isinstance(rank, str) and (rank != "auto" or solver is not None):
             raise InputError(
                 f'rank: expected a whole number, or "auto" with the default solver; got {rank!r}'
@@ -68,6 +65,8 @@ class MLE(Iterative):
             if rank is not None:
                 raise InputError("rank: a prior sets the rank; use priors.Induced(rank)")
         self.prior = prior
+        if fixed is None:
+            self.rank = rank  # pyright: ignore[reportAttributeAccessIssue]
 
     def check(self, data: Data) -> None:
         super().check(data)
@@ -88,7 +87,7 @@ class MLE(Iterative):
         return NegativeLogLikelihood(counts)
 
     def _specialised(self, data: Data) -> Estimator:
-        if self._adequate:
+        if self.rank == "auto":
             return AdequateRank(self)
         dim, prior, rank = data.measurement.dim, self.prior, self.rank
         if prior is None and cartesian_radius(data) is None:
@@ -100,8 +99,8 @@ class MLE(Iterative):
         density = prior
         if prior is not None and prior._is_flat(dim):
             density = None
-        elif prior is not None and rank == 1:
-            density = None if invariant else _Weight(prior)
+        elif prior is not None and rank != dim:
+            density = None if invariant and rank == 1 else _Weight(prior)
         on_curve = self.solver is None and self.max_steps is None and invariant
         on_curve = on_curve and cartesian_radius(data) is not None
         if on_curve and isinstance(density, Prior):
@@ -114,7 +113,7 @@ class MLE(Iterative):
 
 
 class _Weight(eqx.Module):
-    """What is left of a density on the pure states."""
+    """A density on states of lower rank, relative to their induced measure."""
 
     prior: Prior
 
@@ -158,6 +157,6 @@ class _Maximum(Iterative):
         if self.peaked:
             # Schmied's rule. It includes the six axial states, whose maximum is in fact unique.
             ambiguous |= ((axes.direct == 0).sum() > 1) & (abs(axes.direct).max() <= axes.radius)
-        sigma = pack(from_coordinates(vector / math.sqrt(2)))
+        sigma = pack(from_ball(vector))
         status = worst((ambiguous, Code.NOT_UNIQUE))
         return self._conclude(ScaledCounts(data), sigma, None, status, jnp.int32(0))

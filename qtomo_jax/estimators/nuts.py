@@ -10,18 +10,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import Estimator
-from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.estimators.posterior import Posterior
+from qtomo_jax.estimators.posterior import Posterior, sample_covariance
+from qtomo_jax.estimators.posterior_density import LogLikelihood, posterior_chart
 from qtomo_jax.estimators.status import Code, worst
-from qtomo_jax.measurements.frame import as_frame
-from qtomo_jax.model.data import Data, replace
-from qtomo_jax.model.marginal import MarginalLikelihood
+from qtomo_jax.model.data import Data
 from qtomo_jax.numerics import chains
 from qtomo_jax.numerics.arrays import check_key
 from qtomo_jax.numerics.batching import chunk_size, chunked_map
-from qtomo_jax.numerics.packed import pack, unpack
 from qtomo_jax.priors.base import Prior
-from qtomo_jax.solvers.factor_chart import FactorChart, Position
+from qtomo_jax.solvers.factor_chart import Position
 from qtomo_jax.solvers.hamiltonian import run_chain
 from qtomo_jax.solvers.implicit import frozen
 from qtomo_jax.states.bloch import to_coordinates
@@ -64,40 +61,13 @@ class NUTS(eqx.Module):
             raise InputError(f"target_accept: expected 0 to 1, got {self.target_accept!r}")
 
 
-class LogLikelihood(eqx.Module):
-    """A data set's log-likelihood as a function of ρ."""
-
-    linear_map: Any
-    marginal: MarginalLikelihood
-
-    def __init__(self, data: Data) -> None:
-        self.linear_map = data.measurement._linear_map()
-        self.marginal = MarginalLikelihood(data, self.linear_map)
-
-    def __call__(self, rho: Rho) -> Float[Array, ""]:
-        return self.marginal(self.linear_map(pack(rho)))
-
-
-def posterior_chart(data: Data, prior: Prior) -> FactorChart:
-    """Coordinates centred on the maximum of the likelihood, or on I/d if there are no counts."""
-    data = frozen(replace(data, measurement=as_frame(data.measurement)))
-    dim, total = data.measurement.dim, data.counts.sum()
-    guess = MLE(rank=prior._rank(dim), tol=0.1).fit(data).rho
-    guess = jnp.where(jnp.isfinite(guess).all(), guess, jnp.eye(dim) / dim)
-    likelihood = LogLikelihood(data)
-    gradient = jax.grad(lambda packed: -likelihood(unpack(packed)))(pack(guess))
-    gradient -= jnp.vdot(gradient, pack(guess)) * jnp.eye(dim)
-    per_count = jnp.nan_to_num(unpack(gradient) / total)
-    return FactorChart(guess, per_count, total, prior._ancilla(dim), prior._rank(dim))
-
-
 class SampledMean(Estimator):
     needs_complete_data: ClassVar[bool] = False
 
     prior: Prior
     sampler: NUTS
 
-    def cost(self, data: Data) -> float:
+    def _cost(self, data: Data) -> float:
         return self.sampler.chains * (self.sampler.warmup + self.sampler.draws)
 
     def _lanes(self, data: Data) -> int:
@@ -136,28 +106,30 @@ class SampledMean(Estimator):
         )
         healthy = (r_hat <= _WORST_R_HAT) & (effective >= _LEAST_EFFECTIVE_SAMPLES)
         healthy &= diverged.mean() <= _MOST_DIVERGENT_SHARE
-        flat = coordinates.reshape(-1, coordinates.shape[-1])
+        draws = samples.reshape(-1, *samples.shape[2:])
+        weights = _weights(draws, likelihood)
         return Posterior(
-            _mean(samples.reshape(-1, *samples.shape[2:]), likelihood),
+            jnp.tensordot(weights, draws, 1),
             worst((~healthy, Code.STEP_LIMIT)),
             steps=jnp.int32(sampler.chains * sampler.draws),
             samples=samples if sampler.keep_samples else None,
             r_hat=r_hat,
             effective_samples=effective,
             divergences=diverged.sum(),
-            _covariance=None if sampler.keep_samples else jnp.cov(flat.T, ddof=0),
+            _covariance=None if sampler.keep_samples else sample_covariance(samples, weights),
+            _weights=weights if sampler.keep_samples else None,
         )
 
 
 @eqx.filter_custom_jvp
-def _mean(samples: Rho, likelihood: LogLikelihood) -> Rho:
-    return samples.mean(0)
+def _weights(samples: Rho, likelihood: LogLikelihood) -> Float[Array, " draws"]:
+    return jnp.full(len(samples), 1 / len(samples), samples.real.dtype)
 
 
-@_mean.def_jvp
-def _mean_jvp(primals: tuple[Rho, LogLikelihood], tangents: Any) -> tuple[Rho, Rho]:
-    """A posterior mean moves by its covariance with the change in the log-likelihood."""
+@_weights.def_jvp
+def _weights_jvp(primals: tuple[Rho, LogLikelihood], tangents: Any) -> tuple[Array, Array]:
+    """The draws stay where they are, and a change in the log-likelihood reweights them."""
     samples, likelihood = primals
     _, scores = eqx.filter_jvp(lambda f: jax.vmap(f)(samples), (likelihood,), (tangents[1],))
-    mean = samples.mean(0)
-    return mean, ((samples - mean) * scores[:, None, None]).mean(0)
+    weights = _weights(samples, likelihood)
+    return weights, weights * (scores - scores.mean())

@@ -6,7 +6,6 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from qtomo_jax.errors import InputError, check_confidence, check_function
@@ -15,7 +14,7 @@ from qtomo_jax.numerics import chains
 from qtomo_jax.numerics.batching import flatten_batch, map_blocks, restore_batch
 from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.precision import compiled
-from qtomo_jax.numerics.quantiles import moments, quantiles
+from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
 from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.states.convert import Rho
 
@@ -55,16 +54,19 @@ class Posterior(Estimate):
     effective_samples: Float[Array, "*batch"] | None = None
     divergences: Int[Array, "*batch"] | None = None
     _covariance: Float[Array, "*batch n n"] | None = None
+    _weights: Any = None  # of the draws: even, but they carry the derivatives
     _integrand: Any = None  # quadrature keeps this, and makes its nodes again when asked
 
     @property
     def covariance(self) -> Float[Array, "*batch n n"]:
-        return _sample_covariance(self.samples) if self._covariance is None else self._covariance
+        if self._covariance is None:
+            return sample_covariance(self.samples, self._weights)
+        return self._covariance
 
     def summary(self, function: Callable[[Rho], Any], confidence: float = 0.95) -> Credible:
         """The posterior of any traceable function of one density matrix, scalar or array."""
         check_function(function)
-        levels = 0.5 + check_confidence(confidence) * np.array([-0.5, 0.5])
+        levels = central_levels(check_confidence(confidence))
         if self.samples is None and self._integrand is None:
             raise InputError("this posterior kept only its moments; use NUTS(keep_samples=True)")
         batch = self.rho.shape[:-2]
@@ -94,11 +96,10 @@ class Posterior(Estimate):
 
 
 @compiled
-def _sample_covariance(samples: Any) -> Array:
-    coordinates = to_coordinates(samples)
-    centred = coordinates - coordinates.mean((-3, -2), keepdims=True)
-    count = coordinates.shape[-3] * coordinates.shape[-2]
-    return jnp.einsum("...cdi,...cdj->...ij", centred, centred) / count
+def sample_covariance(samples: Any, weights: Any) -> Array:
+    coordinates = to_coordinates(samples).reshape(*weights.shape, -1)
+    centred = coordinates - (weights[..., None] * coordinates).sum(-2, keepdims=True)
+    return jnp.einsum("...d,...di,...dj->...ij", weights, centred, centred)
 
 
 @compiled
@@ -113,7 +114,7 @@ def _summarise(posteriors: Posterior, function: Callable[[Rho], Any], levels: An
         else:
             draws = jax.vmap(evaluate)(posterior.samples)
             values = draws.reshape(-1, *draws.shape[2:])
-            weights = jnp.full(len(values), 1 / len(values))
+            weights = posterior._weights
             diagnostics = chains.split_r_hat(draws.real), chains.effective_samples(draws.real)
         interval = quantiles(values, weights, levels, smooth=True)
         result = Credible(*moments(values, weights), interval, *diagnostics)

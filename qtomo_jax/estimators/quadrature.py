@@ -1,6 +1,5 @@
 """The posterior of a qubit by deterministic quadrature."""
 
-import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -27,7 +26,7 @@ from qtomo_jax.priors.qubit import QubitPrior
 from qtomo_jax.solvers.ball import Ball, Nodes, Rule, gauss, integrate
 from qtomo_jax.solvers.implicit import frozen
 from qtomo_jax.solvers.moment_table import moment_table
-from qtomo_jax.states.bloch import from_coordinates
+from qtomo_jax.states.bloch import from_ball
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.states.stokes import PAULIS
 
@@ -76,7 +75,7 @@ class _Integrand(eqx.Module):
         vectors, logs = jax.lax.map(
             lambda rules: self.nodes(list(zip(*rules, strict=True))), (places, weights)
         )
-        states = from_coordinates(vectors.swapaxes(1, 2).reshape(-1, 3) / math.sqrt(2))
+        states = from_ball(vectors.swapaxes(1, 2).reshape(-1, 3))
         return states, jax.nn.softmax(logs.reshape(-1))
 
 
@@ -97,7 +96,7 @@ class QuadratureMean(Estimator):
                 shots = totals[0].astype(int).tolist()
                 self.table = jnp.asarray(moment_table(self.prior, shots, float(radius), order))
 
-    def cost(self, data: Data) -> float:
+    def _cost(self, data: Data) -> float:
         return self.order**3 / 10 if self.table is None else 1
 
     def _lanes(self, data: Data) -> int:
@@ -119,7 +118,7 @@ class QuadratureMean(Estimator):
             mean = moments[0, 1:]
             covariance = moments[1:, 1:] - jnp.outer(mean, mean)
         return Posterior(
-            from_coordinates(mean / math.sqrt(2)),
+            from_ball(mean),
             worst((data.counts.sum() * epsilon() > 1, Code.STEP_LIMIT)),
             _covariance=covariance / 2,
             _integrand=integrand,

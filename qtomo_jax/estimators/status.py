@@ -28,7 +28,8 @@ NAMES = tuple(code.name.lower().replace("_", " ") for code in Code)
 class Status(eqx.Module):
     """For each data set: "converged", "step limit", "not unique", "no data" or "invalid".
 
-    It compares with those words, member by member and under `jit` too.
+    It compares with those words, member by member and under `jit` too. `code` numbers them
+    from 0, in that order.
 
     >>> status = Status(["converged", "no data"])
     >>> (status == "no data").tolist(), str(status[0])
@@ -38,10 +39,8 @@ class Status(eqx.Module):
     code: Int[Array, "*batch"]
 
     def __init__(self, status: Any = "converged") -> None:
-        if not is_traced(status) and np.asarray(status).dtype.kind == "U":
-            status = np.vectorize(lambda name: NAMES.index(one_of("status", str(name), NAMES)))(
-                status
-            )
+        if not is_traced(status) and not _are_codes(status):
+            status = np.vectorize(_code_of, [int])(np.asarray(status, object))
         self.code = jnp.asarray(status, jnp.int32)
 
     def __eq__(self, other: object) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -72,6 +71,15 @@ class Status(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Status({self})"
+
+
+def _are_codes(status: Any) -> bool:
+    array = np.asarray(status)
+    return array.dtype.kind in "iu" and bool(((array >= 0) & (array < len(NAMES))).all())
+
+
+def _code_of(name: str) -> int:
+    return NAMES.index(one_of("status", name, NAMES))
 
 
 def worst(*conditions: tuple[Any, Any]) -> Status:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.kwiat import Settings, fits_layout, read_matrix
+from qtomo_jax.io.kwiat import Configuration, fits_layout, read_matrix
 from qtomo_jax.io.options import ReadOptions, Selection
 from qtomo_jax.io.registers import Tally
 from qtomo_jax.measurements import from_effects, from_kets, pauli
@@ -23,7 +23,7 @@ def read_array(value: Any, options: ReadOptions) -> Data:
     if array.ndim == 3 and len(array) == 2:
         return read_shadow(array[0], array[1], options)
     if array.ndim == 2 and fits_layout(array):
-        return read_matrix(array, None, Settings.given(options))
+        return read_matrix(array, None, Configuration.given(options))
     raise InputError(
         "expected Pauli counts of shape (..., 3ⁿ, 2ⁿ), a shadow's bits and recipes, or a matrix "
         f"in the Kwiat layout; got shape {array.shape}"

@@ -3,8 +3,7 @@
 import re
 from typing import Any
 
-from qtomo_jax.errors import InputError
-from qtomo_jax.io.header import shortened
+from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.numbers import parse_complex
 
 _ASSIGNMENT = re.compile(

@@ -7,9 +7,10 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.grid import Grid
-from qtomo_jax.io.header import find_header, joined_letters, shortened
+from qtomo_jax.io.header import find_header
+from qtomo_jax.io.layouts import in_rows
 from qtomo_jax.io.numbers import decimal_mark, parse_number
 
 T = TypeVar("T")
@@ -23,9 +24,9 @@ class Columns:
     """The columns that have a role. `notes` tell of whatever was left out or decided."""
 
     def __init__(self, grid: Grid, decimal: str | None = None, needs_counts: bool = True) -> None:
-        grid = joined_letters(grid)
+        grid, self.notes = in_rows(grid)
         header, roles, start = find_header(grid, needs_counts)
-        self.name, self._grid, self.notes = grid.name, grid, []
+        self.name, self._grid = grid.name, grid
         self.titles = {role: title for role, title in zip(roles, header, strict=True) if role}
         self._rows = self._data_rows(header, start, "dataset" in roles)
         width = len(roles)

@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from qtomo_jax.errors import InputError
-from qtomo_jax.io.header import PROJECTOR, shortened
+from qtomo_jax.errors import InputError, shortened
+from qtomo_jax.io.header import PROJECTOR
 from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.io.registers import Tally, count_of, register_bits
 from qtomo_jax.io.settings import handedness_notes

@@ -4,9 +4,8 @@ import re
 
 import numpy as np
 
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.columns import Columns
-from qtomo_jax.io.header import shortened
 from qtomo_jax.io.numbers import parse_complex
 from qtomo_jax.io.tables import dataset_names
 from qtomo_jax.limits import check_entries, check_qubits

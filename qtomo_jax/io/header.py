@@ -1,11 +1,10 @@
 """What the columns of a table mean, from its header or, where the shape is plain, without one."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.grid import Grid
 from qtomo_jax.io.numbers import parse_complex
 
@@ -35,17 +34,16 @@ _UNIT = re.compile(r"[(\[]?(|-|°|m?s|sec|deg(rees)?|rad(ians)?|counts?)[)\]]?")
 _PLATE = re.compile(r"([hq])(?:wp)?(\d*|[a-d])")
 _OUTCOME = re.compile(r"(?:counts?|outcome|[ncp])?[ _]?[|']?([01]+|[+-]+|[+-]1)(?:\.0+|[>⟩])?")
 _SIGN_WORDS = {"plus": "+", "minus": "-", "up": "+", "down": "-"}
-_HEADER_ROWS = 100
+HEADER_ROWS = 100
 
 PROJECTOR = re.compile("[HVDARL]+", re.IGNORECASE)
-_LETTER = re.compile("[HVDARLXYZ]", re.IGNORECASE)
 PAULI = re.compile("[XYZ]+", re.IGNORECASE)
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:e[-+]?\d+)?", re.IGNORECASE)
 
 
 def find_header(grid: Grid, needs_counts: bool = True) -> tuple[Sequence[str], Roles, int]:
     """The header's cells, their roles, and the first row of data."""
-    candidates = list(enumerate(grid.rows[:_HEADER_ROWS]))
+    candidates = list(enumerate(grid.rows[:HEADER_ROWS]))
     for index, row in [*candidates, *((-1, comment) for comment in grid.comments)]:
         roles = _roles(row)
         if _is_complete(roles, needs_counts):
@@ -62,7 +60,7 @@ def find_header(grid: Grid, needs_counts: bool = True) -> tuple[Sequence[str], R
     if not needs_counts and len(grid.rows[0]) == 1:
         return ["column 1"], ["setting"], 0
     for index, row in candidates:
-        if roles := _plain_roles(grid.rows[index : index + _HEADER_ROWS]):
+        if roles := _plain_roles(grid.rows[index : index + HEADER_ROWS]):
             _check_title(grid, index, len(row))
             if index and len(grid.rows[index - 1]) == len(row) > 2:
                 break  # a header that we cannot read may order the columns otherwise
@@ -74,44 +72,12 @@ def find_header(grid: Grid, needs_counts: bool = True) -> tuple[Sequence[str], R
     )
 
 
-def joined_letters(grid: Grid) -> Grid:
-    """A table with a column of letters for each qubit, as one with a column of labels."""
-    last = grid.rows[-1]
-    start = next((i for i, x in enumerate(last) if _LETTER.fullmatch(x)), 0)
-    end = next((i for i in range(start, len(last)) if not _LETTER.fullmatch(last[i])), start)
-    if end - start < 2:
-        return grid
-    rows, begun = list(grid.rows), False
-    for index, row in enumerate(rows):
-        if len(row) <= end:
-            continue
-        cells = row[start:end]
-        begun |= all(map(_LETTER.fullmatch, cells)) and any(map(NUMBER.fullmatch, row[end:]))
-        if not begun and any(role not in (None, "setting") for role in map(_role, cells)):
-            return grid
-        rows[index] = (*row[:start], "".join(cells) if begun else "setting", *row[end:])
-    return dataclasses.replace(grid, rows=rows)
-
-
-def has_header(grid: Grid) -> bool:
-    """Whether the columns can be told, from a header or from a plain shape."""
-    try:
-        find_header(grid)
-    except InputError:
-        return False
-    return True
-
-
-def shortened(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:60] + "…")
-
-
 def is_plate(role: str | None) -> bool:
     return role is not None and _PLATE.fullmatch(role) is not None
 
 
 def _roles(row: Sequence[str]) -> Roles:
-    roles = [_role(cell) for cell in row]
+    roles = [cell_role(cell) for cell in row]
     for index, cell in enumerate(row):
         meant = _VAGUE.get(cell.lower())
         if meant == "setting" and (meant in roles or any(map(is_plate, roles))):
@@ -130,7 +96,7 @@ def _roles(row: Sequence[str]) -> Roles:
     return roles
 
 
-def _role(cell: str) -> str | None:
+def cell_role(cell: str) -> str | None:
     text = cell.lower().replace("−", "-")
     if outcome := _OUTCOME.fullmatch(_SIGN_WORDS.get(text, text)):
         return "=" + outcome[1]

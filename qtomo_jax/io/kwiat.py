@@ -22,7 +22,7 @@ _WORDS = {"yes": 1, "true": 1, "y": 1, "t": 1, "no": 0, "false": 0, "n": 0, "f":
 _NANOSECOND = 1e-9
 
 
-class Settings:
+class Configuration:
     """A configuration that remembers what was used, so that the rest can be reported."""
 
     def __init__(self, values: dict[str, Any]) -> None:
@@ -30,7 +30,7 @@ class Settings:
         self._left = {key.lower().replace("_", ""): (key, x) for key, x in values.items()}
 
     @classmethod
-    def given(cls, options: ReadOptions, own: dict[str, Any] | None = None) -> "Settings":
+    def given(cls, options: ReadOptions, own: dict[str, Any] | None = None) -> "Configuration":
         """A file's own settings, with those of the `conf` file."""
         options.refuse("the Kwiat library's files", "conf")
         values = {}
@@ -82,7 +82,7 @@ def fits_layout(matrix: np.ndarray) -> bool:
     return bool(((norms > 0.5) & (norms < 2)).all())
 
 
-def read_matrix(rows: Any, intensity: Any, settings: Settings) -> Data:
+def read_matrix(rows: Any, intensity: Any, conf: Configuration) -> Data:
     """Each row is the time, the singles, the coincidences, and each qubit's transmitted ket."""
     matrix = numeric("tomo_input", rows)
     if matrix.ndim != 2 or matrix.shape[1] not in _LAYOUTS or not matrix.size:
@@ -92,26 +92,24 @@ def read_matrix(rows: Any, intensity: Any, settings: Settings) -> Data:
         )
     qubits, detectors = _LAYOUTS[matrix.shape[1]]
     for key, found in (("nqubits", qubits), ("ndetectors", detectors)):
-        if whole_number(key, settings.real(key, found)) != found:
+        if whole_number(key, conf.real(key, found)) != found:
             raise InputError(f"{key}: rows of {matrix.shape[1]} numbers need this to be {found}")
     outcomes, numbers = detectors**qubits, as_real("times and counts", matrix[:, : -2 * qubits])
     times, singles, counts = numbers[:, :1], numbers[:, 1:-outcomes], numbers[:, -outcomes:]
     ports = np.indices([detectors] * qubits).reshape(qubits, -1).T
-    efficiency, window = (_each(settings, *x, outcomes) for x in (("efficiency", 1), ("window", 0)))
+    efficiency, window = (_each(conf, *x, outcomes) for x in (("efficiency", 1), ("window", 0)))
     brightness = as_real("intensity", 1 if intensity is None else intensity).reshape(-1, 1)
     if len(brightness) not in (1, len(matrix)):
         raise InputError(
             f"intensity: expected one for each of {len(matrix)} rows, got {len(brightness)}"
         )
-    exposure = efficiency * relative_exposure(brightness, times, settings)
-    noise = chance_counts(singles[:, np.arange(qubits) + qubits * ports], window, times, settings)
-    return assemble(
-        matrix[:, -2 * qubits :].reshape(-1, qubits, 2), counts, exposure, noise, settings
-    )
+    exposure = efficiency * relative_exposure(brightness, times, conf)
+    noise = chance_counts(singles[:, np.arange(qubits) + qubits * ports], window, times, conf)
+    return assemble(matrix[:, -2 * qubits :].reshape(-1, qubits, 2), counts, exposure, noise, conf)
 
 
-def _each(settings: Settings, key: str, default: float, outcomes: int) -> np.ndarray:
-    values = settings.real(key, default).ravel()
+def _each(conf: Configuration, key: str, default: float, outcomes: int) -> np.ndarray:
+    values = conf.real(key, default).ravel()
     if len(values) == outcomes:
         return values
     # Example files give four equal values whatever the number of detectors.
@@ -120,26 +118,26 @@ def _each(settings: Settings, key: str, default: float, outcomes: int) -> np.nda
     return np.full(outcomes, values[0])
 
 
-def relative_exposure(intensity: np.ndarray, times: np.ndarray, settings: Settings) -> np.ndarray:
-    settings.take("dodriftcorrection")  # that library applies the intensities whatever this says
+def relative_exposure(intensity: np.ndarray, times: np.ndarray, conf: Configuration) -> np.ndarray:
+    conf.take("dodriftcorrection")  # that library applies the intensities whatever this says
     if np.ptp(times) == 0:
         return intensity * np.ones_like(times)
     if np.ptp(intensity) == 0:
-        settings.notes.append("The counting times differ, and were taken as the exposures.")
+        conf.notes.append("The counting times differ, and were taken as the exposures.")
         return times
-    settings.notes.append("The intensities were taken to include the different counting times.")
+    conf.notes.append("The intensities were taken to include the different counting times.")
     return intensity
 
 
-def chance_counts(singles: np.ndarray, window: Any, times: np.ndarray, settings: Settings) -> Any:
-    wanted = settings.take("doaccidentalcorrection", True)
+def chance_counts(singles: np.ndarray, window: Any, times: np.ndarray, conf: Configuration) -> Any:
+    wanted = conf.take("doaccidentalcorrection", True)
     if not np.any(window):
         return None
     if not wanted or singles.shape[-1] < 2:
         cause = "one qubit has no coincidences" if wanted else "the configuration turns them off"
-        settings.notes.append(f"Accidentals are not modelled: {cause}.")
+        conf.notes.append(f"Accidentals are not modelled: {cause}.")
         return None
-    settings.notes.append("Accidentals from the singles and the window are part of the model.")
+    conf.notes.append("Accidentals from the singles and the window are part of the model.")
     return accidentals(singles, window * _NANOSECOND, times)
 
 
@@ -152,24 +150,24 @@ def both_ports(kets: np.ndarray) -> np.ndarray:
 
 
 def assemble(
-    kets: np.ndarray, counts: np.ndarray, exposure: np.ndarray, noise: Any, settings: Settings
+    kets: np.ndarray, counts: np.ndarray, exposure: np.ndarray, noise: Any, conf: Configuration
 ) -> Data:
     """From transmitted kets of shape (settings, qubits, 2)."""
     dim, outcomes = 2 ** kets.shape[1], counts.shape[1]
-    crosstalk = _crosstalk(settings.take("crosstalk", -1), dim)
+    crosstalk = _crosstalk(conf.take("crosstalk", -1), dim)
     ports = both_ports(kets)[:, :, : 1 if crosstalk is None and outcomes == 1 else 2]
     check_entries("the measured kets", len(kets), ports.shape[2] ** kets.shape[1], dim)
     measurement = from_kets(np.array([functools.reduce(np.kron, row) for row in ports]))
     if crosstalk is not None:
         measurement = with_crosstalk(measurement, crosstalk[:outcomes])
-        settings.notes.append("Crosstalk is part of the model, with each row scaled to sum to one.")
+        conf.notes.append("Crosstalk is part of the model, with each row scaled to sum to one.")
     even = np.ptp(exposure) == 0 and exposure.all()
     return Data(
         measurement,
         counts,
         exposure=None if even else exposure,
         background=noise,
-        notes=settings.report(),
+        notes=conf.report(),
     )
 
 

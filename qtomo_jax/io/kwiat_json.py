@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.errors import InputError, shortened, whole_number
 from qtomo_jax.io import kwiat
-from qtomo_jax.io.header import shortened
 from qtomo_jax.io.numbers import parse_complex
 from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.limits import check_entries, check_qubits
@@ -28,17 +27,17 @@ class _Entry(NamedTuple):
 
 
 def read_kwiat_json(tree: Mapping[str, Any], options: ReadOptions) -> Data:
-    settings = kwiat.Settings.given(options, dict(tree))
-    states, listed = _states(settings.take("measurementstates")), settings.take("data")
+    conf = kwiat.Configuration.given(options, dict(tree))
+    states, listed = _states(conf.take("measurementstates")), conf.take("data")
     if (
         not isinstance(listed, list)
         or not listed
         or not all(isinstance(x, Mapping) for x in listed)
     ):
         raise InputError('data: expected a list of entries, each with "basis" and "counts"')
-    settings.take("nmeasurementsperqubit")
-    qubits = check_qubits(settings.real("nqubits", np.size(listed[0].get("basis"))), "n_qubits")
-    ports = whole_number("n_detectors_per_qubit", settings.real("ndetectorsperqubit", 1))
+    conf.take("nmeasurementsperqubit")
+    qubits = check_qubits(conf.real("nqubits", np.size(listed[0].get("basis"))), "n_qubits")
+    ports = whole_number("n_detectors_per_qubit", conf.real("ndetectorsperqubit", 1))
     if ports > 2:
         raise InputError(f"n_detectors_per_qubit: expected 1 or 2, got {ports}")
     entries = []
@@ -48,15 +47,13 @@ def read_kwiat_json(tree: Mapping[str, Any], options: ReadOptions) -> Data:
         except InputError as error:
             raise InputError(f"data entry {number}: {error}") from None
     if unused := {key for entry in listed for key in entry} - _ENTRY_KEYS:
-        settings.notes.append(
-            f"Keys of the entries not used: {', '.join(sorted(map(str, unused)))}."
-        )
+        conf.notes.append(f"Keys of the entries not used: {', '.join(sorted(map(str, unused)))}.")
     kets, detectors, singles, counts, times, intensity = map(np.array, zip(*entries, strict=True))
-    exposure = kwiat.relative_exposure(intensity, times, settings)
+    exposure = kwiat.relative_exposure(intensity, times, conf)
     if ports == 2:
-        exposure = exposure * _by_detectors(settings, "relativeefficiency", 1, detectors)
-    window = _by_detectors(settings, "coincidencewindow", 0, detectors)
-    noise = kwiat.chance_counts(singles, window, times, settings)
+        exposure = exposure * _by_detectors(conf, "relativeefficiency", 1, detectors)
+    window = _by_detectors(conf, "coincidencewindow", 0, detectors)
+    noise = kwiat.chance_counts(singles, window, times, conf)
 
     # Entries that share their transmitted projectors were counted together.
     keys = (kets[..., :, None] * kets[..., None, :].conj()).round(3).reshape(len(kets), -1)
@@ -75,7 +72,7 @@ def read_kwiat_json(tree: Mapping[str, Any], options: ReadOptions) -> Data:
 
     firsts = np.unique(rows, return_index=True)[1]
     background = None if noise is None else table(noise)
-    return kwiat.assemble(kets[firsts], table(counts), table(exposure), background, settings)
+    return kwiat.assemble(kets[firsts], table(counts), table(exposure), background, conf)
 
 
 def _states(named: Any) -> dict[str, np.ndarray]:
@@ -141,8 +138,10 @@ def _is_second_of_its_pair(name: str, states: dict[str, np.ndarray]) -> bool:
     return any(abs(np.vdot(states[other][0], states[name][0])) < 1e-3 for other in earlier)
 
 
-def _by_detectors(settings: kwiat.Settings, key: str, default: float, detectors: np.ndarray) -> Any:
-    values = settings.real(key, default)
+def _by_detectors(
+    conf: kwiat.Configuration, key: str, default: float, detectors: np.ndarray
+) -> Any:
+    values = conf.real(key, default)
     if values.size and np.ptp(values) == 0:
         return values.flat[0]
     if values.ndim != detectors.shape[1] or min(values.shape) <= detectors.max():

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qtomo_jax.io.grid import Grid
-from qtomo_jax.io.header import has_header
 from qtomo_jax.io.kwiat import fits_layout
+from qtomo_jax.io.layouts import has_header
 from qtomo_jax.io.numbers import parse_complex
 
 _NARROWEST = 5

@@ -10,6 +10,7 @@ from qtomo_jax.io.registers import Tally, count_of, register_bits
 from qtomo_jax.measurements.detectors import with_readout
 from qtomo_jax.model.data import Data, replace
 
+OWN_READOUT = "The experiment's own readout calibration is part of the model."
 _BASES = "ZXY"
 
 
@@ -61,7 +62,7 @@ def read_circuits(circuits: list[Any], options: ReadOptions) -> Data:
     register = Register(len(data.measurement.dims), options.selection, "qiskit")
     calibration = calibration_counts(prepared, register)
     data = replace(data, measurement=with_readout(data.measurement, calibration=calibration))
-    return data._noted("The experiment's own readout calibration is part of the model.")
+    return data._noted(OWN_READOUT)
 
 
 def prepared_counts(circuits: list[Any]) -> list[tuple[Any, Any, Any]]:

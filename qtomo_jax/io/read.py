@@ -22,13 +22,13 @@ from qtomo_jax.io.options import ReadOptions, Selection
 from qtomo_jax.io.plans import check_plan_format
 from qtomo_jax.io.qiskit import find_circuits, read_circuits
 from qtomo_jax.io.readout import add_readout
+from qtomo_jax.io.settings import rewrite_polarisations
 from qtomo_jax.io.sources import Text, named_errors, opened
 from qtomo_jax.io.tables import read_counts, read_selected
 from qtomo_jax.model.data import Data, replace
-from qtomo_jax.storage.files import FilePath
+from qtomo_jax.storage.files import FilePath, recorded_reads
 
 EXAMPLES = ("james2001",)
-READ_BESIDE = "The configuration was read from"
 
 
 def read(
@@ -67,14 +67,17 @@ def read(
     """
     selection = Selection.checked(qubits, postselect)
     options = ReadOptions(right, decimal, encoding, bit_order, selection, conf, sheet)
-    name, content, notes = opened(source, encoding, sheet)
-    with named_errors(name):
-        data = _interpret(content, options, name)
-    # A guessed encoding can only have changed names.
-    data = data._noted(*notes) if data.names or isinstance(content, Grid) else data
-    if readout is None:
-        return data
-    return add_readout(data, readout, options, "qiskit" if find_circuits(content) else bit_order)
+    with recorded_reads() as checksums:
+        name, content, notes = opened(source, encoding, sheet)
+        with named_errors(name):
+            data = _interpret(content, options, name)
+        # A guessed encoding can only have changed names.
+        data = data._noted(*notes) if data.names or isinstance(content, Grid) else data
+        if readout is not None:
+            order = "qiskit" if find_circuits(content) else bit_order
+            data = add_readout(data, readout, options, order)
+    earlier = source._sources if isinstance(source, Data) else {}
+    return replace(data, _checksums=earlier | checksums)
 
 
 def example(name: str = "james2001") -> Data:
@@ -85,10 +88,10 @@ def example(name: str = "james2001") -> Data:
     """
     source = resources.files("qtomo_jax") / "examples" / f"{one_of('example', name, EXAMPLES)}.csv"
     with resources.as_file(source) as path:
-        return replace(read(path), names=(name,))
+        return replace(read(path), names=(name,), _checksums={})
 
 
-def conf_beside(name: str) -> Path | None:
+def _conf_beside(name: str) -> Path | None:
     """The Kwiat library pairs NAME_data.txt with NAME_conf.txt."""
     path = Path(name).expanduser()
     beside = path.with_name(path.name.replace("data", "conf"))
@@ -132,23 +135,24 @@ def _kwiat_text(content: Text, options: ReadOptions) -> Data:
     if "tomo_input" not in values:
         raise InputError("this is a configuration; give it with its data file")
     matrix, intensity = values.pop("tomo_input"), values.pop("intensity", None)
-    if not values and options.conf is None and (beside := conf_beside(content.name)):
+    if not values and options.conf is None and (beside := _conf_beside(content.name)):
         options = dataclasses.replace(options, conf=beside)
-        notes.append(f"{READ_BESIDE} {beside.name}, beside the data.")
-    return kwiat.read_matrix(matrix, intensity, kwiat.Settings.given(options, values))._noted(
+        notes.append(f"The configuration was read from {beside.name}, beside the data.")
+    return kwiat.read_matrix(matrix, intensity, kwiat.Configuration.given(options, values))._noted(
         *notes
     )
 
 
 def _table(grid: Grid, options: ReadOptions) -> Data:
     if (matrix := bare_matrix(grid)) is not None:
-        data = kwiat.read_matrix(matrix, None, kwiat.Settings.given(options))
+        data = kwiat.read_matrix(matrix, None, kwiat.Configuration.given(options))
         return data._noted("The table has no header, and was read in the Kwiat library's layout.")
     columns = Columns(grid, options.decimal)
     if "expectation" in columns:
         options.refuse("expectation values")
         return read_expectations(columns)
     options.refuse("tables", "selection")
+    columns.notes += rewrite_polarisations(columns, options.right)
     return (
         read_selected(columns, options.selection)
         if options.selection

@@ -11,7 +11,7 @@ from qtomo_jax.io.columns import Columns
 from qtomo_jax.io.grid import Grid
 from qtomo_jax.io.numbers import parse_number
 from qtomo_jax.io.options import ReadOptions
-from qtomo_jax.io.qiskit import find_circuits, prepared_counts
+from qtomo_jax.io.qiskit import OWN_READOUT, find_circuits, prepared_counts
 from qtomo_jax.io.sources import Text, named_errors, opened
 from qtomo_jax.measurements.detectors import Readout, with_readout
 from qtomo_jax.model.data import MOST_FREQUENCY, Data, replace
@@ -31,7 +31,7 @@ def add_readout(data: Data, source: Any, options: ReadOptions, order: str) -> Da
         )
         measurement = with_readout(ideal, **{kind: array})
     scope = "correlated" if array.shape[-1] > 2 else "for each qubit"
-    notes = tuple(note for note in data.notes if "own readout" not in note)
+    notes = tuple(note for note in data.notes if note != OWN_READOUT)
     return replace(data, measurement=measurement, notes=notes)._noted(
         f"Readout errors are modelled, {scope}."
     )

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qtomo_jax.errors import InputError
-from qtomo_jax.io.header import shortened
+from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.options import Selection
 from qtomo_jax.limits import check_entries, check_qubits
 from qtomo_jax.measurements.qubits import pauli, pauli_index

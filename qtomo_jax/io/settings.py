@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.columns import Columns
-from qtomo_jax.io.header import PAULI, PROJECTOR, is_plate, shortened
+from qtomo_jax.io.header import PAULI, PROJECTOR, is_plate
 from qtomo_jax.limits import check_qubits
 from qtomo_jax.measurements import Measurement, pauli, polarisation, waveplates
 from qtomo_jax.measurements.notation import parse_measurement
@@ -36,6 +36,25 @@ def read_settings(columns: Columns, has_outcomes: bool, right: str) -> Settings:
         indices = np.array([pauli_index(label) for label in labels])
         return Settings(pauli(len(labels[0])), indices[places], [])
     return Settings(polarisation(labels, right=right), places, handedness_notes(labels, right))
+
+
+def rewrite_polarisations(columns: Columns, right: str) -> list[str]:
+    """Turn outcomes such as HD, which name their own bases, into Pauli settings and bits."""
+    if "outcome" not in columns or "setting" not in columns or any(map(is_plate, columns.cells)):
+        return []
+    if not PROJECTOR.fullmatch(_DECORATION.sub("", columns.cells["outcome"][0])):
+        return []
+    labels, places = columns.distinct("outcome", lambda cell: clean_label(cell, False))
+    eigenstates = "DA" + ("RL" if right == "+i" else "LR") + "HV"
+    axes, bits = (str.maketrans(eigenstates, x) for x in ("XXYYZZ", "010101"))
+    for row, (cell, place) in enumerate(zip(columns.cells["setting"], places, strict=True)):
+        basis, wanted = re.sub("[^A-Z]", "", cell.upper()).translate(axes), labels[place]
+        # A basis is named by an axis, by one of its states or by both.
+        if basis not in (wanted.translate(axes), re.sub("(.)", r"\1\1", wanted.translate(axes))):
+            columns.fail(row, f"{wanted} is no outcome of the basis {shortened(cell)}")
+    for role, table in (("setting", axes), ("outcome", bits)):
+        columns.cells[role] = [labels[place].translate(table) for place in places]
+    return handedness_notes(labels, right)
 
 
 def handedness_notes(labels: list[str], right: str) -> list[str]:

@@ -8,12 +8,11 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.grid import Grid, split_text
-from qtomo_jax.io.header import shortened
 from qtomo_jax.io.workbooks import read_workbook
 from qtomo_jax.storage import archives
-from qtomo_jax.storage.files import decode, read_bytes
+from qtomo_jax.storage.files import FilePath, decode, read_bytes
 
 _JSON_START = re.compile(r'\s*(?:\{\s*["\'}]|\{\s*$|\[\s*(?:[\[{\]]|[-\d.]+\s*,))')
 _FENCE = re.compile(r"\A\s*```\w*[ \t]*\r?\n|\n```\s*\Z")
@@ -60,10 +59,14 @@ def opened(
         return name, archives.read_array(content, name), []
     text, notes = decode(content, name, encoding)
     bare = _LEADING_COMMENT.sub("", _FENCE.sub("", text))
-    return name, parse_json(bare, name) if _JSON_START.match(bare) else Text(text, name), notes
+    return name, _parse_json(bare, name) if _JSON_START.match(bare) else Text(text, name), notes
 
 
-def parse_json(text: str, name: str) -> Any:
+def read_json(path: FilePath, limit: int | None = None) -> Any:
+    return _parse_json(decode(read_bytes(path, limit), str(path))[0], str(path))
+
+
+def _parse_json(text: str, name: str) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(found := dict(pairs)) < len(pairs):
             key = collections.Counter(key for key, _ in pairs).most_common(1)[0][0]

@@ -1,6 +1,5 @@
 """States as they are named on a command line or in a config."""
 
-import json
 import math
 import re
 from collections.abc import Sequence
@@ -12,11 +11,11 @@ import numpy as np
 from qtomo_jax import states
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.io.numbers import parse_complex
+from qtomo_jax.io.sources import read_json
 from qtomo_jax.limits import check_qubits
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.states.convert import as_matrix, check_dim, single
 from qtomo_jax.states.named import BELL_STATES
-from qtomo_jax.storage.files import decode, read_bytes
 
 _GREEK = str.maketrans({"φ": "phi", "ψ": "psi", "−": "-"})
 
@@ -81,9 +80,8 @@ def _numbers(text: str, name: str) -> Numeric:
 
 def _from_json(path: str) -> Any:
     """A nested list, {"re": …, "im": …}, or the output of `qtomo fit --json` for one data set."""
-    text, _ = decode(read_bytes(path), path)
+    value = read_json(path)
     try:
-        value = json.loads(text)
         if "results" in value:
             (result,) = value["results"]
             value = result["rho"]

@@ -16,7 +16,7 @@ from qtomo_jax.numerics.arrays import Flag, Numeric, is_traced
 from qtomo_jax.numerics.module import Module
 from qtomo_jax.numerics.packed import generic, pack, trace, unpack
 from qtomo_jax.numerics.precision import compiled, epsilon
-from qtomo_jax.states.convert import State, as_matrix, check_dim
+from qtomo_jax.states.convert import State, measurable
 
 # How far a setting's effects may miss the identity: single-precision input passes.
 NORMALISATION_TOLERANCE = 1e-5
@@ -50,8 +50,7 @@ class Measurement(Module):
 
     def probabilities(self, rho: State) -> Float[Array, "*batch settings outcomes"]:
         """tr(Eρ) for every effect, for one state or a batch."""
-        matrix = as_matrix(rho, "rho")
-        check_dim(matrix, self.dim, "rho", "that of the measurement")
+        matrix = measurable(rho, self.dim, "rho")
         check_entries("the probabilities", *matrix.shape[:-2], *self.shape)
         return probabilities(self, matrix)
 
@@ -122,6 +121,35 @@ class BuiltInMeasurement(Measurement):
     def apply(self, matrix: Complex[Array, "d d"]) -> Table:
         linear_map = self._linear_map()
         return linear_map.tabulate(linear_map(pack(jnp.asarray(matrix))))
+
+
+class Imperfect(BuiltInMeasurement):
+    """An ideal measurement, as faulty detectors report it."""
+
+    ideal: Measurement
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return self.ideal.dims
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.ideal.shape
+
+    def setting_label(self, index: int) -> str:
+        return self.ideal.setting_label(index)
+
+    def _is_normalised(self) -> Flag:
+        return self.ideal._is_normalised()
+
+    def _is_gaussian(self) -> bool:
+        return self.ideal._is_gaussian()
+
+
+def check_counting(measurement: Measurement, name: str = "measurement") -> None:
+    check_measurement(measurement, name)
+    if measurement._is_gaussian():
+        raise InputError(f"{name}: this acts on counts, not on expectation values")
 
 
 def check_measurement(measurement: object, name: str = "measurement") -> None:

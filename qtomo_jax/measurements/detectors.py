@@ -10,13 +10,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import (
     NORMALISATION_TOLERANCE,
-    BuiltInMeasurement,
+    Imperfect,
     Measurement,
-    check_measurement,
+    check_counting,
 )
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, SubsetMap, Values
 from qtomo_jax.measurements.tensor import Product, Subset
-from qtomo_jax.numerics.arrays import Flag, Numeric, is_traced, namespace, non_negative
+from qtomo_jax.numerics.arrays import (
+    Flag,
+    Numeric,
+    broadcast_batches,
+    is_traced,
+    namespace,
+    non_negative,
+)
 from qtomo_jax.numerics.packed import Packed
 
 # A matrix copied to three decimals still sums to one.
@@ -41,9 +48,7 @@ def with_readout(
     >>> print(with_readout(pauli(1), [[0.98, 0.1], [0.02, 0.9]]).probabilities([0, 1])[2].round(6))
     [0.1 0.9]
     """
-    check_measurement(measurement)
-    if measurement._is_gaussian():
-        raise InputError("measurement: readout errors act on counts, not on expectation values")
+    check_counting(measurement)
     if (confusion is None) == (calibration is None):
         raise InputError("give either confusion or calibration")
     name = "confusion" if calibration is None else "calibration"
@@ -80,19 +85,23 @@ def with_crosstalk(measurement: Measurement, crosstalk: ArrayLike | list) -> Mea
 
     There may be fewer detectors than outcomes. Efficiencies alone go in `Data`'s exposure.
     """
-    check_measurement(measurement)
+    check_counting(measurement)
     array = non_negative("crosstalk", crosstalk)
     if array.ndim != 2 or array.shape[1] != measurement.shape[1] or not array.size:
         wanted = f"(detectors, {measurement.shape[1]})"
         raise InputError(f"crosstalk: expected shape {wanted}, got {array.shape}")
-    lossless = not is_traced(array) and abs(array.sum(0) - 1).max() < NORMALISATION_TOLERANCE
-    return Crosstalk(measurement, array, bool(lossless))
+    return Crosstalk(measurement, array, None if is_traced(array) else bool(_is_lossless(array)))
+
+
+def _is_lossless(crosstalk: Numeric) -> Flag:
+    return abs(crosstalk.sum(0) - 1).max() < NORMALISATION_TOLERANCE
 
 
 def accidentals(singles: ArrayLike | list, window: ArrayLike, time: ArrayLike | list) -> Numeric:
     """Chance coincidences, Π singles × (window/time)ⁿ⁻¹, for `Data`'s background.
 
-    The last axis of `singles` holds the counts of the n detectors. Times share one unit.
+    The last axis of `singles` holds the counts of the n detectors. Times share one unit. As in
+    `Data`, a list of times has one for each setting.
     """
     counts, gate = non_negative("singles", singles), non_negative("window", window)
     period = non_negative("time", time)
@@ -100,23 +109,15 @@ def accidentals(singles: ArrayLike | list, window: ArrayLike, time: ArrayLike | 
         raise InputError(f"singles: expected shape (..., 2 or more detectors), got {counts.shape}")
     if not is_traced(period) and not period.all():
         raise InputError("time: accidentals need a counting time above 0")
+    if period.ndim == 1 and counts.ndim > 2 and len(period) == counts.shape[-3]:
+        period = period[:, None]
+    broadcast_batches(singles=counts.shape[:-1], window=gate.shape, time=period.shape)
     return counts.prod(-1) * (gate / period) ** (counts.shape[-1] - 1)
 
 
-class _Mixed(BuiltInMeasurement):
-    ideal: Measurement
-
-    @property
-    def dims(self) -> tuple[int, ...]:
-        return self.ideal.dims
-
-    def setting_label(self, index: int) -> str:
-        return self.ideal.setting_label(index)
-
-
-class Crosstalk(_Mixed):
+class Crosstalk(Imperfect):
     crosstalk: Float[Array, "detectors outcomes"]
-    lossless: bool = eqx.field(static=True)
+    lossless: bool | None = eqx.field(static=True)  # None if built from traced values
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -126,16 +127,13 @@ class Crosstalk(_Mixed):
         return _MixedMap(self.dim, self.shape, self.ideal._linear_map(), self.crosstalk)
 
     def _is_normalised(self) -> Flag:
-        return self.lossless and self.ideal._is_normalised()
+        lossless = _is_lossless(self.crosstalk) if self.lossless is None else self.lossless
+        return lossless & self.ideal._is_normalised()
 
 
-class Readout(_Mixed):
+class Readout(Imperfect):
     confusion: Float[Array, "*qubits observed true"] | None
     calibration: Float[Array, "*qubits observed true"] | None
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.ideal.shape
 
     def _linear_map(self) -> LinearMap:
         array: Numeric = self.calibration if self.confusion is None else self.confusion
@@ -152,9 +150,6 @@ class Readout(_Mixed):
         if isinstance(self.ideal, Subset):
             return SubsetMap(self.dim, self.shape, product, self.ideal.settings)
         return product
-
-    def _is_normalised(self) -> Flag:
-        return self.ideal._is_normalised()
 
     def _is_known_complete(self) -> bool:
         return self.ideal._is_known_complete()

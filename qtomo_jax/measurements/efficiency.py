@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, check_measurement
+from qtomo_jax.measurements.base import Imperfect, Measurement, check_measurement
 from qtomo_jax.measurements.maps import LinearMap, Table, Values
-from qtomo_jax.numerics.arrays import Flag, Numeric, first, is_traced, namespace, numeric
+from qtomo_jax.numerics.arrays import Numeric, first, is_traced, numeric
 from qtomo_jax.numerics.packed import Packed
-from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+from qtomo_jax.states.convert import Rho, State, measurable
 
 
 def with_efficiency(measurement: Measurement, efficiency: ArrayLike | list) -> "Depolarised":
@@ -31,49 +31,30 @@ def with_efficiency(measurement: Measurement, efficiency: ArrayLike | list) -> "
         raise InputError(f"efficiency: expected one number or {count}, got shape {eta.shape}")
     if not is_traced(eta) and (wrong := (eta <= 0) | (eta > 1)).any():
         raise InputError(f"efficiency: expected above 0 and at most 1, got {first(eta, wrong)}")
-    return Depolarised(measurement, eta * namespace(eta).ones(count))
+    return Depolarised(measurement, eta)
 
 
-class Depolarised(BuiltInMeasurement):
-    ideal: Measurement
-    efficiency: Float[Array, " subsystems"]
-
-    @property
-    def dims(self) -> tuple[int, ...]:
-        return self.ideal.dims
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.ideal.shape
+class Depolarised(Imperfect):
+    efficiency: Float[Array, "*subsystems"]
 
     def as_measured(self, rho: State) -> Rho:
         """The state with the detectors' noise left in: for a qubit, the Bloch vector times η."""
-        matrix = as_matrix(rho, "rho")
-        check_dim(matrix, self.dim, "rho", "that of the measurement")
+        matrix = measurable(rho, self.dim, "rho")
         return _depolarise(jnp.asarray(matrix), self.dims, self.efficiency)
-
-    def setting_label(self, index: int) -> str:
-        return self.ideal.setting_label(index)
 
     def _linear_map(self) -> LinearMap:
         ideal = self.ideal._linear_map()
         return _DepolarisedMap(self.dim, self.shape, ideal, self.efficiency, self.dims)
 
-    def _is_normalised(self) -> Flag:
-        return self.ideal._is_normalised()
-
     def _is_known_complete(self) -> bool:
         return self.ideal._is_known_complete()
-
-    def _is_gaussian(self) -> bool:
-        return self.ideal._is_gaussian()
 
     def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         return self.ideal._span(measured)
 
     def _cartesian_radius(self) -> Numeric | None:
         radius = self.ideal._cartesian_radius()
-        return None if radius is None else radius * self.efficiency[0]
+        return None if radius is None else radius * self.efficiency.reshape(())
 
 
 class _DepolarisedMap(LinearMap):
@@ -97,6 +78,7 @@ class _DepolarisedMap(LinearMap):
 
 def _depolarise(matrix: Array, dims: tuple[int, ...], efficiency: Numeric) -> Array:
     """The channel has real coefficients, so it acts alike on a matrix and on its packed form."""
+    efficiency = jnp.broadcast_to(efficiency, len(dims))
     for index, dim in enumerate(dims):
         split = (math.prod(dims[:index]), dim, math.prod(dims[index + 1 :]))
         tensor = matrix.reshape(matrix.shape[:-2] + split + split)

@@ -53,6 +53,7 @@ def waveplates(angles: ArrayLike | list, *, both_ports: bool = False) -> Measure
     `angles` has shape (settings, 2 · photons): h₁, q₁, h₂, q₂, …, the fast axes of the half- and
     quarter-wave plates in radians from the vertical (James et al. 2001). Gradients reach them.
     With `both_ports`, the polariser is a beam splitter: bit 0 is its V port and bit 1 its H port.
+    The result keeps them as `.angles`.
 
     >>> waveplates(np.radians([[45, 0]])).probabilities([1, 0]).round(6).tolist()
     [[1.0]]

@@ -35,7 +35,8 @@ def pauli(qubits: int, settings: Sequence[str] | None = None) -> Measurement:
         raise InputError(
             f"settings: expected labels of {qubits} letters from XYZ, got {settings!r}"
         )
-    return Subset(whole, np.array([pauli_index(label) for label in labels]))  # pyright: ignore[reportArgumentType]
+    indices = np.array([pauli_index(label) for label in labels])
+    return whole if np.array_equal(indices, np.arange(whole.shape[0])) else Subset(whole, indices)  # pyright: ignore[reportArgumentType]
 
 
 def pauli_index(label: str) -> int:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_dimension, check_entries
-from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, check_measurement
+from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, check_counting
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, SubsetMap
 from qtomo_jax.numerics.arrays import Flag, Numeric, namespace
 
@@ -28,7 +28,7 @@ def tensor_product(*factors: Measurement) -> Measurement:
         raise InputError("factors: expected at least one measurement")
     parts: list[Measurement] = []
     for factor in factors:
-        check_measurement(factor, "factors")
+        check_counting(factor, "factors")
         parts += factor._parts() if isinstance(factor, Product) else [factor]
     product = TensorProduct(tuple(parts))
     check_dimension(product.dim, "factors")

@@ -21,7 +21,7 @@ from qtomo_jax.numerics.arrays import (
     numeric,
 )
 from qtomo_jax.numerics.module import Module, SelfChecking
-from qtomo_jax.states.convert import State, as_matrix, check_dim
+from qtomo_jax.states.convert import State, measurable
 
 # Values below this are frequencies, which mitigation may push a little above 1.
 MOST_FREQUENCY = 1.5
@@ -71,7 +71,7 @@ class Data(Module, metaclass=SelfChecking):
     ) -> None:
         check_measurement(measurement)
         table = _as_counts(counts, measurement.shape)
-        times = per_count("exposure", exposure, table.shape)
+        times = checked_exposure(exposure, table.shape, likelihood)
         noise = per_count("background", background, table.shape)
         if times is not None and not is_traced(table, times):
             unexposed = (times == 0) & (table != 0)
@@ -84,7 +84,7 @@ class Data(Module, metaclass=SelfChecking):
             background=noise,
             _poisson=needs_poisson(measurement, times, likelihood),
             names=None if names is None else tuple(str(name) for name in names),
-            notes=tuple(notes),
+            notes=(notes,) if isinstance(notes, str) else tuple(notes),
         )
         if names is not None and len(names) != (size := math.prod(table.shape[:-2])):
             raise InputError(f"names: expected one for each of {size} data sets, got {len(names)}")
@@ -104,7 +104,7 @@ class Data(Module, metaclass=SelfChecking):
         """Members of the batch."""
         batch = self.batch_shape
         if not batch:
-            raise IndexError("this Data is one data set, not a batch")
+            raise InputError("this Data is one data set, not a batch")
         places = np.arange(math.prod(batch)).reshape(batch)[index]
 
         def pick(array: Numeric) -> Numeric:
@@ -120,6 +120,11 @@ class Data(Module, metaclass=SelfChecking):
             background=pick(self.background),
             names=self.names and tuple(self.names[place] for place in np.ravel(places)),
         )
+
+    @property
+    def _sources(self) -> dict[str, str]:
+        """The SHA-256 of each file that was read. Not a field, or each file would compile anew."""
+        return vars(self).get("_checksums", {})
 
     def _noted(self, *notes: str) -> "Data":
         return replace(self, notes=(*self.notes, *notes))
@@ -161,8 +166,7 @@ def check_data(data: object) -> None:
 
 def state_for(data: Data, state: State, name: str, *, positive: bool = False) -> Numeric:
     """A checked matrix that all the data sets share, or one for each."""
-    matrix = as_matrix(state, name, positive=positive)
-    check_dim(matrix, data.measurement.dim, name, "that of the measurement")
+    matrix = measurable(state, data.measurement.dim, name, positive=positive)
     batches = {"data": data.batch_shape, name: matrix.shape[:-2]}
     if broadcast_batches(**batches) != data.batch_shape:
         raise InputError(f"{name}: its batch {matrix.shape[:-2]} exceeds the data's")
@@ -215,9 +219,16 @@ def per_count(name: str, value: ArrayLike | list | None, shape: tuple[int, ...])
             f"{name}: expected one number, one for each of the {shape[-2]} settings, or an array "
             f"that broadcasts to the counts' shape {shape}; got shape {given}"
         )
-    if isinstance(array, np.ndarray) and (array == array[..., :1]).all():
-        return array[..., :1]
     return array
+
+
+def checked_exposure(
+    value: ArrayLike | list | None, shape: tuple[int, ...], likelihood: str | None
+) -> Numeric:
+    """Outcomes with equal exposures share one, which leaves the multinomial model open."""
+    array = per_count("exposure", value, shape)
+    may_merge = likelihood != "poisson" and isinstance(array, np.ndarray)
+    return array[..., :1] if may_merge and (array == array[..., :1]).all() else array
 
 
 def _as_counts(counts: ArrayLike | list, shape: tuple[int, int]) -> Numeric:

@@ -17,7 +17,7 @@ from qtomo_jax.numerics.arrays import (
     with_value,
 )
 from qtomo_jax.numerics.precision import compiled, epsilon
-from qtomo_jax.states.convert import STATE_TOLERANCE, Rho, State, as_matrix, check_dim
+from qtomo_jax.states.convert import STATE_TOLERANCE, Rho, State, measurable
 
 _RATE_STEPS = 25
 _STIRLING_FROM = 30
@@ -50,8 +50,7 @@ def log_likelihood(data: Data, rho: State) -> Float[Array, "*batch"]:
 def _checked(data: Data, rho: State) -> tuple[Data, Numeric]:
     check_data(data)
     check_raw_counts(data)
-    matrix = as_matrix(rho, "rho")
-    check_dim(matrix, data.measurement.dim, "rho", "that of the measurement")
+    matrix = measurable(rho, data.measurement.dim, "rho")
     broadcast_batches(data=data.batch_shape, rho=matrix.shape[:-2])
     return unlabelled(data), matrix
 

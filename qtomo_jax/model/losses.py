@@ -11,20 +11,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.measurements.maps import LinearMap, Values
 from qtomo_jax.model.data import Data, is_gaussian, is_multinomial
 from qtomo_jax.model.likelihood import background, signal_exposure
-from qtomo_jax.numerics.arrays import Flag, select, with_value
+from qtomo_jax.numerics.arrays import Flag, Scalar, select, with_value
 from qtomo_jax.numerics.hermitian import compose, drop_rounding, on_positive
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import Packed, pack, unpack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.states.convert import Rho
-
-Scalar = Float[Array, ""]
 
 _LEAST_ANCHORED = 2**13
 

@@ -12,7 +12,7 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import Measurement, check_measurement, probabilities
 from qtomo_jax.measurements.maps import Table
-from qtomo_jax.model.data import Data, needs_poisson, per_count
+from qtomo_jax.model.data import Data, checked_exposure, needs_poisson, per_count
 from qtomo_jax.numerics.arrays import (
     Flag,
     Numeric,
@@ -24,7 +24,7 @@ from qtomo_jax.numerics.arrays import (
 )
 from qtomo_jax.numerics.batching import chunked_map, member_keys
 from qtomo_jax.numerics.precision import compiled
-from qtomo_jax.states.convert import State, as_matrix, check_dim
+from qtomo_jax.states.convert import State, measurable
 
 _CHUNK_ENTRIES = 2**14
 # Above this mean JAX's Poisson sampler, which works in float32, loses its accuracy.
@@ -72,13 +72,12 @@ def simulate_from(
         raise InputError(
             "measurement: it is of expectation values with errors, which have no shots"
         )
-    matrix = as_matrix(rho, "rho", positive=True)
-    check_dim(matrix, measurement.dim, "rho", "that of the measurement")
+    matrix = measurable(rho, measurement.dim, "rho", positive=True)
     shape = (*batch_shape(batch), *matrix.shape[:-2], *measurement.shape)
     check_entries("the simulated counts", *shape)
     amount = per_setting(shots, measurement)[:, None]
     times, noise = (
-        per_count("exposure", exposure, shape),
+        checked_exposure(exposure, shape, likelihood),
         per_count("background", background, shape),
     )
     multinomial = not needs_poisson(measurement, times, likelihood) and measurement._is_normalised()

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jaxtyping import Float
 
 from qtomo_jax.errors import InputError, whole_number
 
 # Concrete values stay in NumPy at the boundary: an eager JAX operation compiles on first use.
 Numeric: TypeAlias = Any
 Flag: TypeAlias = bool | jax.Array
+Scalar: TypeAlias = Float[jax.Array, ""]
 
 
 def is_traced(*trees: Any) -> bool:

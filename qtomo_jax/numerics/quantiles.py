@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from qtomo_jax.numerics.precision import epsilon
@@ -24,6 +25,11 @@ def by_parts(function: Callable[..., Array], *arrays: Array) -> Array:
     if not any(map(jnp.iscomplexobj, arrays)):
         return function(*arrays)
     return jax.lax.complex(function(*map(jnp.real, arrays)), function(*map(jnp.imag, arrays)))
+
+
+def central_levels(confidence: float) -> Float[np.ndarray, "2"]:
+    """The quantiles at which an equal-tailed interval ends."""
+    return 0.5 + confidence * np.array([-0.5, 0.5])
 
 
 def quantiles(

@@ -10,9 +10,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from qtomo_jax.io.sheets import Chart, Mark, Sheet
-from qtomo_jax.plot.style import COLOUR_MAP, GREY, finish, literal, new_figure, series_style
+from qtomo_jax.plot.style import (
+    COLOUR_MAP,
+    COLOURS,
+    GREY,
+    finish,
+    literal,
+    new_figure,
+    series_style,
+)
 
 Table: TypeAlias = dict[str, np.ndarray]
 
@@ -77,6 +86,11 @@ def _series(ax: Axes, chart: Chart, table: Table, groups: Sequence[object]) -> N
     labels = literal(chart.x), literal(chart.label or chart.y[0])
     ax.set(xlabel=labels[named], ylabel="" if named else labels[1])
     ax.set(**{f"{axis}scale": "log" for axis in chart.log})
+    left, right = ax.get_xlim()
+    if "x" in chart.log and right < 10 * left:
+        # Within one decade, matplotlib labels every minor tick, and they collide.
+        ax.xaxis.set(major_locator=MaxNLocator(4), minor_locator=NullLocator())
+        ax.xaxis.set_major_formatter("{x:.3g}")
     if named:
         ax.invert_yaxis()
     elif table[chart.x].dtype.kind == "i" and "x" not in chart.log:
@@ -87,8 +101,9 @@ def _histogram(ax: Axes, chart: Chart, table: Table, groups: Sequence[object]) -
     values = table[chart.x].astype(float)
     edges = np.histogram_bin_edges(values[np.isfinite(values)], 60).tolist()
     for index, group in enumerate(groups):
-        sample, colour = _members(chart, table, group)[chart.x], series_style(index)["color"]
-        ax.hist(sample.astype(float), edges, color=colour, alpha=0.6, label=literal(group))
+        sample = _members(chart, table, group)[chart.x].astype(float)
+        style = {"color": series_style(index)["color"], "hatch": "///" * (index // len(COLOURS))}
+        ax.hist(sample, edges, alpha=0.6, label=literal(group), **style)
     for name in chart.guides:
         ax.axvline(float(table[name][0]), linestyle="--", color=GREY, label=literal(name))
     ax.set(xlabel=literal(chart.label or chart.x), ylabel="runs")

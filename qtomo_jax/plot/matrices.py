@@ -20,10 +20,10 @@ _TITLES = {"real": "Re ρ", "imag": "Im ρ"}
 
 
 def bars(
-    state: State, ax: Axes | None = None, *, part: str = "real", dims: Sequence[int] | None = None
+    rho: State, ax: Axes | None = None, *, part: str = "real", dims: Sequence[int] | None = None
 ) -> Axes:
     """The "real" or "imag" part as bars on 3D axes. Both parts share one scale."""
-    values, labels, peak = _entries(state, part, dims, LARGEST_BARS)
+    values, labels, peak = _entries(rho, part, dims, LARGEST_BARS)
     space: Any = axes(ax, "3d")
     rows, columns = np.indices(values.shape).reshape(2, -1)
     heights = values.ravel()
@@ -40,7 +40,7 @@ def bars(
         color=colours,
         shade=True,
     )
-    lowest = min(np.min(_both_parts(state)), 0)
+    lowest = min(np.min(_both_parts(rho)), 0)
     space.set(zlim=(lowest, peak), title=_TITLES[part])
     space.view_init(28, -32)
     space.set_box_aspect((1, 1, 0.7), zoom=0.92)
@@ -53,10 +53,10 @@ def bars(
 
 
 def hinton(
-    state: State, ax: Axes | None = None, *, part: str = "real", dims: Sequence[int] | None = None
+    rho: State, ax: Axes | None = None, *, part: str = "real", dims: Sequence[int] | None = None
 ) -> Axes:
     """The "real" or "imag" part as squares, whose area is the size and colour the sign."""
-    values, labels, peak = _entries(state, part, dims, LARGEST_HINTON)
+    values, labels, peak = _entries(rho, part, dims, LARGEST_HINTON)
     ax = axes(ax)
     rows, columns = np.indices(values.shape).reshape(2, -1, 1)
     half = 0.46 * np.sqrt(abs(values) / peak).reshape(-1, 1)
@@ -86,16 +86,14 @@ def hinton(
     return ax
 
 
-def _both_parts(state: State) -> np.ndarray:
-    rho = one_state(state)
+def _both_parts(rho: State) -> np.ndarray:
+    rho = one_state(rho)
     return np.stack([rho.real, rho.imag])
 
 
-def _entries(
-    state: State, part: str, dims: Any, largest: int
-) -> tuple[np.ndarray, list[str], float]:
-    parts = _both_parts(state)
+def _entries(rho: State, part: str, dims: Any, largest: int) -> tuple[np.ndarray, list[str], float]:
+    parts = _both_parts(rho)
     if (dim := parts.shape[-1]) > largest:
-        raise InputError(f"state: this picture is for dimensions up to {largest}, got {dim}")
+        raise InputError(f"rho: this picture is for dimensions up to {largest}, got {dim}")
     values = parts[list(_TITLES).index(one_of("part", part, _TITLES))]
     return values, basis_labels(resolve_dims(dim, dims)), float(abs(parts).max())

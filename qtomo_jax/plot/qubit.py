@@ -11,21 +11,17 @@ from matplotlib.colors import LinearSegmentedColormap
 from qtomo_jax.errors import InputError
 from qtomo_jax.numerics.arrays import numeric
 from qtomo_jax.plot.style import GREY, NEGATIVE, POSITIVE, axes, one_state
-from qtomo_jax.states.bloch import to_coordinates
+from qtomo_jax.states.bloch import to_ball
 from qtomo_jax.states.convert import State, check_dim
 
 
-def bloch_ball(
-    state: State, ax: Axes | None = None, *, covariance: ArrayLike | None = None
-) -> Axes:
+def bloch_ball(rho: State, ax: Axes | None = None, *, covariance: ArrayLike | None = None) -> Axes:
     """The unit-ball vector on 3D axes, with the ellipsoid of one standard deviation.
 
     `covariance` is in orthonormal `Bloch` coordinates. A `Posterior` brings its own.
     """
-    vector, spread = (
-        _vector(state),
-        getattr(state, "covariance", None) if covariance is None else covariance,
-    )
+    vector = _vector(rho)
+    spread = getattr(rho, "covariance", None) if covariance is None else covariance
     if spread is not None and (spread := numeric("covariance", spread, real=True)).shape != (3, 3):
         raise InputError(f"covariance: expected shape (3, 3), got {spread.shape}")
     space: Any = axes(ax, "3d")
@@ -50,9 +46,9 @@ def bloch_ball(
     return space
 
 
-def wigner(state: State, ax: Axes | None = None) -> Axes:
+def wigner(rho: State, ax: Axes | None = None) -> Axes:
     """The spin Wigner function (1 + √3 r·n)/4π, which integrates to one over the sphere."""
-    vector, (polar, azimuth, sphere) = _vector(state), _sphere(61, 121)
+    vector, (polar, azimuth, sphere) = _vector(rho), _sphere(61, 121)
     values = (1 + math.sqrt(3) * np.tensordot(vector, sphere, 1)) / (4 * np.pi)
     ax, peak = axes(ax), (1 + math.sqrt(3)) / (4 * np.pi)
     colours = LinearSegmentedColormap.from_list("signed", [NEGATIVE, "white", POSITIVE])
@@ -73,9 +69,9 @@ def wigner(state: State, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _vector(state: State) -> np.ndarray:
-    check_dim(rho := one_state(state), 2, "state", "one qubit")
-    return math.sqrt(2) * to_coordinates(rho)
+def _vector(rho: State) -> np.ndarray:
+    check_dim(rho := one_state(rho), 2, "rho", "one qubit")
+    return to_ball(rho)
 
 
 def _sphere(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

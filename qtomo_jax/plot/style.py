@@ -39,8 +39,8 @@ def axes(ax: Axes | None, projection: str | None = None) -> Axes:
     return ax
 
 
-def one_state(state: State) -> Numeric:
-    return single(as_matrix(state), "state")
+def one_state(rho: State) -> Numeric:
+    return single(as_matrix(rho, "rho"), "rho")
 
 
 def sparse_ticks(axis: Axis, labels: Sequence[str], most: int) -> None:

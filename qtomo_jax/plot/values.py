@@ -24,18 +24,18 @@ from qtomo_jax.uncertainty.goodness import standardised
 _MOST_POINTS = 20_000
 
 
-def pauli_expectations(state: State, ax: Axes | None = None, *, data: Data | None = None) -> Axes:
+def pauli_expectations(rho: State, ax: Axes | None = None, *, data: Data | None = None) -> Axes:
     """A state's Pauli expectations as bars: all of them up to two qubits, then the 31 largest.
 
     With `data`, points give each one's unbiased estimate and its standard error.
     """
-    rho = one_state(state) if data is None else _for_one_data_set(data, state)
+    rho = one_state(rho) if data is None else _for_one_data_set(data, rho)
     return draw_expectations(axes(ax), **expectations(rho, data))
 
 
-def residuals(state: State, ax: Axes | None = None, *, data: Data) -> Axes:
+def residuals(rho: State, ax: Axes | None = None, *, data: Data) -> Axes:
     """(count − mean)/deviation for every count, by setting. Shot noise keeps 95% in the band."""
-    values = standardised(data, _for_one_data_set(data, state))
+    values = standardised(data, _for_one_data_set(data, rho))
     return draw_residuals(axes(ax), setting_labels(data), np.asarray(values))
 
 
@@ -88,6 +88,6 @@ def draw_residuals(ax: Axes, labels: Sequence[str], values: Any) -> Axes:
     return finish(ax)
 
 
-def _for_one_data_set(data: Data, state: State) -> np.ndarray:
+def _for_one_data_set(data: Data, rho: State) -> np.ndarray:
     check_one_data_set(data)
-    return state_for(data, state, "state")
+    return state_for(data, rho, "rho")

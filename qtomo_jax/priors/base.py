@@ -10,17 +10,19 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_dimension, check_entries
-from qtomo_jax.numerics.arrays import batch_shape, check_key
+from qtomo_jax.numerics.arrays import Scalar, batch_shape, check_key
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix
 from qtomo_jax.states.sampling import Batch
 
-Scalar = Float[Array, ""]
-
 
 class Prior(eqx.Module):
-    """A distribution of states. To write your own, give `log_density` and `sample`."""
+    """A distribution of states.
+
+    To write your own, of full rank, give `log_density` and `sample`. For a lower rank, weight
+    `Induced(rank)` with `Weighted`.
+    """
 
     @abc.abstractmethod
     def log_density(self, rho: State) -> Float[Array, "*batch"]:

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.precision import compiled, epsilon
-from qtomo_jax.priors.base import BuiltInPrior, Scalar
+from qtomo_jax.priors.base import BuiltInPrior
 from qtomo_jax.priors.weighted import draw_weighted
 from qtomo_jax.states.cholesky import normalised_square
 from qtomo_jax.states.convert import Rho

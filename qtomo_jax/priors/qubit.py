@@ -1,6 +1,5 @@
 """Every built-in prior of a qubit as one family, so that they all share one compiled program."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.priors.base import Prior
-from qtomo_jax.states.bloch import from_coordinates, to_coordinates
+from qtomo_jax.states.bloch import from_ball, to_ball
 from qtomo_jax.states.convert import Rho
 
 
@@ -36,7 +35,7 @@ class QubitPrior(eqx.Module):
     def log_weight(self, vector: Float[Array, "*grid 3"], mixing: Float[Array, "*grid"]) -> Array:
         """Relative to the induced measure, at unit-ball vectors whose c is `mixing`."""
         if self.other is not None:
-            matrices = from_coordinates(vector / math.sqrt(2))
+            matrices = from_ball(vector)
             weight = eqx.combine(self.other, self._constants)._log_weight
             return jnp.vectorize(lambda rho: weight(rho), signature="(d,d)->()")(matrices)
         if self.pure:
@@ -52,7 +51,7 @@ class QubitPrior(eqx.Module):
         return (self.k - 2) * jnp.log1p(-squared_radius) + weight
 
     def log_density(self, rho: Rho) -> Float[Array, ""]:
-        vector = math.sqrt(2) * to_coordinates(rho)
+        vector = to_ball(rho)
         if self.other is not None:
             return eqx.combine(self.other, self._constants).log_density(rho)
         return self.radial_log_density((vector @ vector).clip(epsilon() ** 0.5, 1 - epsilon()))

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.numerics.arrays import Scalar, is_traced
 from qtomo_jax.numerics.hermitian import on_positive
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.priors.base import BuiltInPrior, Prior, Scalar, check_prior
+from qtomo_jax.priors.base import BuiltInPrior, Prior, check_prior
 from qtomo_jax.states.convert import Rho
 
 _LEAST_PROPOSALS = 256

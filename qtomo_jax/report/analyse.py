@@ -20,7 +20,8 @@ def analyse(
     *,
     seed: int,
     target: State | str | None = None,
-    errors: str = "auto",
+    right: str = "-i",
+    error_method: str = "auto",
     resamples: int | None = None,
     confidence: float = 0.95,
     angle_error: float | None = None,
@@ -32,7 +33,8 @@ def analyse(
         estimator: `MLE()` by default.
         seed: For resampling and sampling, as `qtomo fit --seed`.
         target: A state to compare with, or its name on the command line.
-        errors: "auto", "bootstrap", "propagate" or "none".
+        right: What R means in the target's name, as in `read`.
+        error_method: "auto", "bootstrap", "propagate" or "none".
         resamples: For the bootstrap. By default up to 1,000, as time allows.
         confidence: The level of intervals and bounds.
         angle_error: Of each waveplate setting, in radians.
@@ -40,11 +42,11 @@ def analyse(
     estimator = check_estimator(estimator, data)
     state: Any = None
     if isinstance(target, str):
-        state = parse_state(target, data.measurement.dims, name="target")
+        state = parse_state(target, data.measurement.dims, right, "target")
     elif target is not None:
         state = single(state_for(data, target, "target", positive=True), "target")
     angle = None if angle_error is None else float(non_negative("angle_error", angle_error))
     options = Options(
-        estimator, whole_number("seed", seed, 0), errors, resamples, confidence, angle, True
+        estimator, whole_number("seed", seed, 0), error_method, resamples, confidence, angle, True
     )
-    return Results(list(summarise(data, "data", options, state)))
+    return Results(list(summarise(data, "data", options, state)), dict(data._sources))

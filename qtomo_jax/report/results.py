@@ -12,10 +12,11 @@ from qtomo_jax.analysis.summary import Summary
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.io.provenance import versions
 from qtomo_jax.io.sheets import csv_text
-from qtomo_jax.io.sources import parse_json
+from qtomo_jax.io.sources import read_json
+from qtomo_jax.limits import MAX_OWN_FILE_BYTES
 from qtomo_jax.report.text import render
 from qtomo_jax.storage.atomic import check_outputs, write_atomically
-from qtomo_jax.storage.files import FilePath, decode, read_bytes
+from qtomo_jax.storage.files import FilePath
 
 FORMAT = 1
 PICTURES = ("png", "pdf", "svg")
@@ -109,7 +110,7 @@ def picture_kind(path: FilePath) -> str:
 def load(path: FilePath) -> Results:
     """Results that `qtomo fit --out` or `Results.save` wrote as JSON."""
     name = str(path)
-    tree = parse_json(decode(read_bytes(path, 2**32), name)[0], name)
+    tree = read_json(path, MAX_OWN_FILE_BYTES)
     if isinstance(tree, dict) and isinstance(found := tree.get("format"), int) and found > FORMAT:
         raise InputError(f"{name}: format {found} needs a newer version of qtomo_jax")
     try:

@@ -111,17 +111,6 @@ def prior_nodes(prior: QubitPrior, order: int) -> tuple[Float[Array, "3 points"]
     return vectors, jax.nn.softmax(logs)
 
 
-def ball_rule(order: int, turns: int) -> tuple[Float[np.ndarray, "points 3"], np.ndarray]:
-    """A product rule in polar coordinates for the uniform unit ball; its weights sum to one."""
-    heights, weights = np.polynomial.legendre.leggauss(order)
-    angles = (np.arange(turns) + 0.5) * 2 * np.pi / turns
-    radii, heights, angles = np.meshgrid((heights + 1) / 2, heights, angles, indexing="ij")
-    widths = np.sqrt(1 - heights**2)
-    points = radii * np.stack([widths * np.cos(angles), widths * np.sin(angles), heights])
-    shares = (radii**2 * np.outer(weights, weights)[..., None]).ravel()
-    return points.reshape(3, -1).T, shares / shares.sum()
-
-
 def _extend(outer: list[Array], window: Window, rule: Rule) -> tuple[list[Array], Array]:
     low, width = window[0][..., None], (window[1] - window[0])[..., None]
     return [*(x[..., None] for x in outer), low + width * rule[0]], jnp.log(width * rule[1])

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.numerics.arrays import Numeric, Scalar
 from qtomo_jax.numerics.bisection import bisect
 from qtomo_jax.numerics.precision import epsilon
 
 Vector: TypeAlias = Float[Array, "3"]
-Scalar: TypeAlias = Float[Array, ""]
+
 
 _SCAN_POINTS = 48
 

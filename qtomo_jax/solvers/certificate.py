@@ -1,17 +1,16 @@
 """How far a point can be from the optimum, and when to stop."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
+from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import Packed, unpack
 from qtomo_jax.numerics.precision import epsilon
-
-Scalar: TypeAlias = Float[Array, ""]
 
 
 class Objective(Protocol):

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.linalg import TINY, eigh, matmul
 from qtomo_jax.numerics.packed import Packed, dagger, pack, split, square, unpack
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.solvers.certificate import Point, Scalar
+from qtomo_jax.solvers.certificate import Point
 
 Position: TypeAlias = Float[Array, " coordinates"]
 # As `jax.vjp` gives them: the matrix at a position, and the way back for its gradient.

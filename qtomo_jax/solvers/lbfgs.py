@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.hermitian import compose
 from qtomo_jax.numerics.linalg import TINY, eigh
 from qtomo_jax.numerics.packed import Packed, pack, unpack
@@ -19,7 +20,6 @@ from qtomo_jax.solvers.certificate import (
     Objective,
     Point,
     Progress,
-    Scalar,
     Stopping,
     evaluate,
     stationarity,

@@ -74,11 +74,20 @@ def from_coordinates(coordinates: Numeric) -> Numeric:
     return namespace(coordinates).concatenate([lower, lower.conj(), diagonal], -1)[..., source]
 
 
-def bloch_vector(state: State) -> Float[Array, "*batch 3"]:
+def to_ball(matrix: Numeric) -> Numeric:
+    """A qubit's unit-ball vector, unchecked."""
+    return math.sqrt(2) * to_coordinates(matrix)
+
+
+def from_ball(vector: Numeric) -> Numeric:
+    return from_coordinates(vector / math.sqrt(2))
+
+
+def bloch_vector(rho: State) -> Float[Array, "*batch 3"]:
     """A qubit's unit-ball vector (⟨X⟩, ⟨Y⟩, ⟨Z⟩)."""
-    matrix = as_matrix(state)
-    check_dim(matrix, 2, "state", "one qubit")
-    return jnp.asarray(math.sqrt(2) * to_coordinates(matrix))
+    matrix = as_matrix(rho, "rho")
+    check_dim(matrix, 2, "rho", "one qubit")
+    return jnp.asarray(to_ball(matrix))
 
 
 def from_bloch_vector(vector: ArrayLike | list) -> Rho:
@@ -86,4 +95,4 @@ def from_bloch_vector(vector: ArrayLike | list) -> Rho:
     array = numeric("vector", vector, real=True)
     if array.shape[-1:] != (3,):
         raise InputError(f"vector: expected shape (..., 3), got {array.shape}")
-    return jnp.asarray(from_coordinates(array / math.sqrt(2)))
+    return jnp.asarray(from_ball(array))

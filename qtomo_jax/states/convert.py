@@ -66,6 +66,13 @@ def as_matrix(state: State, name: str = "state", *, positive: bool = False) -> N
     return array
 
 
+def measurable(state: State, dim: int, name: str, *, positive: bool = False) -> Numeric:
+    """`as_matrix`, for a measurement of this dimension."""
+    matrix = as_matrix(state, name, positive=positive)
+    check_dim(matrix, dim, name, "that of the measurement")
+    return matrix
+
+
 def single(matrix: Numeric, name: str) -> Numeric:
     """The matrix, where a batch will not do."""
     if matrix.ndim != 2:

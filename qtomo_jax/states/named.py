@@ -83,21 +83,21 @@ def product(*factors: State | str, right: str = "-i") -> Array:
     return jnp.asarray(functools.reduce(namespace(arrays).kron, arrays))
 
 
-def with_white_noise(state: State, fidelity: ArrayLike) -> Rho:
+def with_white_noise(rho: State, fidelity: ArrayLike) -> Rho:
     """Mix a state with I/d until its fidelity to the original is `fidelity`.
 
     The state must be pure, or maximally mixed on a subspace as the Smolin state is.
     """
-    rho = as_matrix(state, positive=True)
+    rho = as_matrix(rho, "rho", positive=True)
     purity = (abs(rho) ** 2).sum((-2, -1))
     floor = 1 / (purity * rho.shape[-1])  # rank/d, the fidelity of white noise alone
     if isinstance(rho, np.ndarray):
         flat = np.allclose(rho @ rho, purity[..., None, None] * rho, atol=1e-5)
         if not flat or (floor > 0.9999).any():
-            raise InputError("state: expected a pure state, or an even mixture on a subspace")
+            raise InputError("rho: expected a pure state, or an even mixture on a subspace")
     lowest = float(floor.max()) if isinstance(rho, np.ndarray) else 0
     wanted = _within("fidelity", fidelity, lowest)
-    broadcast_batches(state=rho.shape[:-2], fidelity=wanted.shape)
+    broadcast_batches(rho=rho.shape[:-2], fidelity=wanted.shape)
     return _depolarised(rho, (wanted - floor) / (1 - floor))
 
 

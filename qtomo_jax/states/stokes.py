@@ -12,15 +12,15 @@ from qtomo_jax.states.convert import Rho, State, as_matrix
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
-def stokes(state: State) -> Float[Array, "*batch strings"]:
+def stokes(rho: State) -> Float[Array, "*batch strings"]:
     """The 4ⁿ values tr(ρ P), in `itertools.product("IXYZ", repeat=n)` order.
 
     >>> stokes([1, 0]).tolist()
     [1.0, 0.0, 0.0, 1.0]
     """
-    matrix = as_matrix(state)
+    matrix = as_matrix(rho, "rho")
     if matrix.shape[-1].bit_count() != 1:
-        raise InputError(f"state: expected qubits, got dimension {matrix.shape[-1]}")
+        raise InputError(f"rho: expected qubits, got dimension {matrix.shape[-1]}")
     return _stokes(matrix)
 
 

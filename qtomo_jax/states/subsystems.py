@@ -14,13 +14,13 @@ from qtomo_jax.states.convert import Rho, State, as_matrix
 Subsystems: TypeAlias = int | Sequence[int]
 
 
-def partial_trace(state: State, keep: Subsystems, dims: Sequence[int] | None = None) -> Rho:
+def partial_trace(rho: State, keep: Subsystems, dims: Sequence[int] | None = None) -> Rho:
     """The state of the subsystems in `keep`, in that order. `dims` defaults to qubits.
 
     >>> partial_trace([0, 1, 0, 0], keep=1).real.tolist()
     [[0.0, 0.0], [0.0, 1.0]]
     """
-    rho = as_matrix(state)
+    rho = as_matrix(rho, "rho")
     dims = resolve_dims(rho.shape[-1], dims)
     kept, count = _indices("keep", keep, len(dims)), len(dims)
     columns = [count + i if i in kept else i for i in range(count)]
@@ -33,11 +33,9 @@ def partial_trace(state: State, keep: Subsystems, dims: Sequence[int] | None = N
     return jnp.asarray(reduced.reshape(*rho.shape[:-2], size, size))
 
 
-def partial_transpose(
-    state: State, subsystems: Subsystems, dims: Sequence[int] | None = None
-) -> Rho:
+def partial_transpose(rho: State, subsystems: Subsystems, dims: Sequence[int] | None = None) -> Rho:
     """Transpose the given subsystems. `dims` defaults to qubits."""
-    return jnp.asarray(transposed(as_matrix(state), subsystems, dims))
+    return jnp.asarray(transposed(as_matrix(rho, "rho"), subsystems, dims))
 
 
 def transposed(matrix: Numeric, subsystems: Subsystems, dims: Sequence[int] | None) -> Numeric:

@@ -1,8 +1,12 @@
 """From a path to its bytes and its text."""
 
 import codecs
+import contextlib
+import hashlib
 import os
 import unicodedata
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeAlias
 
@@ -20,6 +24,17 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _SAMPLE_BYTES = 4096
+_CHECKSUMS: ContextVar[dict[str, str] | None] = ContextVar("checksums", default=None)
+
+
+@contextlib.contextmanager
+def recorded_reads() -> Iterator[dict[str, str]]:
+    """The SHA-256 of every file that is read within, by its name."""
+    token = _CHECKSUMS.set(checksums := {})
+    try:
+        yield checksums
+    finally:
+        _CHECKSUMS.reset(token)
 
 
 def read_bytes(path: FilePath, limit: int | None = None) -> bytes:
@@ -37,6 +52,8 @@ def read_bytes(path: FilePath, limit: int | None = None) -> bytes:
         raise InputError(f"{path}: larger than the limit of {limit // 2**20} MiB")
     if not content.strip():
         raise InputError(f"{path}: the file is empty")
+    if (checksums := _CHECKSUMS.get()) is not None:
+        checksums[str(path)] = hashlib.sha256(content).hexdigest()
     return content
 
 

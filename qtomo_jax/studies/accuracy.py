@@ -26,7 +26,7 @@ from qtomo_jax.priors.base import Prior, check_prior
 from qtomo_jax.priors.qubit import QubitPrior
 from qtomo_jax.solvers.ball import prior_nodes
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
-from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+from qtomo_jax.states.convert import Rho, State, measurable
 from qtomo_jax.studies import scatter
 from qtomo_jax.studies.symmetry import fit_by_symmetry
 from qtomo_jax.studies.work import Work
@@ -64,7 +64,7 @@ class Performance(eqx.Module):
 
 
 class Accuracy:
-    """The accuracy of one estimator on one experiment, at any states or over any prior.
+    """The accuracy of one estimator, `MLE()` by default, at any states or over any prior.
 
     Where the possible data sets are few enough, each is fitted once, here, and every later result
     is an exact sum over them. Otherwise, or if `runs` is given, results are simulated and need a
@@ -72,16 +72,16 @@ class Accuracy:
     squared trace distance for a qubit.
 
     >>> import qtomo_jax as qtomo
-    >>> study = Accuracy(qtomo.LinearInversion(), qtomo.measurements.pauli(1), shots=5)
+    >>> study = Accuracy(qtomo.measurements.pauli(1), 5, qtomo.LinearInversion())
     >>> round(float(study.at([1, 0]).risk), 6)
     0.1
     """
 
     def __init__(
         self,
-        estimator: Estimator,
         measurement: Measurement,
         shots: ArrayLike | list,
+        estimator: Estimator | None = None,
         *,
         key: PRNGKeyArray | None = None,
         runs: int | None = None,
@@ -98,7 +98,7 @@ class Accuracy:
             return
         self._totals = tuple(whole_totals(measurement, shots))
         data = enumerate_outcomes(measurement, shots)
-        symmetric = self._estimator._is_covariant() and not self._estimator._needs_key(data)
+        symmetric = self._estimator._is_covariant() and not self._estimator.needs_key(data)
         if symmetric and cartesian_radius(data) is not None:
             self._estimates, self._converged = fit_by_symmetry(data, self._estimator)
         else:
@@ -106,8 +106,7 @@ class Accuracy:
 
     def at(self, states: State, loss: Loss | None = None) -> Performance:
         """The performance at a state, or at each of a batch."""
-        matrices = as_matrix(states, "states", positive=True)
-        check_dim(matrices, self._measurement.dim, "states", "that of the measurement")
+        matrices = measurable(states, self._measurement.dim, "states", positive=True)
         truths = to_coordinates(np.asarray(matrices)).reshape(-1, self._measurement.dim**2 - 1)
         if self.exact:
             moments = self._enumerated(truths, loss)

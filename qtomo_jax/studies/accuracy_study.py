@@ -13,7 +13,7 @@ from qtomo_jax.io.state_notation import parse_state
 from qtomo_jax.measurements.notation import parse_measurement
 from qtomo_jax.model.data import Data, cartesian_radius
 from qtomo_jax.priors.notation import parse_prior
-from qtomo_jax.states.bloch import to_coordinates
+from qtomo_jax.states.bloch import to_ball
 from qtomo_jax.studies import qubit_figures
 from qtomo_jax.studies.accuracy import Accuracy, Performance, is_enumerable
 from qtomo_jax.studies.config import Method, Study
@@ -45,7 +45,7 @@ class Config(Study):
             raise InputError("compare: this needs outcomes few enough to enumerate, and no runs")
 
         def assess(job: Any) -> list[Any]:
-            study = Accuracy(job[1], measurement, self.shots, key=key, runs=self.runs)
+            study = Accuracy(measurement, self.shots, job[1], key=key, runs=self.runs)
             study._work, study._name = work, f"Estimator {job[0]}, "
             prior = self.estimators[job[0]].prior or self.average
             mean = vars(study.average(parse_prior(prior))) if prior else None
@@ -71,7 +71,7 @@ class Config(Study):
         if priors := list(dict.fromkeys(x.prior for x in self.estimators if x.prior)):
             sheets.append(qubit_figures.prior_densities(priors))
         first = self.estimators[0]
-        study = Accuracy(first.estimator(), measurement, self.shots, key=key, runs=self.runs)
+        study = Accuracy(measurement, self.shots, first.estimator(), key=key, runs=self.runs)
         if study.exact:
             state = parse_state(self.states[0], measurement.dims)
             sheets.append(qubit_figures.distribution(study, state, first.title))
@@ -104,7 +104,7 @@ class Config(Study):
     def _first_state(self, titles: list[str], results: list[Any]) -> Sheet:
         rows = []
         for title, (at, _) in zip(titles, results, strict=True):
-            mean = math.sqrt(2) * to_coordinates(at.mean[0])
+            mean = to_ball(at.mean[0])
             spread = np.sqrt(2 * np.diag(at.covariance[0]).clip(0))
             rows.append([title, *mean, *spread, math.sqrt(at.risk[0]), f"{at.failure_rate[0]:.2g}"])
         columns = [

@@ -98,7 +98,7 @@ class Config(Study):
         data = simulate(keys[0], rho, measurement, shots, batch=self.runs)
         for method in self.estimators:
             estimator = check_estimator(method.estimator(), data)
-            fit = fit_quietly(data, estimator, keys[1] if estimator._needs_key(data) else None)
+            fit = fit_quietly(data, estimator, keys[1] if estimator.needs_key(data) else None)
             yield method.title, truth, np.where(fit.converged, evaluate(figure, fit.rho), np.nan)
             kinds = {"parametric": True, "non-parametric": False} if sweep.bootstrap else {}
             for kind, parametric in kinds.items():

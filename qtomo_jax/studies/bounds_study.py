@@ -11,6 +11,7 @@ import pydantic
 from jaxtyping import Array, PRNGKeyArray
 
 from qtomo_jax import design
+from qtomo_jax.design.ensembles import ball_rule
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
 from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.measurements.base import Measurement
@@ -18,8 +19,7 @@ from qtomo_jax.measurements.dense import from_effects
 from qtomo_jax.model.simulation import simulate
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.precision import compiled
-from qtomo_jax.solvers.ball import ball_rule
-from qtomo_jax.states.bloch import from_coordinates, to_coordinates
+from qtomo_jax.states.bloch import from_ball, from_coordinates, to_coordinates
 from qtomo_jax.states.cholesky import Cholesky
 from qtomo_jax.studies.binary import binary, random_binary
 from qtomo_jax.studies.config import Method, Study
@@ -41,7 +41,7 @@ class Config(Study):
         firsts = from_coordinates(rows[:, 1:]) + (rows[:, :1, None] - 0.5) * np.eye(2)
         measurement = from_effects(binary(firsts)._effects())
         points, shares = ball_rule(self.grid, self.grid)
-        states = from_coordinates(points / math.sqrt(2))
+        states = from_ball(points)
         even, best = np.ones(len(rows)), design.average(measurement).weights
         cases = [
             ("Bloch, even shots", even, self.shots, design.cramer_rao, to_coordinates),

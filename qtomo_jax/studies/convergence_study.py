@@ -9,52 +9,19 @@ import numpy as np
 import pydantic
 
 from qtomo_jax import adaptive
-from qtomo_jax.adaptive.protocols import PROTOCOLS
-from qtomo_jax.errors import InputError, one_of
+from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.base import Estimate
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.io.sheets import Chart, Sheet
-from qtomo_jax.metrics import bures_distance
 from qtomo_jax.model.data import replace
 from qtomo_jax.numerics.formatting import with_error
 from qtomo_jax.priors.notation import parse_prior
-from qtomo_jax.studies.config import Dimension, Study
+from qtomo_jax.studies.adaptive_runs import AdaptiveStudy, squared_distances
 from qtomo_jax.studies.power_law import fit_power_law
 from qtomo_jax.studies.work import Work
 from qtomo_jax.uncertainty import gill_massar, goodness
 
 _TESTED_STEPS = 12
-
-
-class AdaptiveStudy(Study):
-    dims: list[Dimension] = pydantic.Field(min_length=1)
-    protocols: list[str] = pydantic.Field(min_length=1)
-    total: pydantic.PositiveInt
-    runs: int = pydantic.Field(ge=2)
-    tol: float = pydantic.Field(0.1, gt=0)  # each fit's gap
-
-    @pydantic.model_validator(mode="after")
-    def _check_protocols(self) -> "AdaptiveStudy":
-        for name in self.protocols:
-            PROTOCOLS[one_of("protocols", name, PROTOCOLS)]().check(tuple(self.dims))
-        return self
-
-    def _simulate(self, states: Any, protocol: str, rank: Any, divisor: int = 30) -> adaptive.Runs:
-        return adaptive.simulate(
-            jax.random.key(self.seed + 1),
-            states,
-            PROTOCOLS[protocol](),
-            self.dims,
-            total=self.total,
-            estimator=MLE(rank=rank, tol=self.tol),
-            schedule=adaptive.Schedule(divisor=divisor),
-        )
-
-
-def squared_distances(runs: adaptive.Runs, states: Any) -> np.ndarray:
-    """Of shape (runs, steps), for one state for each run."""
-    pairs = zip(runs.estimates, states, strict=True)
-    return np.array([bures_distance(estimates, state) for estimates, state in pairs]) ** 2
 
 
 class Config(AdaptiveStudy):
@@ -87,7 +54,7 @@ class Config(AdaptiveStudy):
                 [*start, "distance", "error", "Gill-Massar"],
                 [row[:-1] for row in curves],
                 chart,
-                False,
+                printed=False,
             ),
             Sheet(
                 "to-final",
@@ -95,7 +62,7 @@ class Config(AdaptiveStudy):
                 [*start, "distance"],
                 finals,
                 Chart("N", ["distance"], log="xy", **shared),
-                False,
+                printed=False,
             ),
             Sheet(
                 "p-values",
@@ -103,7 +70,7 @@ class Config(AdaptiveStudy):
                 [*start, "p-value"],
                 tests,
                 Chart("N", ["p-value"], log="x", **shared),
-                False,
+                printed=False,
             ),
         ]
 

@@ -3,7 +3,6 @@
 import itertools
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pydantic
@@ -28,13 +27,6 @@ from qtomo_jax.uncertainty.replicas import evaluate, misfits, replicate
 from qtomo_jax.uncertainty.resampling import INTERVALS, summarise
 
 _ROUNDING = 1e-9
-
-
-class _Fidelity(eqx.Module):
-    ket: Any
-
-    def __call__(self, rho: Any) -> Any:
-        return fidelity(rho, self.ket)
 
 
 class Config(Study):
@@ -70,7 +62,14 @@ class Config(Study):
         uniformity = [f"p ≤ {1 - self.confidence:.2g}", "Kolmogorov-Smirnov p"]
         return [
             Sheet("coverage", title, [*columns, *methods], rows),
-            Sheet("intervals", title, [*named, "coverage", "width", "level"], tidy, chart, False),
+            Sheet(
+                "intervals",
+                title,
+                [*named, "coverage", "width", "level"],
+                tidy,
+                chart,
+                printed=False,
+            ),
             Sheet("p-values", "Goodness of fit of the true model", columns + uniformity, tests),
         ]
 
@@ -83,7 +82,7 @@ class Config(Study):
         data = simulate(
             keys[1], with_white_noise(ket, truth), pauli(qubits), shots, batch=self.runs
         )
-        figure, fit = _Fidelity(ket), fit_quietly(data, MLE())
+        figure, fit = jax.tree_util.Partial(fidelity, sigma=ket), fit_quietly(data, MLE())
         value, void = evaluate(figure, fit.rho), fit.status._is_void
         drawn = replicate(keys[2], data, fit, figure, MLE(), self.resamples, tested=True)
         redrawn = replicate(keys[2], data, fit, figure, MLE(), self.resamples, parametric=False)

@@ -39,6 +39,11 @@ class Config(Study):
         return [
             Sheet("designs", f"Designs for {self.measurement}", columns, summary),
             Sheet(
-                "weights", "Shares of the shots", ["design", *header, "weight"], rows, chart, False
+                "weights",
+                "Shares of the shots",
+                ["design", *header, "weight"],
+                rows,
+                chart,
+                printed=False,
             ),
         ]

@@ -13,7 +13,7 @@ from qtomo_jax.io.sheets import Chart, Mark, Sheet
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.batching import map_threads
 from qtomo_jax.priors.notation import parse_prior
-from qtomo_jax.states.bloch import from_coordinates, to_coordinates
+from qtomo_jax.states.bloch import from_ball, to_ball
 from qtomo_jax.studies.accuracy import Accuracy
 from qtomo_jax.studies.config import Method
 
@@ -29,7 +29,7 @@ def one_data_set(data: Data, methods: Sequence[Method], key: Any) -> list[Sheet]
     estimators = [check_estimator(method.estimator(), data) for method in methods]
     fits = map_threads(lambda each: fit_quietly(data, each, key), estimators, "Example")
     for method, fit in zip(methods, fits, strict=True):
-        vector = math.sqrt(2) * to_coordinates(np.asarray(fit.rho))
+        vector = to_ball(np.asarray(fit.rho))
         spread = 2 * np.asarray(fit.covariance)[:2, :2] if isinstance(fit, Posterior) else None
         rows.append([method.title, *vector, str(fit.status)])
         marks.append(Mark(method.title, vector[0], vector[1], spread))
@@ -55,7 +55,7 @@ def prior_densities(names: Sequence[str]) -> Sheet:
     # With r = sin α, the midpoint rule takes the singular densities in its stride.
     angles = (np.arange(200) + 0.5) * np.pi / 400
     radii, rows = np.sin(angles), []
-    states = from_coordinates(np.outer(radii, [0, 0, 1]) / math.sqrt(2))
+    states = from_ball(np.outer(radii, [0, 0, 1]))
     for name in names:
         if (prior := parse_prior(name))._rank(2) == 2:
             density = np.exp(np.asarray(prior.log_density(states)))
@@ -74,7 +74,7 @@ def distribution(study: Accuracy, state: np.ndarray, title: str) -> Sheet:
     mass = np.histogram2d(vectors[:, 0], vectors[:, 1], [edges, edges], weights=chances)[0]
     centres = (edges[1:] + edges[:-1]) / 2
     rows = [[centres[i], centres[j], mass[i, j]] for i, j in np.ndindex(mass.shape)]
-    truth = math.sqrt(2) * to_coordinates(state)
+    truth = to_ball(state)
     chart = Chart("x", ["probability"], by="y", kind="map", marks=[Mark("State", *truth[:2])])
     heading = f"{title}: the estimates from all {len(vectors):,} outcomes"
     return Sheet("distribution", heading, ["x", "y", "probability"], rows, chart, printed=False)

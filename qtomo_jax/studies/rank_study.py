@@ -8,7 +8,7 @@ import pydantic
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.sheets import Chart, Sheet
-from qtomo_jax.studies.convergence_study import AdaptiveStudy, squared_distances
+from qtomo_jax.studies.adaptive_runs import AdaptiveStudy, squared_distances
 from qtomo_jax.studies.power_law import fit_power_law
 from qtomo_jax.studies.work import Work
 

@@ -46,7 +46,7 @@ def scatter(
         true, wanted = truths(first, size), np.arange(first, first + size) < runs
         data = simulate_from(first, data_key, from_coordinates(true), measurement, shots)
         fit = fit_quietly(
-            data, estimator, fit_key if estimator._needs_key(data) else None, first=first
+            data, estimator, fit_key if estimator.needs_key(data) else None, first=first
         )
         estimates, used = to_coordinates(np.asarray(fit.rho)), wanted & np.asarray(fit.converged)
         errors = (estimates - true)[used]

@@ -12,11 +12,11 @@ import numpy as np
 import pydantic
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.sources import parse_json
+from qtomo_jax.io.sources import read_json
+from qtomo_jax.limits import MAX_OWN_FILE_BYTES
 from qtomo_jax.numerics.batching import each_in_threads
 from qtomo_jax.numerics.progress import progress
 from qtomo_jax.storage.atomic import write_atomically
-from qtomo_jax.storage.files import read_bytes
 
 FORMAT = 1
 _LEAST_SECONDS_BETWEEN_SAVES = 1.0
@@ -83,7 +83,7 @@ class Work:
         if self._path is None or not self._path.exists():
             return {}
         name = str(self._path)
-        tree = parse_json(read_bytes(self._path, 2**32).decode(errors="replace"), name)
+        tree = read_json(self._path, MAX_OWN_FILE_BYTES)
         if (
             not isinstance(tree, dict)
             or tree.get("format") != FORMAT

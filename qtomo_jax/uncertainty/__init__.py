@@ -1,13 +1,18 @@
 """Error bars, guaranteed bounds and goodness of fit. docs/error-bars.md says which to use."""
 
-from qtomo_jax.uncertainty.bounds import lower_bound, unbiased, upper_bound
-from qtomo_jax.uncertainty.goodness import goodness_of_fit
-from qtomo_jax.uncertainty.infidelity import gill_massar, predicted_infidelity
-from qtomo_jax.uncertainty.propagation import propagate
-from qtomo_jax.uncertainty.resampling import bootstrap
+from qtomo_jax.uncertainty.bounds import Unbiased, lower_bound, unbiased, upper_bound
+from qtomo_jax.uncertainty.goodness import Goodness, goodness_of_fit
+from qtomo_jax.uncertainty.infidelity import Infidelity, gill_massar, predicted_infidelity
+from qtomo_jax.uncertainty.propagation import Propagated, propagate
+from qtomo_jax.uncertainty.resampling import Bootstrap, bootstrap
 from qtomo_jax.uncertainty.tangents import linearise
 
 __all__ = [
+    "Bootstrap",
+    "Goodness",
+    "Infidelity",
+    "Propagated",
+    "Unbiased",
     "bootstrap",
     "gill_massar",
     "goodness_of_fit",

@@ -17,12 +17,19 @@ from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.data import Data, is_gaussian, is_multinomial, replace, state_for, unlabelled
 from qtomo_jax.model.likelihood import background, log_likelihood
-from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, check_key, is_traced, select
+from qtomo_jax.numerics.arrays import (
+    Numeric,
+    broadcast_batches,
+    check_key,
+    is_traced,
+    numeric,
+    select,
+)
 from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.precision import compiled
 from qtomo_jax.states.convert import State, as_matrix, as_operator
+from qtomo_jax.uncertainty.counted import check_counted
 from qtomo_jax.uncertainty.hoeffding import Linear, linear_estimate
-from qtomo_jax.uncertainty.noise import check_counted
 from qtomo_jax.uncertainty.tangents import check_curvature, checked_guess, tangent
 
 _UNDETERMINED = "the measured effects do not determine this operator's expectation"
@@ -97,7 +104,7 @@ def _bound(
 ) -> Array:
     check_counted(data)
     check_confidence(confidence)
-    if not callable(operator):
+    if not _is_function(operator):
         if guess is not None:
             raise InputError("guess: only a function needs one, and this is an operator")
         found = linear_figures(data, sign * _operator(data, operator), confidence)
@@ -122,10 +129,15 @@ def _bound(
     return sign * found.bound
 
 
+def _is_function(operator: Any) -> bool:
+    return callable(operator) and not hasattr(operator, "full")  # QuTiP's operators can be called
+
+
 def _operator(data: Data, operator: Any) -> Numeric:
-    if callable(operator):
+    if _is_function(operator):
         raise InputError("operator: only a linear figure has an unbiased estimate; see linearise")
-    if np.ndim(operator) == 1:
+    operator = numeric("operator", operator)
+    if operator.ndim < 2 or operator.shape[-1] != operator.shape[-2]:
         operator = as_matrix(operator, "operator")
     matrix = as_operator(operator, data.measurement.dim, "operator")
     if broadcast_batches(data=data.batch_shape, operator=matrix.shape[:-2]) != data.batch_shape:

@@ -24,7 +24,8 @@ from qtomo_jax.numerics.packed import pack
 from qtomo_jax.numerics.precision import compiled, epsilon
 from qtomo_jax.solvers.implicit import face
 from qtomo_jax.states.convert import Rho
-from qtomo_jax.uncertainty.noise import check_counted, deviances, spreads
+from qtomo_jax.uncertainty.counted import check_counted
+from qtomo_jax.uncertainty.noise import deviances, spreads
 from qtomo_jax.uncertainty.replicas import Replicas, fitted_means, misfits, replicate
 
 # Cochran's rule for the χ² approximation.
@@ -85,7 +86,7 @@ def goodness_of_fit(
     """
     check_counted(data)
     estimator = check_estimator(estimator, data)
-    fit = estimate(data, estimator, key=key if estimator._needs_key(data) else None)
+    fit = estimate(data, estimator, key=key if estimator.needs_key(data) else None)
     found = asymptotic(data, fit, estimator)
     doubtful = not is_traced(found) and not np.all(found.reliable)
     if resamples is not None or (key is not None and (doubtful or is_traced(found))):

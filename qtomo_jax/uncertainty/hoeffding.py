@@ -5,20 +5,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from qtomo_jax.measurements.frame import Frame, as_frame
 from qtomo_jax.measurements.maps import Table
 from qtomo_jax.model.data import Data, is_multinomial
 from qtomo_jax.model.likelihood import background, signal_exposure
-from qtomo_jax.numerics.arrays import select
+from qtomo_jax.numerics.arrays import Scalar, select
 from qtomo_jax.numerics.bisection import bisect
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import Packed, pack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.uncertainty.noise import variance
-
-Scalar = Float[Array, ""]
 
 
 class Linear(NamedTuple):

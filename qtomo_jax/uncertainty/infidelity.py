@@ -17,7 +17,7 @@ from qtomo_jax.numerics.hermitian import drop_rounding
 from qtomo_jax.numerics.linalg import eigh, eigvalsh
 from qtomo_jax.numerics.packed import dagger, trace, unpack
 from qtomo_jax.numerics.precision import compiled, epsilon
-from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
+from qtomo_jax.states.convert import Rho, State, measurable
 
 # Abate and Whitt's inversion of a Laplace transform: an error of about exp(−damping).
 _DAMPING, _AVERAGED_TERMS = 18.4, 11
@@ -67,16 +67,25 @@ def predicted_infidelity(
     0.0075
     """
     check_measurement(measurement)
-    matrix = as_matrix(rho, "rho", positive=True)
-    check_dim(matrix, dim := measurement.dim, "rho", "that of the measurement")
-    own = dim
-    if not is_traced(matrix):
-        own = int((np.linalg.eigvalsh(matrix) > epsilon() ** 0.5).sum(-1).max())
-    rank = own if rank is None else check_rank(rank, dim)
-    if rank < own and not is_traced(matrix):
-        raise InputError(f"rank: the state has rank {own}, so a fit of rank {rank} is biased")
+    matrix = measurable(rho, measurement.dim, "rho", positive=True)
+    rank = _checked_rank(matrix, rank)
+    dim = measurement.dim
     check_entries("the probabilities' gradients", *measurement.shape, rank * (2 * dim - rank))
     return Infidelity(_weights(measurement, matrix, per_setting(shots, measurement), rank))
+
+
+def _checked_rank(states: Numeric, rank: int | None) -> int:
+    ranks = None if is_traced(states) else (np.linalg.eigvalsh(states) > epsilon() ** 0.5).sum(-1)
+    if rank is None:
+        if ranks is None or np.ptp(ranks):
+            raise InputError("rank: the states are traced or differ in rank, so it must be given")
+        return int(ranks.max())
+    rank = check_rank(rank, states.shape[-1])
+    if ranks is not None and rank < ranks.max():
+        raise InputError(
+            f"rank: the state has rank {ranks.max()}, so a fit of rank {rank} is biased"
+        )
+    return rank
 
 
 def gill_massar(dim: int, total: ArrayLike | list, *, rank: int | None = None) -> Numeric:

@@ -4,46 +4,17 @@ import jax.numpy as jnp
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
-from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.measurements.maps import Table
 from qtomo_jax.model.data import (
-    MOST_FREQUENCY,
     Data,
-    check_data,
     is_gaussian,
     is_multinomial,
-    replace,
 )
-from qtomo_jax.model.likelihood import TABLE, background, check_raw_counts, signal_exposure
-from qtomo_jax.numerics.arrays import is_traced, select
+from qtomo_jax.model.inversion import invert
+from qtomo_jax.model.likelihood import signal_exposure
+from qtomo_jax.numerics.arrays import select
 from qtomo_jax.numerics.precision import epsilon
-
-
-def are_frequencies(data: Data) -> bool:
-    """Whether some data set holds shares of one, which say nothing of the number of shots."""
-    if is_traced(data.counts):
-        return False
-    fractional = (data.counts % 1 != 0).any(TABLE)
-    return bool((fractional & (data.counts.sum(-1).max(-1) < MOST_FREQUENCY)).any())
-
-
-def with_shots(data: Data, shots: float) -> Data:
-    """Frequencies as counts."""
-    if data.counts.sum(-1).max() > MOST_FREQUENCY:
-        raise InputError("shots: these are counts already, not frequencies")
-    return replace(data, counts=data.counts * whole_number("shots", shots))
-
-
-def check_counted(data: Data) -> None:
-    """Error bars need the counts as they were recorded."""
-    check_data(data)
-    check_raw_counts(data)
-    if are_frequencies(data):
-        raise InputError(
-            "counts: these look like frequencies, which have no error bars until the shots are "
-            "known. Multiply them by the shots"
-        )
 
 
 def spreads(data: Data, means: Array) -> Array:
@@ -72,12 +43,9 @@ def deviances(data: Data, means: Array) -> Array:
 
 def inconsistency(_: None, data: Data) -> Float[Array, ""]:
     """What no Hermitian matrix can fit of one data set, as a share of its shot noise."""
+    (matrix, _intensity), values, weights = invert(data)
     frame, exposure = as_frame(data.measurement), signal_exposure(data)
-    arrange, scale = frame.linear_map.arrange, jnp.where(exposure > 0, exposure, 1)
-    values, weights = arrange((data.counts - background(data)) / scale), arrange(exposure)
-    matrix = frame.inverse(
-        values, weights, is_multinomial(data), frame.spans(exposure > 0)
-    ).solution
+    scale = jnp.where(exposure > 0, exposure, 1)
     noise, totals = spreads(data, data.counts), data.counts.sum(-1, keepdims=True).clip(epsilon())
     noise *= select(is_multinomial(data), 1 - noise / totals, 1.0)
     return (

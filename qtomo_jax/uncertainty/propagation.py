@@ -26,7 +26,8 @@ from qtomo_jax.numerics.packed import unpack
 from qtomo_jax.numerics.quantiles import by_parts
 from qtomo_jax.solvers.implicit import frozen
 from qtomo_jax.states.convert import Rho, State
-from qtomo_jax.uncertainty.noise import check_counted, variance
+from qtomo_jax.uncertainty.counted import check_counted
+from qtomo_jax.uncertainty.noise import variance
 from qtomo_jax.uncertainty.replicas import Function, fitted_means
 
 # An eigenvalue of a matrix printed to four decimals is zero below this.
@@ -122,7 +123,7 @@ def first_order(
     chosen = estimator._specialised(
         data[(0,) * len(data.batch_shape)] if data.batch_shape else data
     )
-    method, passes = _Method(function, chosen, errors), 3 * chosen.cost(data)
+    method, passes = _Method(function, chosen, errors), 3 * chosen._cost(data)
     return map_data_sets(
         _propagate, method, data, passes=passes, label="Errors", state=state, key=key
     )
@@ -140,6 +141,10 @@ def _named_leaves(data: Data) -> list[tuple[str, Any]]:
 def _checked_errors(data: Data, errors: Mapping[str, ArrayLike]) -> dict[str, Any]:
     if not isinstance(errors, Mapping):
         raise InputError(f'errors: expected a dict such as {{"angles": 0.004}}, got {errors!r}')
+    if "exposure" in errors and is_multinomial(data) is True:
+        raise InputError(
+            'errors: multinomial counts do not depend on the exposure; use likelihood="poisson"'
+        )
     leaves = [(name, x) for name, x in _named_leaves(data) if name not in ("", "counts")]
     checked = {}
     for name, error in errors.items():

@@ -32,6 +32,7 @@ Function: TypeAlias = Callable[[Rho], Any]
 DEFAULT_RESAMPLES = 1000
 _MOST_ENUMERATED = 30_000
 _STAGE_ENTRIES = 2**22
+_SAMPLED_MATRICES = 1000  # about what a sampler keeps of each fit
 
 
 class Replicas(NamedTuple):
@@ -68,13 +69,14 @@ def replicate(
 
     count = whole_number("resamples", DEFAULT_RESAMPLES if resamples is None else resamples, 2)
     check_entries("the resamples", length := len(means) * count)
-    size = even_size(length, max(1, _STAGE_ENTRIES // math.prod(data.measurement.shape)))
+    draws = _SAMPLED_MATRICES * data.measurement.dim**2 if estimator.needs_key(data) else 0
+    size = even_size(length, max(1, _STAGE_ENTRIES // (math.prod(data.measurement.shape) + draws)))
     parts = []
     with progress("Resamples", length) as advance:
         for start in range(0, length, size):
             indices = np.arange(start, start + size).clip(max=length - 1)
             drawn = _draw(draw_key, data, means, indices, indices // count)
-            stage_key = fit_key if estimator._needs_key(data) else None
+            stage_key = fit_key if estimator.needs_key(data) else None
             refit = fit_quietly(drawn, estimator, stage_key, first=start)
             parts.append(_assess(drawn, refit, function, tested))
             advance(size)
@@ -105,7 +107,7 @@ def misfits(data: Data, rho: Rho) -> Float[Array, "*batch 2"]:
 
 
 def _enumerable_totals(data: Data, estimator: Estimator) -> list[int] | None:
-    if is_traced(data) or data.background is not None or estimator._needs_key(data):
+    if is_traced(data) or data.background is not None or estimator.needs_key(data):
         return None
     totals = np.asarray(data.counts).sum(-1).reshape(-1, data.measurement.shape[0])
     if data.likelihood != "multinomial" or (totals != totals[0].round()).any():

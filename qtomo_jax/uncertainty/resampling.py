@@ -17,8 +17,8 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced
 from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.precision import compiled
-from qtomo_jax.numerics.quantiles import moments, quantiles
-from qtomo_jax.uncertainty.noise import check_counted
+from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
+from qtomo_jax.uncertainty.counted import check_counted
 from qtomo_jax.uncertainty.replicas import Function, Replicas, evaluate, replicate
 
 INTERVALS = ("percentile", "basic", "normal")
@@ -64,7 +64,7 @@ def bootstrap(
     resamples: int | None = None,
     parametric: bool = True,
     confidence: float = 0.95,
-    interval: str = "percentile",
+    interval: str = "basic",
 ) -> Bootstrap:
     """Refit resampled counts, multinomial or Poisson as the data are, in one batch.
 
@@ -76,8 +76,9 @@ def bootstrap(
         resamples: By default 1,000, or every possible data set if there are at most 30,000.
         parametric: Draw from the fitted state; if false, from the observed frequencies.
         confidence: The level of the interval.
-        interval: "percentile" takes the resamples' quantiles, which doubles a bias. "basic"
-            reflects them about the value, which removes it. "normal" is value ± z · error.
+        interval: "basic" reflects the resamples' quantiles about the value, which removes a bias.
+            "percentile" takes them as they are, which doubles it.
+            "normal" is value ± z · error.
 
     >>> import qtomo_jax as qtomo
     >>> data = Data(qtomo.measurements.pauli(1), [[5, 5], [5, 5], [16, 4]])
@@ -92,7 +93,7 @@ def bootstrap(
     one_of("interval", interval, INTERVALS)
     estimator = check_estimator(estimator, data)
     fit_key, key = jax.random.split(check_key(key))
-    fit = estimate(data, estimator, key=fit_key if estimator._needs_key(data) else None)
+    fit = estimate(data, estimator, key=fit_key if estimator.needs_key(data) else None)
     replicas = replicate(key, data, fit, function, estimator, resamples, bool(parametric))
     value = evaluate(function, fit.rho)
     result = summarise(value, fit.status._is_void, replicas, confidence, interval)
@@ -104,7 +105,7 @@ def bootstrap(
 def summarise(
     value: Numeric, void: Array, replicas: Replicas, confidence: float, interval: str
 ) -> Bootstrap:
-    levels = 0.5 + confidence * np.array([-0.5, 0.5])
+    levels = central_levels(confidence)
     return _summarise(value, void, replicas, levels, ndtri(levels), interval)
 
 

@@ -205,6 +205,19 @@ def test_a_users_protocol_must_be_given_again(tmp_path):
     )
 
 
+class Tens(adaptive.Schedule):
+    def block(self, totals, dim):
+        return 10
+
+
+def test_a_schedule_is_never_lost_in_silence(tmp_path):
+    adaptive.Loop(KEY, Standard(), (2, 2), schedule=Tens(), path=(path := tmp_path / "run.npz"))
+    with pytest.raises(qtomo.InputError, match="cannot hold its Tens"):
+        adaptive.Loop.resume(path, protocol=Standard())
+    adaptive.Loop.resume(path, protocol=Standard(), schedule=adaptive.Schedule(least=7)).save(path)
+    assert adaptive.Loop.resume(path, protocol=Standard()).ask().shots == 7
+
+
 @pytest.mark.parametrize("rank", [None, 2])
 def test_projected_gradient_reaches_the_same_optimum(rank):
     data = qtomo.Data(qtomo.measurements.pauli(2), pauli_counts(0, random_state(2, 4, 2), 1000))

@@ -265,7 +265,7 @@ def test_the_exact_risk_has_the_right_gradient_and_falls_along_it():
     def risk(measurement, weights=None):
         return design.exact_risk(measurement, 4, qtomo.MLE(tol=1e-10))
 
-    study = qtomo.studies.Accuracy(qtomo.MLE(tol=1e-10), build(skewed), 4)
+    study = qtomo.studies.Accuracy(build(skewed), 4, qtomo.MLE(tol=1e-10))
     expected = float(study.average(qtomo.priors.HilbertSchmidt()).risk)
     assert risk(build(skewed)) == pytest.approx(expected, rel=1e-4)
     direction = np.random.default_rng(0).normal(size=skewed.shape)

@@ -175,3 +175,46 @@ def test_missing_and_oversized_files(tmp_path):
         file.truncate(limits.MAX_FILE_BYTES + 1)
     with pytest.raises(qtomo.InputError, match="limit of 256 MiB"):
         qtomo.read(path)
+
+
+LETTERS = "HVDR"
+CROSSED = np.arange(16).reshape(4, 4) ** 2 + 100
+
+
+def _lines(rows):
+    return "\n".join(",".join(map(str, row)) for row in rows)
+
+
+PAIRS = [a + b for a in LETTERS for b in LETTERS]
+BY_HAND = {
+    "grid": _lines([["", *LETTERS], *([x, *n] for x, n in zip(LETTERS, CROSSED, strict=True))]),
+    "titles": _lines([PAIRS, CROSSED.ravel()]),
+    "signs": _lines(zip(PAIRS, CROSSED.ravel(), strict=True)).replace("D", "+"),
+}
+BY_HAND["aligned grid"] = "Coincidences\n" + BY_HAND["grid"].replace(",", "  ")
+BY_HAND["grid with a corner"] = "Alice\\Bob" + BY_HAND["grid"].replace("D", "+")
+
+
+@pytest.mark.parametrize("layout", BY_HAND)
+def test_projectors_as_laid_out_by_hand(read, layout):
+    data = read(BY_HAND[layout])
+    np.testing.assert_array_equal(data.counts[:, 0], CROSSED.ravel())
+    np.testing.assert_allclose(
+        data.measurement.effects(), qtomo.measurements.polarisation(PAIRS).effects()
+    )
+
+
+def test_rows_below_projectors_are_data_sets_and_a_minus_is_antidiagonal(read):
+    data = read("run,H,V,+,-,R\nfirst,1,2,3,4,5\nsecond,6,7,8,9,10")
+    assert data.names == ("first", "second") and data.counts[1, :, 0].tolist() == [6, 7, 8, 9, 10]
+    assert data.measurement.probabilities([0.5**0.5, -(0.5**0.5)])[3, 0] == pytest.approx(1)
+    with pytest.raises(qtomo.InputError, match="line 3: expected a label and 4 counts"):
+        read(",H,V,D,R\nH,1,2,3,4\nV,5,6,7\nD,1,2,3,4")
+
+
+@pytest.mark.parametrize(("right", "y"), [("-i", [30, 70]), ("+i", [70, 30])])
+def test_outcomes_may_be_polarisations(read, right, y):
+    text = "basis,outcome,counts\nH/V,V,1\nH/V,H,9\nDA,D,40\nDA,A,60\nY,R,70\nY,L,30"
+    assert read(text, right=right).counts.tolist() == [[40, 60], y, [9, 1]]
+    with pytest.raises(qtomo.InputError, match="line 4: H is no outcome of the basis 'DA'"):
+        read(text.replace("DA,D", "DA,H"))

@@ -16,13 +16,19 @@ from qtomo_jax.cli.app import app
 FIXTURES = Path(__file__).with_name("fixtures")
 
 
+class Shown(str):
+    __repr__ = str.__str__
+
+
 def signature(function):
     def plain(parameter):
         default = parameter.default
-        simple = default is parameter.empty or isinstance(default, str | int | float | tuple | None)
-        return parameter.replace(annotation=parameter.empty, default=default if simple else ...)
+        if default is not parameter.empty:
+            default = Shown(" ".join(repr(default).split()))
+        return parameter.replace(annotation=parameter.empty, default=default)
 
-    return str(inspect.Signature(list(map(plain, inspect.signature(function).parameters.values()))))
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([plain(x) for x in parameters if x.name[0] != "_"]))
 
 
 def entries(name, value):

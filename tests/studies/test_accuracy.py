@@ -39,7 +39,7 @@ bayes     hilbert-schmidt-entropy 7556 751 1357 1171 1406 1345 1145 1055 1445 15
 def test_schmieds_tables(row):
     method, prior, *cells = row.split()
     estimator = named_estimator(method, prior=prior if method in ("mle", "bayes") else None)
-    study = Accuracy(estimator, PAULI, 30)
+    study = Accuracy(PAULI, 30, estimator)
     at, average = study.at(STATES), study.average(parse_prior(prior))
     spread = np.sqrt(2 * np.diag(at.covariance[0])[:2])
     found = [bloch(at.mean[0])[0], *spread, *np.sqrt(at.risk), np.sqrt(average.risk)]
@@ -59,7 +59,7 @@ def test_the_chance_of_an_unphysical_inversion():
     def unphysical(estimate, _):
         return (qtomo.purity(estimate) > 1 + 1e-9) * 1.0
 
-    chances = Accuracy(qtomo.LinearInversion(), PAULI, 30).at(STATES[[1, 4]], unphysical).risk
+    chances = Accuracy(PAULI, 30, qtomo.LinearInversion()).at(STATES[[1, 4]], unphysical).risk
     np.testing.assert_allclose(chances, [3.17e-7, 0.979], rtol=2e-3)
 
 
@@ -69,7 +69,7 @@ def test_unequal_shots_agree_with_a_plain_sum():
     direct = 2 * ups / shots - 1
     scaled = direct / np.linalg.norm(direct, axis=1, keepdims=True).clip(1)
     chances = binom.pmf(ups, shots, (1 + vector) / 2).prod(1)
-    found = Accuracy(qtomo.ProjectedInversion(), PAULI, shots).at(qubit(vector))
+    found = Accuracy(PAULI, shots, qtomo.ProjectedInversion()).at(qubit(vector))
     np.testing.assert_allclose(bloch(found.mean), chances @ scaled, atol=1e-9)
     np.testing.assert_allclose(2 * found.covariance, np.cov(scaled.T, aweights=chances, ddof=0))
     assert found.risk == pytest.approx(chances @ ((scaled - vector) ** 2).sum(1) / 4)
@@ -77,7 +77,7 @@ def test_unequal_shots_agree_with_a_plain_sum():
 
 @pytest.mark.long
 def test_simulation_agrees_with_enumeration():
-    arguments = qtomo.ProjectedInversion(), qtomo.measurements.tetrahedral(), 12
+    arguments = qtomo.measurements.tetrahedral(), 12, qtomo.ProjectedInversion()
     exact, simulated = Accuracy(*arguments), Accuracy(*arguments, key=jax.random.key(0), runs=4000)
     assert exact.exact and not simulated.exact
     for ask in (lambda x: x.at(random_state(1, 2)), lambda x: x.average(qtomo.priors.Bures())):
@@ -88,4 +88,4 @@ def test_simulation_agrees_with_enumeration():
 
 def test_too_many_outcomes_need_a_key():
     with pytest.raises(qtomo.InputError, match="key"):
-        Accuracy(qtomo.MLE(), qtomo.measurements.pauli(2), 100)
+        Accuracy(qtomo.measurements.pauli(2), 100, qtomo.MLE())
