@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from numpyro import diagnostics, distributions, infer, sample
-from references import bloch, pauli_counts, random_state
+from references import bloch, pauli_counts, random_state, slope
 from scipy.stats import ks_2samp
 
 import qtomo_jax as qtomo
@@ -116,3 +116,22 @@ def test_the_model_takes_a_nuisance_parameter():
     chain = infer.MCMC(infer.NUTS(model), num_warmup=300, num_samples=600, progress_bar=False)
     chain.run(KEY)
     assert chain.get_samples()["efficiency"].mean() == pytest.approx(0.8, abs=0.01)
+
+
+def test_a_sampled_summary_has_the_derivative_that_quadrature_has():
+    counts, direction = np.array([[9.0, 3], [4, 8], [7, 5]]), np.array([[1.0, -1], [0, 1], [0, 0]])
+
+    def mean_purity(counts, *integrator):
+        estimator = qtomo.BME(priors.Bures(), *integrator)
+        fit = qtomo.estimate(qtomo.Data(pauli(1), counts), estimator, key=KEY)
+        return fit.summary(qtomo.purity).value
+
+    sampler = qtomo.NUTS(draws=4000)
+    found = jax.jvp(lambda x: mean_purity(x, sampler), (counts,), (direction,))[1]
+    assert found == pytest.approx(slope(mean_purity, counts, direction, 1e-3), rel=0.1)
+
+
+def test_the_numpyro_model_refuses_gaussian_data():
+    data = qtomo.from_expectations(["X", "Y", "Z"], [0.1, 0.2, 0.3], 0.05)
+    with pytest.raises(qtomo.InputError, match="expectation values"):
+        qtomo.BME(priors.Bures()).model(data)

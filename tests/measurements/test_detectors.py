@@ -90,3 +90,17 @@ def test_expectation_values_are_fitted_by_weighted_least_squares():
     propagated = qtomo.uncertainty.propagate(inside, qtomo.states.bloch_vector)
     np.testing.assert_allclose(resampled.error, errors, rtol=0.08)
     np.testing.assert_allclose(propagated.error, errors, rtol=1e-3)
+
+
+@pytest.mark.parametrize("crosstalk", [LOCAL[0], 0.5 * LOCAL[0]])
+def test_traced_crosstalk_keeps_its_likelihood(crosstalk):
+    def likelihood(crosstalk):
+        data = qtomo.Data(with_crosstalk(pauli(1), crosstalk), [[60, 40], [5, 25], [170, 30]])
+        return qtomo.log_likelihood(data, random_state(0, 2))
+
+    assert jax.jit(likelihood)(crosstalk) == pytest.approx(likelihood(crosstalk))
+
+
+def test_accidentals_take_a_time_for_each_setting():
+    singles = np.full((2, 2, 2), 1000)
+    np.testing.assert_allclose(accidentals(singles, 1e-6, [1, 4]), [[1, 1], [0.25, 0.25]])

@@ -172,3 +172,13 @@ def test_enumeration_with_four_outcomes():
 def test_bad_input(call, message):
     with pytest.raises(qtomo.InputError, match=message):
         call()
+
+
+def test_one_note_stays_whole():
+    assert qtomo.Data(PAULI, COUNTS, notes="lamp on").notes == ("lamp on",)
+
+
+@pytest.mark.parametrize("status", ["fine", 9, 0.5, None])
+def test_an_unknown_status_is_refused(status):
+    with pytest.raises(qtomo.InputError, match="converged"):
+        qtomo.Status(status)

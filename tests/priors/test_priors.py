@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from references import bloch, qubit, random_state
+from references import bloch, pauli_counts, qubit, random_state
 from scipy.special import entr
 from scipy.stats import kstest
 
@@ -78,3 +78,12 @@ def test_the_bures_density_of_a_qutrit():
 def test_priors_that_cannot_be_sampled_say_why(prior, cause):
     with pytest.raises(qtomo.InputError, match=cause):
         prior.sample(KEY, 4)
+
+
+def test_an_even_weight_leaves_a_fit_of_lower_rank_alone():
+    data = qtomo.Data(qtomo.measurements.pauli(2), pauli_counts(0, random_state(1, 4, 2), 200))
+    even = priors.Weighted(priors.Induced(2), lambda rho: jnp.zeros(()))
+    found, wanted = (
+        qtomo.estimate(data, qtomo.MLE(prior=x, tol=1e-6)).rho for x in (even, priors.Induced(2))
+    )
+    np.testing.assert_allclose(found, wanted, atol=1e-4)

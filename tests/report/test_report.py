@@ -137,3 +137,18 @@ def test_expectations_and_residuals_show_the_data():
     np.testing.assert_allclose(ax.lines[0].get_ydata().astype(float), [0, 0.8, 0.4], atol=1e-9)
     points = plot.residuals(state, new_axes(), data=data).collections[0].get_offsets()
     np.testing.assert_allclose(abs(points[0]), [2, 20 / 50**0.5])
+
+
+def test_analyse_follows_the_handedness_and_spares_its_input(tmp_path):
+    path = tmp_path / "counts.csv"
+    path.write_text(QUBIT)
+    for right, fidelity in (("+i", 0.9), ("-i", 0.1)):
+        results = qtomo.analyse(
+            qtomo.read(path), seed=0, target="R", right=right, error_method="none"
+        )
+        assert results.summaries[0].metrics["fidelity"]["value"] == pytest.approx(
+            fidelity, abs=1e-3
+        )
+    with pytest.raises(qtomo.InputError, match="input"):
+        results.save(path)
+    assert path.read_text() == QUBIT

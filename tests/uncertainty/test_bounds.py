@@ -105,3 +105,8 @@ def test_a_bootstrap_repeats_the_bias():
     found = np.array([row[6:8] for row in sweep("fidelity-bias", "bootstrap")])[[4, 5, 7, 8]]
     expected = [(0.777, 0.011), (0.780, 0.011), (0.700, 0.012), (0.714, 0.012)]
     np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_a_column_ket_stands_for_its_fidelity():
+    data = qtomo.Data(pauli(1), [[50, 50], [90, 10], [70, 30]])
+    assert unbiased(data, np.array([[1], [1j]]) / 2**0.5).value == pytest.approx(0.9)

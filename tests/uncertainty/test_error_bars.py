@@ -124,3 +124,25 @@ def test_the_ion_trap_mixture(laboratory_data):
     error = qtomo.purity(np.tensordot(weights, found.samples, 1)).std()
     print(f"error of the mixture's purity: {error:.5f}")
     assert error == pytest.approx(0.0022, abs=3e-4)
+
+
+def test_an_estimator_that_asks_for_a_key_gets_one_for_each_resample():
+    class Random(qtomo.Estimator):
+        def needs_key(self, data):
+            return True
+
+        def fit(self, data, *, key=None, **options):
+            share = jax.random.uniform(key)
+            return qtomo.Estimate(jnp.diag(jnp.array([share, 1 - share], complex)))
+
+    found = bootstrap(KEY, qtomo.Data(pauli(1), np.full((3, 2), 500)), population, Random())
+    assert found.error == pytest.approx(12**-0.5, rel=0.05)
+
+
+def test_an_exposure_error_needs_poisson_counts_and_is_one_for_each_entry():
+    counts, exposure = [[50, 50], [50, 50], [80, 20]], np.ones((3, 2))
+    with pytest.raises(qtomo.InputError, match="poisson"):
+        propagate(qtomo.Data(pauli(1), counts), population, errors={"exposure": 0.01})
+    data = qtomo.Data(pauli(1), counts, exposure=exposure, likelihood="poisson")
+    found = propagate(data, population, errors={"exposure": 0.01})
+    assert found.sources["exposure"] > 0.8 * 0.2 * 0.01

@@ -78,3 +78,11 @@ def test_p_values_are_uniform_where_the_fit_loses_rank(fidelity, shots):
     chances = np.asarray(goodness_of_fit(data, key=jax.random.key(1), resamples=49).p_value)
     print(fidelity, shots, (chances <= 0.1).mean(), stats.kstest(chances, "uniform").pvalue)
     assert stats.kstest(chances, "uniform").pvalue > 0.01
+
+
+def test_predicted_infidelity_does_not_guess_a_rank():
+    pure, mixed = np.diag([1.0, 0]), np.eye(2) / 2
+    with pytest.raises(qtomo.InputError, match="must be given"):
+        predicted_infidelity(pauli(1), np.stack([pure, mixed]), 100)
+    with pytest.raises(qtomo.InputError, match="must be given"):
+        jax.jit(lambda rho: predicted_infidelity(pauli(1), rho, 100))(pure)
