@@ -128,7 +128,7 @@ def test_a_sampled_summary_has_the_derivative_that_quadrature_has():
 
     sampler = qtomo.NUTS(draws=4000)
     found = jax.jvp(lambda x: mean_purity(x, sampler), (counts,), (direction,))[1]
-    assert found == pytest.approx(slope(mean_purity, counts, direction, 1e-3), rel=0.1)
+    np.testing.assert_allclose(found, slope(mean_purity, counts, direction, 1e-3), rtol=0.1)
 
 
 def test_the_numpyro_model_refuses_gaussian_data():
