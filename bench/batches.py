@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bench import fitters
 from bench.cases import ghz_counts
-from bench.harness import measure, print_table, ratio, seconds, whole_process
+from bench.harness import TURNS, gains, measure, print_table, seconds, whole_process
 
 _PEER_SAMPLE = 50
 _STUDY = """format = 1
@@ -27,9 +27,12 @@ def main() -> None:
     rows = []
     for name, counts, rival, fit, sample in cases:
         each = measure(fitters.ours, counts).warm / len(counts)
-        theirs = measure(fit, counts[:sample]).warm / sample
-        rows.append([name, seconds(each), rival, seconds(theirs), ratio(theirs, each)])
-    print_table("A batch, warm", ["Batch", "Each fit", "Beside", "Each fit", "Times faster"], rows)
+        rows.append([name, seconds(each), rival, *gains(fit, fitters.ours, counts, sample)])
+    print_table(
+        f"A batch, warm, and times faster over {TURNS} turns each",
+        ["Batch", "Each fit", "Beside", "Least", "Median", "Most"],
+        rows,
+    )
 
     rows = []
     with tempfile.TemporaryDirectory() as folder:

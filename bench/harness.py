@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 WARM_SECONDS = 2.0
+TURNS = 5
 # A child's peak memory starts from its parent's size, so a small process stands between.
 _LAUNCHER = """
 import resource, subprocess, sys, time
@@ -56,6 +57,22 @@ def measure(
             failure = f"over {limit:g} s"
         fields = pickle.loads(report.read_bytes()) if report.exists() else {}
     return Timing(**fields, failure=failure)
+
+
+def gains(
+    rival: Callable[..., Any], ours: Callable[..., Any], inputs: Any, sample: int | None = None
+) -> list[str]:
+    """The least, median and most times faster. A slow rival gets only `sample` of the inputs.
+
+    The two take turns, since a shared machine's speed drifts from minute to minute.
+    """
+    theirs = inputs[:sample]
+    turns = [
+        (measure(rival, theirs).warm / len(theirs), measure(ours, inputs).warm / len(inputs))
+        for _ in range(TURNS)
+    ]
+    turns.sort(key=lambda times: times[0] / times[1])
+    return [ratio(*turns[place]) for place in (0, TURNS // 2, -1)]
 
 
 def whole_process(arguments: Sequence[str], cache: str) -> Timing:

@@ -138,9 +138,11 @@ class KroneckerMap(LinearMap):
             # Packing a product transposes the rest wherever this block is antisymmetric.
             swapped = tensor.swapaxes(3, 4)
             tensor = (tensor + swapped + (tensor - swapped).swapaxes(1, 2)) / 2
-        for block in self.blocks:
+        done = 1
+        for block in reversed(self.blocks):
             rows = block.reshape(-1, block.shape[-1] ** 2)
-            tensor = tensor.reshape(rows.shape[1], -1).T @ rows.T
+            tensor = _along_middle(rows, tensor.reshape(-1, rows.shape[1], done))
+            done *= len(rows)
         return tensor.reshape(-1)
 
     def _axes(self) -> tuple[list[int], list[int]]:
@@ -166,3 +168,12 @@ class KroneckerMap(LinearMap):
                 for effects in self.local_effects
             ]
         )
+
+
+def _along_middle(rows: Float[Array, "m k"], tensor: Float[Array, "a k b"]) -> Array:
+    """The entries of an (a, m, b) product, in the forms that need no transposed copy."""
+    if tensor.shape[2] == 1:
+        return tensor[..., 0] @ rows.T
+    if len(tensor) == 1:
+        return rows @ tensor[0]
+    return jnp.broadcast_to(rows, (len(tensor), *rows.shape)) @ tensor

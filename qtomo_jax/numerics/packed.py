@@ -42,8 +42,18 @@ def split(factor: Complex[Array, "d r"]) -> RealFactor:
 
 def square(factor: RealFactor) -> Packed:
     """The packed TT† of a split factor T, in one real product."""
+    return factor @ _turned(factor, 1).T
+
+
+def square_slopes(factor: RealFactor, gradient: Packed) -> RealFactor:
+    """The gradient in T of a function of TT†, from its gradient in that matrix."""
+    return gradient @ _turned(factor, 1) + gradient.T @ _turned(factor, -1)
+
+
+def _turned(factor: RealFactor, sign: int) -> RealFactor:
+    """(1 ± i)T."""
     real, imaginary = jnp.split(factor, 2, axis=-1)
-    return factor @ jnp.concatenate([real - imaginary, real + imaginary], axis=-1).T
+    return jnp.concatenate([real - sign * imaginary, imaginary + sign * real], axis=-1)
 
 
 def generic(dim: int) -> Float[np.ndarray, "d d"]:

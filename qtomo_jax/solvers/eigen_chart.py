@@ -5,7 +5,6 @@ costs about (λᵢ + λⱼ)^0.85 + gᵢ in curvature, with g the gradient's posi
 undo that. The power is below one because small probabilities curve the likelihood the most.
 """
 
-import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -15,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.linalg import TINY, eigh, matmul
-from qtomo_jax.numerics.packed import Packed, dagger, pack, split, square, unpack
+from qtomo_jax.numerics.packed import Packed, dagger, pack, split, square, square_slopes, unpack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.solvers.certificate import Point
 
@@ -61,10 +60,21 @@ def _in_fewest_products(vectors: Complex[Array, "d d"], scales: Float[Array, "d 
 
 
 def _in_real_products(vectors: Complex[Array, "d d"], scales: Float[Array, "d r"]) -> Chart:
-    rotation = split(vectors)
+    """Autodiff would transpose the rotation at every step, which makes its product slow."""
+    dim, rank = scales.shape
+    # Its rows alternate between real and imaginary parts, so a reshape splits the factor.
+    rotation = jnp.stack([split(vectors.conj()), split(1j * vectors.conj())], 1).reshape(
+        2 * dim, -1
+    )
+    inverse, scales = rotation.T, jnp.concatenate([scales, scales])
 
-    def matrix(position: Position) -> Packed:
-        real, imaginary = position.reshape(2, *scales.shape) * scales
-        return square(rotation @ jnp.block([[real, imaginary], [-imaginary, real]]))
+    def chart(position: Position) -> tuple[Packed, Callable[[Packed], tuple[Position]]]:
+        factor = (rotation @ (position.reshape(-1, rank) * scales)).reshape(dim, -1)
 
-    return functools.partial(jax.vjp, matrix)
+        def pull_back(gradient: Packed) -> tuple[Position]:
+            slopes = square_slopes(factor, gradient).reshape(-1, rank)
+            return ((inverse @ slopes * scales).reshape(-1),)
+
+        return square(factor), pull_back
+
+    return chart

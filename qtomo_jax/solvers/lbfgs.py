@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.hermitian import compose
-from qtomo_jax.numerics.linalg import TINY, eigh
+from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import Packed, pack, unpack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.solvers.certificate import (
@@ -26,8 +26,6 @@ from qtomo_jax.solvers.certificate import (
 )
 from qtomo_jax.solvers.eigen_chart import Chart, eigen_chart
 
-_TINY_ROUND_STEPS = 14
-_ROUND_STEPS = 20
 _LARGE_DIMENSION = 64
 _NARROWING = 4
 _SUFFICIENT_DECREASE = 1e-4
@@ -129,6 +127,11 @@ class _Search(NamedTuple):
     steps: Array
 
 
+def _round_steps(dim: int) -> int:
+    """A small chart is cheap to renew, and a batch waits for the longest round among its lanes."""
+    return 8 if dim <= 4 else 14 if dim <= 8 else 20
+
+
 def _descend(
     objective: Objective,
     chart: Chart,
@@ -140,7 +143,7 @@ def _descend(
     """Iterate until the gradient has shrunk by `reduction`."""
     (gradient,) = chart(position)[1](point.gradient)
     slopes = objective.gradient_near(point.sigma, point.gradient)
-    size = _TINY_ROUND_STEPS if len(point.sigma) <= TINY else _ROUND_STEPS
+    size = _round_steps(len(point.sigma))
     small_enough = reduction**2 * (gradient @ gradient)
 
     def unfinished(search: _Search) -> Array:
