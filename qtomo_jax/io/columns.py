@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.grid import Grid
-from qtomo_jax.io.header import find_header
+from qtomo_jax.io.header import TOTAL, find_header
 from qtomo_jax.io.layouts import in_rows
 from qtomo_jax.io.numbers import decimal_mark, parse_number
 
@@ -17,7 +17,6 @@ T = TypeVar("T")
 
 _TEXT_ROLES = ("setting", "outcome", "dataset")
 _RATE = re.compile(r"\b([km]?)(?:hz|cps)\b|/ ?s(?:ec)?\b|per sec")
-_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
 class Columns:
@@ -108,7 +107,7 @@ class Columns:
             row = rows[index]
             if row == header:  # files joined end to end
                 continue
-            if _TOTAL.fullmatch(row[0]) and not (named and all(row)):
+            if TOTAL.fullmatch(row[0]) and not (named and all(row)):
                 self.notes.append(f"The totals on line {self._grid.lines[index]} were left out.")
             else:
                 kept.append(index)

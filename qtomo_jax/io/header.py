@@ -39,6 +39,7 @@ HEADER_ROWS = 100
 PROJECTOR = re.compile("[HVDARL]+", re.IGNORECASE)
 PAULI = re.compile("[XYZ]+", re.IGNORECASE)
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:e[-+]?\d+)?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
 def find_header(grid: Grid, needs_counts: bool = True) -> tuple[Sequence[str], Roles, int]:

@@ -1,12 +1,13 @@
 """Tables as people lay them out by hand, rewritten with one label and one count in each row."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Sequence
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.grid import Grid
-from qtomo_jax.io.header import HEADER_ROWS, NUMBER, PROJECTOR, cell_role, find_header
+from qtomo_jax.io.header import HEADER_ROWS, NUMBER, PROJECTOR, TOTAL, cell_role, find_header
 
 _LETTER = re.compile("[HVDARLXYZ]", re.IGNORECASE)
 _SIGNED = re.compile("[HVDARL+−-]+", re.IGNORECASE)
@@ -46,28 +47,35 @@ def _signs_as_letters(grid: Grid) -> tuple[Grid, list[str]]:
 def _labels_across(grid: Grid) -> tuple[Grid, list[str]]:
     """Projectors as column titles. A row then holds one data set, or one of the first photon's."""
     rows = grid.rows
-    start = next((i for i, x in enumerate(rows[:HEADER_ROWS]) if len(_titles(x)) > 3), len(rows))
-    if start + 1 >= len(rows) or not NUMBER.fullmatch(_filled(rows[start + 1])[-1]):
+    found = ((i, parts) for i, x in enumerate(rows[:HEADER_ROWS]) if (parts := _titles(x)))
+    start, (corner, titles, extras) = next(found, (len(rows), ((), (), ())))
+    if start + 1 >= len(rows) or not any(map(NUMBER.fullmatch, rows[start + 1][1:])):
         return grid, []
     if any(NUMBER.fullmatch(_filled(row)[-1]) and len(_filled(row)) > 3 for row in rows[:start]):
         return grid, []  # counts above the titles must not be lost
-    titles, body = _titles(rows[start]), [_filled(row) for row in rows[start + 1 :]]
-    named = len(body[0]) > len(titles) or not NUMBER.fullmatch(body[0][0])
+    body, notes = [_filled(row) for row in rows[start + 1 :]], []
+    if len(body) > 1 and TOTAL.fullmatch(body[-1][0]):
+        body.pop()
+        notes.append(f"The totals on line {grid.lines[-1]} were left out.")
+    width = len(titles) + len(extras)
+    named = len(body[0]) > width or not NUMBER.fullmatch(body[0][0]) or bool(corner and extras)
     crossed = named and len(body) > 1 and PROJECTOR.fullmatch(body[0][0]) is not None
-    corner = _filled(rows[start])[: -len(titles)]
     first = cell_role(corner[0]) if corner and named and not crossed else None
-    header = ("time" if first == "time" else "dataset", "setting", "counts")
-    keep = slice(crossed or (not named and len(body) == 1), None)
+    header = ("time" if first == "time" else "dataset", "setting", "counts", *extras)
+    needs_names = len(body) > 1 and "dataset" not in map(cell_role, extras)
+    keep = slice(crossed or not (named or needs_names), None)
     cells: list[tuple[str, ...]] = [header[keep]]
     lines = [grid.lines[start]]
     for index, row in enumerate(body, start + 1):
-        if len(row) != named + len(titles) or (crossed and not PROJECTOR.fullmatch(row[0])):
+        counts, rest = row[named:][: len(titles)], row[named + len(titles) :]
+        misshapen = len(counts) < len(titles) or len(rest) > len(extras)
+        if misshapen or (crossed and not PROJECTOR.fullmatch(row[0])):
             grid.fail(index, f"expected {'a label and ' * named}{len(titles)} counts")
         name = row[0] if named else f"line {grid.lines[index]}"
-        for title, count in zip(titles, row[named:], strict=True):
-            cells.append((name, name * crossed + title, count)[keep])
+        for title, count in zip(titles, counts, strict=True):
+            cells.append((name, name * crossed + title, count, *rest)[keep])
             lines.append(grid.lines[index])
-    notes = ["A row's letter is the first photon's, and a column's the second's."] * crossed
+    notes += ["A row's letter is the first photon's, and a column's the second's."] * crossed
     return dataclasses.replace(grid, rows=cells, lines=lines, comments=[]), notes
 
 
@@ -75,28 +83,34 @@ def _filled(row: Sequence[str]) -> Sequence[str]:
     return row[: max(i for i, cell in enumerate(row) if cell) + 1]
 
 
-def _titles(row: Sequence[str]) -> Sequence[str]:
-    """The projectors that a row consists of, after at most one other cell."""
+def _titles(row: Sequence[str]) -> tuple[Sequence[str], Sequence[str], Sequence[str]] | None:
+    """A row as at most one cell, four or more projectors, and the titles of other columns."""
     cells = _filled(row)
-    cells = cells if PROJECTOR.fullmatch(cells[0]) else cells[1:]
-    alike = all(PROJECTOR.fullmatch(x) and len(x) == len(cells[0]) for x in cells)
-    return cells if alike else ()
+    corner = () if PROJECTOR.fullmatch(cells[0]) else cells[:1]
+    titles = tuple(itertools.takewhile(PROJECTOR.fullmatch, cells[len(corner) :]))
+    extras = cells[len(corner) + len(titles) :]
+    if len(titles) < 4 or len(set(map(len, titles))) > 1:
+        return None
+    # A word as long as the projectors may be a mistyped one, whose counts must not be lost.
+    mistyped = any(len(x) == len(titles[0]) and not cell_role(x) for x in extras)
+    return None if mistyped or any(map(NUMBER.match, extras)) else (corner, titles, extras)
 
 
 def _joined_letters(grid: Grid) -> Grid:
     """A table with a column of letters for each qubit, as one with a column of labels."""
-    last = grid.rows[-1]
+    last = next((row for row in reversed(grid.rows) if not TOTAL.fullmatch(row[0])), ())
     start = next((i for i, x in enumerate(last) if _LETTER.fullmatch(x)), 0)
-    end = next((i for i in range(start, len(last)) if not _LETTER.fullmatch(last[i])), start)
+    end = next((i for i in range(start, len(last)) if not _LETTER.fullmatch(last[i])), len(last))
     if end - start < 2:
         return grid
     rows, begun = list(grid.rows), False
     for index, row in enumerate(rows):
-        if len(row) <= end:
+        if len(row) < end or len(row) == end - start:
             continue
         cells = row[start:end]
-        begun |= all(map(_LETTER.fullmatch, cells)) and any(map(NUMBER.fullmatch, row[end:]))
+        begun |= all(map(_LETTER.fullmatch, cells)) and any(map(NUMBER.fullmatch, row))
         if not begun and any(role not in (None, "setting") for role in map(cell_role, cells)):
             return grid
-        rows[index] = (*row[:start], "".join(cells) if begun else "setting", *row[end:])
+        label = "".join(cells) if begun else "setting"
+        rows[index] = (*row[:start], label, *row[end:])
     return dataclasses.replace(grid, rows=rows)

@@ -11,8 +11,9 @@ _BLANKS = "'’ \u00a0\u202f\u2009_"
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
     # The Indian style groups by twos before the last three.
     grouped = rf"[1-9]\d{{0,2}}(?:[{grouping}{_BLANKS}]\d{{2,3}})*[{grouping}{_BLANKS}]\d{{3}}"
-    mantissa = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    return re.compile(rf"[-+]?(?:{mantissa})(?:[eE][-+]?\d+)?")
+    fraction = rf"(?:[{decimal}]\d*)?"
+    scientific = rf"(?:\d+{fraction}|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    return re.compile(rf"[-+]?(?:{grouped}{fraction}|{scientific})")
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}

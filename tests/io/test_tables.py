@@ -193,6 +193,17 @@ BY_HAND = {
 }
 BY_HAND["aligned grid"] = "Coincidences\n" + BY_HAND["grid"].replace(",", "  ")
 BY_HAND["grid with a corner"] = "Alice\\Bob" + BY_HAND["grid"].replace("D", "+")
+BY_HAND["grid with totals"] = _lines(
+    [
+        ["", *LETTERS, "Total"],
+        *([x, *n, n.sum()] for x, n in zip(LETTERS, CROSSED, strict=True)),
+        ["Total", *CROSSED.sum(0), CROSSED.sum()],
+    ]
+)
+BY_HAND["titles with a remark"] = _lines([[*PAIRS, "Remarks"], [*CROSSED.ravel(), "checked"]])
+SPLIT = [[*pair, count] for pair, count in zip(PAIRS, CROSSED.ravel(), strict=True)]
+BY_HAND["split, with totals"] = _lines([["Alice", "Bob", "counts"], *SPLIT, ["Total", "", 9]])
+BY_HAND["split, counts first"] = _lines([["n", "Alice", "Bob"], *([n, a, b] for a, b, n in SPLIT)])
 
 
 @pytest.mark.parametrize("layout", BY_HAND)
@@ -210,6 +221,17 @@ def test_rows_below_projectors_are_data_sets_and_a_minus_is_antidiagonal(read):
     assert data.measurement.probabilities([0.5**0.5, -(0.5**0.5)])[3, 0] == pytest.approx(1)
     with pytest.raises(qtomo.InputError, match="line 3: expected a label and 4 counts"):
         read(",H,V,D,R\nH,1,2,3,4\nV,5,6,7\nD,1,2,3,4")
+
+
+def test_columns_beside_projectors_keep_their_meaning(read):
+    data = read("H,V,D,R,time,dataset\n1,2,3,4,0.5,first\n5,6,7,1.200E+03,2,second")
+    assert data.names == ("first", "second") and data.exposure[:, 0, 0].tolist() == [0.5, 2]
+    assert data.counts[1, :, 0].tolist() == [5, 6, 7, 1200]
+    data = read("run,H,V,D,R,note\n1,1,2,3,4\n2,5,6,7,8,again\nSum,6,8,10,12")
+    assert data.counts[..., 0].tolist() == [[1, 2, 3, 4], [5, 6, 7, 8]]
+    assert "The totals on line 4 were left out." in data.notes
+    with pytest.raises(qtomo.InputError, match="no header"):
+        read("H,V,D,A,R,K\n1,2,3,4,5,6")
 
 
 @pytest.mark.parametrize(("right", "y"), [("-i", [30, 70]), ("+i", [70, 30])])
