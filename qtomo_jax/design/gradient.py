@@ -1,5 +1,6 @@
 """Improving a measurement itself, by following a gradient."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from qtomo_jax.design.bounds import check_complete
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.measurements.base import Measurement, check_measurement
 from qtomo_jax.measurements.dense import Kets, from_kets
@@ -65,7 +67,7 @@ def optimise(
 
     Args:
         objective: Such as `average_bound`. One that ignores the weights leaves them even.
-        build: Makes the measurement, as `povm` and `measurements.waveplates` do.
+        build: Makes the measurement, as `povm` does.
         parameters: The start: an array, real or complex, or any pytree of arrays.
         steps: How many steps to take.
         solver: Any optax optimiser. The default is Adam at a rate that falls from 0.05.
@@ -73,15 +75,18 @@ def optimise(
     for name, function in (("objective", objective), ("build", build)):
         if not callable(function):
             raise InputError(f"{name}: expected a function, got {function!r}")
+    try:
+        inspect.signature(objective).bind(None, None)
+    except TypeError:
+        raise InputError("objective: expected a function of (measurement, weights)") from None
     if isinstance(parameters, list):
         parameters = numeric("parameters", parameters)
     parameters = jax.tree.map(lambda x: numeric("parameters", x), parameters)
-    check_measurement(build(parameters), "build(parameters)")
+    check_measurement(first := build(parameters), "build(parameters)")
     result = _descend(objective, build, parameters, whole_number("steps", steps), solver)
     if not is_traced(result) and not np.isfinite(result.value):
-        raise InputError(
-            "objective: it is not finite at the start, as for an incomplete measurement"
-        )
+        check_complete(first, result.value)
+        raise InputError("objective: it is not finite at the start")
     return result
 
 

@@ -17,6 +17,7 @@ _RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*|```\w*")
 # A data set named #1, or a spreadsheet's #DIV/0!: to skip the row would lose counts.
 _CELL_WITH_HASH = re.compile(r"#(\d+|N/A|[A-Z/0]+[!?]|#+)\s*[,;\t]")
 _QUOTED = re.compile(r'"[^"]*"')
+_KET_BAR = re.compile(r"\|(?=[^|;\t]{1,40}[>⟩])")
 _INLINE_COMMENT = re.compile(r"(?<=[0-9])\s+#\s[^\"]*$")
 
 
@@ -67,6 +68,7 @@ def _is_comment(line: str) -> bool:
 def _delimiter(lines: list[str]) -> str:
     """The first candidate that most lines hold; a comma may be a decimal mark, so it is last."""
     sample = [_QUOTED.sub("", x) for x in itertools.islice(filter(str.strip, lines), _SAMPLE_LINES)]
+    sample = [_KET_BAR.sub("", line) for line in sample]
     usage = collections.Counter(
         delimiter for line in sample for delimiter in _DELIMITERS if delimiter in line.strip()
     )

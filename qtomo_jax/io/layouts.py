@@ -18,7 +18,8 @@ def in_rows(grid: Grid) -> tuple[Grid, list[str]]:
     """The table, and notes on how its layout was understood."""
     grid, sign_notes = _signs_as_letters(grid)
     grid, notes = _labels_across(grid)
-    return _joined_letters(grid), sign_notes + notes
+    grid, order_notes = _joined_letters(grid)
+    return grid, sign_notes + notes + order_notes
 
 
 def has_header(grid: Grid) -> bool:
@@ -96,13 +97,13 @@ def _titles(row: Sequence[str]) -> tuple[Sequence[str], Sequence[str], Sequence[
     return None if mistyped or any(map(NUMBER.match, extras)) else (corner, titles, extras)
 
 
-def _joined_letters(grid: Grid) -> Grid:
+def _joined_letters(grid: Grid) -> tuple[Grid, list[str]]:
     """A table with a column of letters for each qubit, as one with a column of labels."""
     last = next((row for row in reversed(grid.rows) if not TOTAL.fullmatch(row[0])), ())
     start = next((i for i, x in enumerate(last) if _LETTER.fullmatch(x)), 0)
     end = next((i for i in range(start, len(last)) if not _LETTER.fullmatch(last[i])), len(last))
     if end - start < 2:
-        return grid
+        return grid, []
     rows, begun = list(grid.rows), False
     for index, row in enumerate(rows):
         if len(row) < end or len(row) == end - start:
@@ -110,7 +111,8 @@ def _joined_letters(grid: Grid) -> Grid:
         cells = row[start:end]
         begun |= all(map(_LETTER.fullmatch, cells)) and any(map(NUMBER.fullmatch, row))
         if not begun and any(role not in (None, "setting") for role in map(cell_role, cells)):
-            return grid
+            return grid, []
         label = "".join(cells) if begun else "setting"
         rows[index] = (*row[:start], label, *row[end:])
-    return dataclasses.replace(grid, rows=rows)
+    note = "The leftmost column of letters is the first qubit's."
+    return dataclasses.replace(grid, rows=rows), [note]

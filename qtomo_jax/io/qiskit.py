@@ -33,7 +33,10 @@ def read_circuits(circuits: list[Any], options: ReadOptions) -> Data:
     """`qubits` counts as `m_idx` does, and `postselect` names classical bits."""
     options.refuse("Qiskit's data", "selection")
     chosen, wanted = options.selection.qubits, options.selection.postselect
-    tally, notes = None, {"The state is in Qiskit's order, with qubit 0 last.": None}
+    order = (
+        f"qubits {', '.join(map(str, chosen[::-1]))} from the left" if chosen else "qubit 0 last"
+    )
+    tally, notes = None, {f"The state is in Qiskit's order, with {order}.": None}
     for number, metadata, counts in _results(circuits):
         if "m_idx" not in metadata and "state_label" in metadata:
             continue

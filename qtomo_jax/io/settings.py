@@ -17,7 +17,8 @@ from qtomo_jax.states.labels import HANDEDNESS, POLARISATIONS
 
 # The third basis of mub:3 is mub:3/2.
 NAMED_SETTING = re.compile(r"((?:mub|tetrahedral):[0-9]{1,4})/([0-9]{1,4})")
-_DECORATION = re.compile(r"[\s|>⟩⊗_,'-]")
+_DECORATION = re.compile(r"[\s|>⟩⊗_,'σ-]|sigma", re.IGNORECASE)
+_KET = re.compile("[01]|[+-]i?")
 
 
 class Settings(NamedTuple):
@@ -31,11 +32,29 @@ def read_settings(columns: Columns, has_outcomes: bool, right: str) -> Settings:
         return _waveplates(columns, has_outcomes)
     if named := NAMED_SETTING.fullmatch(columns.cells["setting"][0]):
         return _named(columns, named[1])
+    notes = [] if has_outcomes else _rewrite_kets(columns, right)
     labels, places = _labels(columns, has_outcomes)
     if has_outcomes:
         indices = np.array([pauli_index(label) for label in labels])
         return Settings(pauli(len(labels[0])), indices[places], [])
-    return Settings(polarisation(labels, right=right), places, handedness_notes(labels, right))
+    notes = notes or handedness_notes(labels, right)
+    return Settings(polarisation(labels, right=right), places, notes)
+
+
+def _eigenstates(right: str) -> str:
+    """The letters of bits 0 and 1 along X, Y and Z."""
+    return "DA" + ("RL" if right == "+i" else "LR") + "HV"
+
+
+def _rewrite_kets(columns: Columns, right: str) -> list[str]:
+    """Turn projectors such as |0,+i⟩ into letters. Without an i, they may be mere numbers."""
+    cells = columns.cells["setting"]
+    kets = {cell: re.sub(r"[\s|>⟩⊗,]", "", cell).replace("−", "-") for cell in set(cells)}
+    if any(_KET.sub("", x) for x in kets.values()) or not any("i" in x for x in kets.values()):
+        return []
+    letters = dict(zip(("+", "-", "+i", "-i", "0", "1"), _eigenstates(right), strict=True))
+    columns.cells["setting"] = [_KET.sub(lambda ket: letters[ket[0]], kets[x]) for x in cells]
+    return [f"The kets {' '.join(letters)} are called {' '.join(letters.values())} here."]
 
 
 def rewrite_polarisations(columns: Columns, right: str) -> list[str]:
@@ -45,8 +64,7 @@ def rewrite_polarisations(columns: Columns, right: str) -> list[str]:
     if not PROJECTOR.fullmatch(_DECORATION.sub("", columns.cells["outcome"][0])):
         return []
     labels, places = columns.distinct("outcome", lambda cell: clean_label(cell, False))
-    eigenstates = "DA" + ("RL" if right == "+i" else "LR") + "HV"
-    axes, bits = (str.maketrans(eigenstates, x) for x in ("XXYYZZ", "010101"))
+    axes, bits = (str.maketrans(_eigenstates(right), x) for x in ("XXYYZZ", "010101"))
     for row, (cell, place) in enumerate(zip(columns.cells["setting"], places, strict=True)):
         basis, wanted = re.sub("[^A-Z]", "", cell.upper()).translate(axes), labels[place]
         # A basis is named by an axis, by one of its states or by both.
@@ -63,6 +81,8 @@ def handedness_notes(labels: list[str], right: str) -> list[str]:
 
 
 def clean_label(cell: str, is_pauli: bool) -> str:
+    if not cell:
+        raise InputError("the label is empty; repeat it in every row")
     label = _DECORATION.sub("", cell).upper()
     if not (PAULI if is_pauli else PROJECTOR).fullmatch(label):
         hint = ""

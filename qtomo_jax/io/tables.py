@@ -19,6 +19,11 @@ from qtomo_jax.model.data import MOST_FREQUENCY, Data
 
 Entries = Float[np.ndarray, "rows entries"]
 
+_REPEATS = (
+    "Rows that repeat a setting were added up. If they are of different states, as in a scan, "
+    "name these in a column titled dataset."
+)
+
 
 def read_counts(columns: Columns, right: str) -> Data:
     """One data set, or a batch if a `dataset` column names several."""
@@ -40,6 +45,9 @@ def read_counts(columns: Columns, right: str) -> Data:
         return np.bincount(places.ravel(), weights, np.prod(shape)).reshape(shape)
 
     table, listed = total(counts), total(1.0)
+    notes += [_REPEATS] * bool(listed.max() > 1)
+    if (title := columns.titles.get("intensity", "intensity")).lower() != "intensity":
+        notes.append(f"{title!r} was read as the source's brightness, which scales the exposure.")
     exposure = None
     if roles := [role for role in ("time", "intensity") if role in columns]:
         times = np.prod([_column(columns, role) for role in roles], axis=0)
@@ -105,7 +113,8 @@ def read_selected(columns: Columns, selection: Selection) -> Data:
     timed = ["Each setting's own total replaces its time."] * (
         "time" in columns or "intensity" in columns
     )
-    return tally.data(names, columns.notes + timed)
+    rows = set(zip(members, columns.cells["setting"], (row[0] for row in keys), strict=True))
+    return tally.data(names, columns.notes + timed + [_REPEATS] * (len(rows) < len(columns)))
 
 
 def dataset_names(columns: Columns) -> tuple[list[str] | None, Int[np.ndarray, " rows"]]:

@@ -82,7 +82,7 @@ def draw_residuals(ax: Axes, labels: Sequence[str], values: Any) -> Axes:
         linewidths=0,
         rasterized=len(kept) > 2000,
     )
-    sparse_ticks(ax.xaxis, labels, 27)
+    sparse_ticks(ax.xaxis, labels, 36)
     ax.tick_params("x", labelsize="x-small", rotation=90 * (len(labels) > 9))
     ax.set(xlabel="setting", ylabel="residual (standard deviations)")
     return finish(ax)

@@ -29,6 +29,7 @@ def picture(summaries: Sequence[Summary]) -> Figure:
             part = figure.add_subfigure(grid[index])
             _draw_matrix(part, summary, (1, 2))
             part.suptitle(_title(summary))
+        _share_heights([ax for ax in figure.axes if ax.name == "3d"])
         return figure
     (summary,) = summaries
     details, qubit = summary.details or {}, len(summary.rho) == 2
@@ -56,6 +57,12 @@ def _draw_matrix(figure: Any, summary: Summary, shape: tuple[int, int]) -> None:
             (bars if dim <= _LARGEST_AS_BARS else hinton)(summary, ax, part=part, dims=summary.dims)
         else:
             figure.colorbar(ax.imshow(getattr(summary.rho, part), cmap=COLOUR_MAP), label=part)
+
+
+def _share_heights(panels: Sequence[Any]) -> None:
+    limits = [panel.get_zlim() for panel in panels]
+    for panel in panels:
+        panel.set_zlim(np.min(limits), np.max(limits))
 
 
 def _title(summary: Summary) -> str:

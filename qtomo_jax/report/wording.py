@@ -104,6 +104,8 @@ def remarks(summary: Summary) -> Iterator[tuple[str, str]]:
     if (quality := summary.goodness) and quality["p_value"] is not None:
         sizes = f"χ² {quality['chi_squared']:,.1f}, deviance {quality['deviance']:,.1f}"
         chance = f"p {'=' if quality['reliable'] else '≈'} {quality['p_value']:.2g}"
+        if quality["degrees_of_freedom"] == 0 and quality["p_value"] == 1:
+            chance = "so nothing is tested"
         freedom = f"{quality['degrees_of_freedom']:,} degrees of freedom at rank {quality['rank']}"
         yield "Goodness of fit", f"{sizes}, {freedom}, {chance}"
 

@@ -303,3 +303,11 @@ def test_many_settings_meet_the_equivalence_theorem(rank):
     each = np.einsum("soi,soj,so->sij", slopes, slopes, 1 / chances)
     inverse = np.linalg.inv(np.tensordot(design.optimal(measurement, rho).weights, each, 1))
     assert np.tensordot(each, inverse @ inverse).max() <= np.trace(inverse) * (1 + 2e-6)
+
+
+def test_optimise_names_what_is_wrong_with_its_start():
+    plates, angles = qtomo.measurements.waveplates, [[0, 0], [0.2, 0], [0.4, 0.8]]
+    with pytest.raises(qtomo.InputError, match=r"function of \(measurement, weights\)"):
+        design.optimise(lambda measurement: 0.0, plates, angles)
+    with pytest.raises(qtomo.InputError, match="rank 3 of 4"):
+        design.optimise(design.average_bound, plates, angles, steps=1)

@@ -346,3 +346,9 @@ def test_a_column_for_each_photon(read, header):
 )
 def test_likely_slips_are_noted(read, table, note):
     assert note in " ".join(read(table).notes)
+
+
+@pytest.mark.parametrize(("qubits", "order", "outcome"), [([0, 1], "1, 0", 1), ([1, 0], "0, 1", 2)])
+def test_the_order_of_chosen_qiskit_qubits_is_stated(qubits, order, outcome):
+    data = qtomo.read([{"counts": {"01": 5}, "metadata": {"m_idx": [0, 0]}}], qubits=qubits)
+    assert data.counts[-1, outcome] == 5 and f"qubits {order} from the left" in data.notes[0]

@@ -240,3 +240,33 @@ def test_outcomes_may_be_polarisations(read, right, y):
     assert read(text, right=right).counts.tolist() == [[40, 60], y, [9, 1]]
     with pytest.raises(qtomo.InputError, match="line 4: H is no outcome of the basis 'DA'"):
         read(text.replace("DA,D", "DA,H"))
+
+
+@pytest.mark.parametrize("right", ["-i", "+i"])
+def test_projectors_may_be_kets(read, right):
+    data = read("state,counts\n|0+i>,1\n|-i 1>,2\n|+->,3", right=right)
+    kets = [[1, 1j, 0, 0], [0, 1, 0, -1j], [1, -1, 1, -1]]
+    for index, ket in enumerate(kets):
+        chances = data.measurement.probabilities(ket / np.linalg.norm(ket))
+        assert float(chances[index, 0]) == pytest.approx(1)
+
+
+def test_the_bar_of_a_ket_is_no_delimiter_and_an_axis_may_be_a_sigma(read):
+    assert read("state,counts\n|H>,1\n|V>,2\n|D>,3\n|R>,4").counts[:, 0].tolist() == [1, 2, 3, 4]
+    data = read("basis,0,1\nsigma_z,1,2\nσx,3,4\nSigma Y,5,6")
+    assert data.counts.tolist() == [[3, 4], [5, 6], [1, 2]]
+    with pytest.raises(qtomo.InputError, match="line 3: the label is empty"):
+        read("basis,outcome,counts\nX,0,1\n,1,2")
+
+
+@pytest.mark.parametrize("options", [{}, {"qubits": [0]}])
+def test_a_scan_is_not_added_up_in_silence(read, options):
+    scan = "angle,basis,0,1\n0,Z,95,5\n45,Z,5,95"
+    assert any("titled dataset" in note for note in read(scan, **options).notes)
+    assert not any("added up" in x for x in read(scan.replace("angle", "dataset"), **options).notes)
+
+
+def test_a_power_is_said_to_be_a_brightness(read):
+    data = read("pump power,projector,counts\n5,H,1\n10,V,2")
+    assert data.exposure.ravel().tolist() == [5, 10]
+    assert any("'pump power' was read as the source's brightness" in x for x in data.notes)

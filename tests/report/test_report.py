@@ -13,6 +13,8 @@ from references import ZERO_PLUS_I, qubit
 
 import qtomo_jax as qtomo
 from qtomo_jax import plot
+from qtomo_jax.report.figure import picture
+from qtomo_jax.report.wording import remarks
 
 QUBIT = "setting,0,1\nX,50,50\nY,90,10\nZ,70,30\n"
 NAMES = ["<img src=x onerror=document.title=1>$x$", "=1+1 [bold]\x1b[31m"]
@@ -152,3 +154,12 @@ def test_analyse_follows_the_handedness_and_spares_its_input(tmp_path):
     with pytest.raises(qtomo.InputError, match="input"):
         results.save(path)
     assert path.read_text() == QUBIT
+
+
+def test_a_batch_is_pictured_on_one_scale_and_a_saturated_fit_tests_nothing():
+    counts = [[[50, 50], [60, 40], [90, 10]], [[50, 50], [50, 50], [55, 45]]]
+    data = qtomo.Data(qtomo.measurements.pauli(1), counts)
+    results = qtomo.analyse(data, seed=0, resamples=20)
+    tops = [ax.get_zlim()[1] for ax in picture(results.summaries).axes]
+    assert tops == pytest.approx([0.9] * 4, abs=1e-6)
+    assert dict(remarks(results[0]))["Goodness of fit"].endswith("so nothing is tested")
