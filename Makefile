@@ -20,7 +20,7 @@ lowest:
 	$(PYTHON) -m venv .venv-lowest
 	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-lowest/bounds.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/bounds.txt --editable ".[dev]"
-	.venv-lowest/bin/pytest -q -n 2
+	.venv-lowest/bin/pytest -q -n 2 -W ignore::DeprecationWarning  # old releases use what their dependencies retire
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

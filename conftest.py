@@ -1,5 +1,6 @@
 """Tests run in double precision, with compiled programs cached between runs."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
+
+from qtomo_jax.numerics.capacity import share_of_maps_used
 
 ROOT = Path(__file__).parent
 
@@ -22,6 +25,13 @@ def pytest_configure(config):
         # XLA's older code generator, while it lasts, is the quicker.
         older = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
         os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1{older}")
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    if share_of_maps_used() > 0.5:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

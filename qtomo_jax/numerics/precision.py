@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qtomo_jax.numerics.capacity import warn_if_crowded
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -37,6 +39,7 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """
 
     def run(arrays: list[Any], others: tuple[Any, ...], structure: Any) -> R:
+        warn_if_crowded()
         leaves = [a if b is None else b for a, b in zip(arrays, others, strict=True)]
         args, kwargs = jax.tree.unflatten(structure, leaves)
         return full_precision(cast("Callable[..., R]", function))(*args, **kwargs)

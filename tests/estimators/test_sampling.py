@@ -71,9 +71,10 @@ def test_the_defaults_mix_well(qubits):
         diagnostics.effective_sample_size(purities), rel=0.02
     )
     if qubits == 1:
-        exact = qtomo.estimate(data, qtomo.BME())
+        # The default draws give a variance to 4%, which is too rough for this comparison.
+        fit, exact = sampled(data, draws=10_000), qtomo.estimate(data, qtomo.BME())
         np.testing.assert_allclose(bloch(fit.rho), bloch(exact.rho), atol=5e-3)
-        np.testing.assert_allclose(fit.covariance, exact.covariance, atol=2e-4)
+        np.testing.assert_allclose(fit.covariance, exact.covariance, atol=1e-4)
 
 
 @pytest.mark.long
