@@ -19,6 +19,7 @@ from qtomo_jax.states.labels import HANDEDNESS, POLARISATIONS
 NAMED_SETTING = re.compile(r"((?:mub|tetrahedral):[0-9]{1,4})/([0-9]{1,4})")
 _DECORATION = re.compile(r"[\s|>⟩⊗_,'σ-]|sigma", re.IGNORECASE)
 _KET = re.compile("[01]|[+-]i?")
+_KETS: tuple[str, ...] = ("+", "-", "+i", "-i", "0", "1")
 
 
 class Settings(NamedTuple):
@@ -52,7 +53,7 @@ def _rewrite_kets(columns: Columns, right: str) -> list[str]:
     kets = {cell: re.sub(r"[\s|>⟩⊗,]", "", cell).replace("−", "-") for cell in set(cells)}
     if any(_KET.sub("", x) for x in kets.values()) or not any("i" in x for x in kets.values()):
         return []
-    letters = dict(zip(("+", "-", "+i", "-i", "0", "1"), _eigenstates(right), strict=True))
+    letters = dict(zip(_KETS, _eigenstates(right), strict=True))
     columns.cells["setting"] = [_KET.sub(lambda ket: letters[ket[0]], kets[x]) for x in cells]
     return [f"The kets {' '.join(letters)} are called {' '.join(letters.values())} here."]
 
