@@ -48,6 +48,9 @@ def bars(
         sparse_ticks(axis, [form.format(label) for label in labels], 8 if len(values) <= 8 else 4)
     for axis in (space.xaxis, space.yaxis, space.zaxis):
         axis.set_pane_color("white")
+        # Before 3.11, matplotlib lays out 3D labels at their unprojected places, far off the page.
+        for label in axis.get_ticklabels():
+            label.set_position((0, 0))
     space.tick_params(labelsize="x-small", pad=0)
     return space
 
