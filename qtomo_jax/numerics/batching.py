@@ -110,14 +110,16 @@ def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: st
         return function(members)
     size = even_size(length, block)
 
-    def run(start: int) -> R:
-        part = jax.tree.map(lambda x: x[start : start + size], members)
-        return jax.block_until_ready(function(_padded(part, size)))
+    def launch(start: int) -> R:
+        return function(_padded(jax.tree.map(lambda x: x[start : start + size], members), size))
 
-    first = run(0)  # alone, so that it compiles once
+    def finish(start: int) -> R:
+        return jax.block_until_ready(launch(start) if start else first)
+
+    first = launch(0)  # compiles once, then runs in the background beside the next blocks
     if is_traced(first):  # the function closes over something being differentiated
         return function(members)
-    parts = [first, *map_threads(run, range(size, length, size), label)]
+    parts = map_threads(finish, range(0, length, size), label)
     return jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)[:length]), *parts)
 
 

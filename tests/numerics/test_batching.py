@@ -19,3 +19,19 @@ def test_blocks_pass_the_gradient_of_what_they_close_over():
         return map_blocks(lambda block: scale * block, np.arange(5.0), 2, "scale").sum()
 
     assert jax.grad(total)(1.0) == 10
+
+
+def test_each_block_runs_once_and_all_share_one_trace():
+    traces, starts = [], []
+
+    @jax.jit
+    def double(block):
+        traces.append(block.shape)
+        return 2 * block
+
+    def counted(block):
+        starts.append(block[0])
+        return double(block)
+
+    np.testing.assert_array_equal(map_blocks(counted, np.arange(11), 3, "double"), range(0, 22, 2))
+    assert traces == [(3,)] and sorted(starts) == [0, 3, 6, 9]
