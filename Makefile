@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test reproduce notebooks lowest lint bench docs
+.PHONY: demo test thorough reproduce notebooks lowest lint bench docs
 
 demo: .venv/.dev
 	$(BIN)/qtomo fit --example james2001
@@ -9,6 +9,9 @@ demo: .venv/.dev
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2
+
+thorough: .venv/.dev
+	$(BIN)/pytest -q -n 2 -m thorough
 
 reproduce: .venv/.dev .venv/.docs
 	$(BIN)/pytest -q -m long --durations=0

@@ -17,6 +17,7 @@ SUITES = (
     "batches",
     "command",
     "reading",
+    "release",
 )
 
 

@@ -3,17 +3,16 @@
 from qtomo_jax import adaptive, design, measurements, priors, states, studies, uncertainty
 from qtomo_jax.analysis.summary import Summary
 from qtomo_jax.errors import FitWarning, InputError
-from qtomo_jax.estimators.base import Estimate, Estimator
-from qtomo_jax.estimators.bme import BME
+from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.bayes.bme import BME
+from qtomo_jax.estimators.bayes.nuts import NUTS
+from qtomo_jax.estimators.bayes.posterior import Credible, Posterior
+from qtomo_jax.estimators.bayes.quadrature import Quadrature
 from qtomo_jax.estimators.estimate import estimate
 from qtomo_jax.estimators.fisher_distance import FisherDistance
 from qtomo_jax.estimators.least_squares import LeastSquares
 from qtomo_jax.estimators.linear import LinearInversion, ProjectedInversion
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.estimators.nuts import NUTS
-from qtomo_jax.estimators.posterior import Credible, Posterior
-from qtomo_jax.estimators.quadrature import Quadrature
-from qtomo_jax.estimators.status import Status
 from qtomo_jax.io.read import example, read
 from qtomo_jax.metrics import (
     bures_distance,
@@ -30,9 +29,11 @@ from qtomo_jax.metrics import (
 )
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.enumeration import enumerate_outcomes
+from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.expectations import from_expectations
 from qtomo_jax.model.likelihood import expected_counts, fitted_rate, log_likelihood
 from qtomo_jax.model.simulation import simulate
+from qtomo_jax.model.status import Status
 from qtomo_jax.report.analyse import analyse
 from qtomo_jax.report.results import Results, load
 from qtomo_jax.solvers.projected_gradient import ProjectedGradient

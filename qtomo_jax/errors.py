@@ -36,11 +36,6 @@ def check_confidence(confidence: object) -> float:
     return float(confidence)
 
 
-def check_function(function: object, name: str = "function") -> None:
-    if not callable(function):
-        raise InputError(f"{name}: expected a function of ρ, such as purity; got {function!r}")
-
-
 def shortened(text: str) -> str:
     """A user's text, quoted for a message."""
     return repr(text if len(text) <= 60 else text[:60] + "…")

@@ -16,6 +16,7 @@ from qtomo_jax.adaptive.record import Record
 from qtomo_jax.adaptive.schedule import DEFAULT_SCHEDULE, Schedule
 from qtomo_jax.adaptive.step import (
     Buffers,
+    Refitting,
     Setup,
     checked_setup,
     describe_method,
@@ -25,11 +26,12 @@ from qtomo_jax.adaptive.step import (
     with_room,
 )
 from qtomo_jax.errors import FitWarning, InputError, one_of
-from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.catalogue import METHODS
 from qtomo_jax.model.data import MOST_FREQUENCY, Data
+from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.arrays import check_key, non_negative
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.storage.archives import read_arrays
 from qtomo_jax.storage.atomic import write_atomically
 from qtomo_jax.storage.files import FilePath, read_bytes
@@ -205,12 +207,21 @@ class Loop:
     def _refitted(self, record: Record) -> tuple[Estimate, Array]:
         steps = len(record.counts)
         buffers = with_room(record.buffers, steps)
-        return _refit(self._setup, self._key, np.int32(steps), buffers, record.rho, record.complete)
+        return _refit(
+            Refitting.of(self._setup),
+            self._key,
+            np.int32(steps),
+            buffers,
+            record.rho,
+            record.complete,
+        )
 
     def _proposed(self, record: Record) -> Record:
         step = np.int32(len(record.counts))
         basis, anchor = jax.device_get(
-            _propose(self._setup, self._key, step, record.rho, record.anchor)
+            _propose(
+                self._setup._replace(estimator=None), self._key, step, record.rho, record.anchor
+            )
         )
         if not np.allclose(basis.kets @ basis.kets.conj().T, np.eye(len(anchor)), atol=1e-4):
             raise InputError("protocol: the kets that it proposed are not orthonormal")
@@ -249,7 +260,7 @@ def _restored(role: str, saved: dict[str, Any], given: Any, known: Iterable[type
 
 @compiled
 def _refit(
-    setup: Setup, key: PRNGKeyArray, step: Any, buffers: Buffers, rho: Any, complete: Any
+    setup: Refitting, key: PRNGKeyArray, step: Any, buffers: Buffers, rho: Any, complete: Any
 ) -> tuple[Estimate, Array]:
     return refit(setup, jax.random.fold_in(key, step), buffers, rho, complete)
 

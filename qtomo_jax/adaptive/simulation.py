@@ -15,6 +15,7 @@ from qtomo_jax.adaptive.protocols import Protocol
 from qtomo_jax.adaptive.schedule import DEFAULT_SCHEDULE, Schedule
 from qtomo_jax.adaptive.step import (
     Buffers,
+    Refitting,
     Setup,
     as_data,
     checked_setup,
@@ -25,13 +26,13 @@ from qtomo_jax.adaptive.step import (
 )
 from qtomo_jax.errors import FitWarning, InputError, whole_number
 from qtomo_jax.estimators.base import Estimator
-from qtomo_jax.estimators.status import Status
 from qtomo_jax.limits import check_entries
 from qtomo_jax.model.data import Data
-from qtomo_jax.model.simulation import draw_counts
+from qtomo_jax.model.status import Status
+from qtomo_jax.noise.multinomial import Multinomial
 from qtomo_jax.numerics import batching
 from qtomo_jax.numerics.arrays import Numeric, batch_shape, check_key, is_traced, namespace
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
 from qtomo_jax.states.subsystems import default_dims
 
@@ -130,6 +131,7 @@ def _run(
     mixed: Any = np.broadcast_to(np.eye(dim, dtype=complex) / dim, states.shape)
     empty: Any = np.zeros((runs, 0, dim, dim), complex), np.zeros((runs, 0, dim))
     now, records = _Progress(Buffers(*empty), mixed, mixed, jnp.zeros(runs, bool)), []
+    refitting = Refitting.of(setup)
     for index, block in enumerate(blocks):
         # Refitting is compiled on its own, so that all protocols share that larger program.
         step, buffers = np.int32(index), with_room(now.buffers, index + 1)
@@ -142,9 +144,7 @@ def _run(
             states,
             now._replace(buffers=buffers),  # pyright: ignore[reportArgumentType]
         )
-        rho, status, complete = _refit(
-            setup._replace(protocol=None), (keys, buffers, now.rho, now.complete), devices
-        )  # pyright: ignore[reportArgumentType]
+        rho, status, complete = _refit(refitting, (keys, buffers, now.rho, now.complete), devices)  # pyright: ignore[reportArgumentType]
         if devices > 1:
             rho, status, complete = batching.gathered((rho, status, complete))
         now = _Progress(buffers, rho, anchor, complete)
@@ -168,8 +168,10 @@ def _measure(
         stream, state, (buffers, rho, anchor, _) = member
         stream, anchor = jax.random.fold_in(stream, step), next_anchor(step, rho, anchor)
         basis = propose(setup, stream, step, rho, anchor)
-        chances = ((basis.kets.conj() @ state) * basis.kets).real.sum(1).clip(0)
-        counts = draw_counts(jax.random.fold_in(stream, 2), chances[None], block[None], True)[0]
+        probabilities = ((basis.kets.conj() @ state) * basis.kets).real.sum(1).clip(0)
+        counts = Multinomial().draw(
+            jax.random.fold_in(stream, 2), probabilities[None], block[None]
+        )[0]
         filled = Buffers(buffers.kets.at[step].set(basis.kets), buffers.counts.at[step].set(counts))
         return filled, anchor, basis.found, stream
 
@@ -177,7 +179,7 @@ def _measure(
 
 
 @compiled
-def _refit(setup: Setup, members: tuple[Any, ...], devices: int) -> tuple[Rho, Status, Array]:
+def _refit(setup: Refitting, members: tuple[Any, ...], devices: int) -> tuple[Rho, Status, Array]:
     def one(member: tuple[Any, ...]) -> tuple[Rho, Status, Array]:
         fit, complete = refit(setup, *member)
         return fit.rho, fit.status, complete

@@ -4,6 +4,7 @@ Bases and counts sit in buffers that double when they are full, so a run compile
 logarithmic number of times. An empty slot holds the standard basis, with no counts and no exposure.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,18 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from qtomo_jax.adaptive.protocols import Basis, Protocol, Situation
+from qtomo_jax.adaptive.protocols import PROTOCOLS, Basis, Protocol, Situation
 from qtomo_jax.adaptive.schedule import Schedule
 from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.estimators.base import Estimate, Estimator
-from qtomo_jax.estimators.estimate import check_estimator, fit_member
-from qtomo_jax.estimators.status import Code
+from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.estimate import check_estimator
+from qtomo_jax.estimators.plan import Plan, fit_member, plan_for
 from qtomo_jax.limits import check_dimension, check_entries
 from qtomo_jax.measurements.dense import Kets
 from qtomo_jax.measurements.maps import KetMap, LinearMap
 from qtomo_jax.model.batches import framed
 from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.status import Code, is_void
 from qtomo_jax.numerics.arrays import Numeric, namespace
+from qtomo_jax.numerics.programs import call_users
 from qtomo_jax.states.convert import Rho
 
 _LEAST_CAPACITY = 32
@@ -51,10 +55,16 @@ def checked_setup(protocol: Any, estimator: Any, dims: Sequence[int], schedule: 
     if not np.iterable(dims) or not len(dims):
         raise InputError(f"dims: expected a size for each subsystem, such as (3, 3), got {dims!r}")
     sizes = tuple(whole_number("dims", size, least=2) for size in dims)
-    dim = check_dimension(math.prod(sizes), "dims")
+    check_dimension(math.prod(sizes), "dims")
     protocol.check(sizes)
-    data = as_data(Buffers(np.eye(dim)[None] + 0j, np.ones((1, dim))), sizes)  # pyright: ignore[reportArgumentType]
-    return Setup(protocol, check_estimator(estimator, data), sizes)
+    return Setup(protocol, check_estimator(estimator, _one_basis(sizes)), sizes)
+
+
+@functools.cache
+def _one_basis(dims: tuple[int, ...]) -> Data:
+    """Data of the kind that a loop collects, for an estimator to check and to plan for."""
+    dim = math.prod(dims)
+    return as_data(Buffers(np.eye(dim)[None] + 0j, np.ones((1, dim))), dims)  # pyright: ignore[reportArgumentType]
 
 
 def as_data(buffers: Buffers, dims: tuple[int, ...]) -> Data:
@@ -81,10 +91,10 @@ def with_room(buffers: Buffers, used: int) -> Buffers:
 class _Slots(Kets):
     """With a slot always empty, only the measured effects' span is ever asked for."""
 
-    def _linear_map(self) -> LinearMap:
+    def to_linear_map(self) -> LinearMap:
         return _NoDual.of(self.array)
 
-    def _is_known_complete(self) -> bool:
+    def is_known_complete(self) -> bool:
         return True
 
 
@@ -93,21 +103,32 @@ class _NoDual(KetMap):
         """A warm start needs none, and a new one for each basis would cost more than the fit."""
 
 
+class Refitting(NamedTuple):
+    plan: Plan
+    dims: tuple[int, ...]
+
+    @classmethod
+    def of(cls, setup: Setup) -> "Refitting":
+        return cls(plan_for(setup.estimator, _one_basis(setup.dims)), setup.dims)
+
+
 def refit(
-    setup: Setup, key: PRNGKeyArray, buffers: Buffers, rho: Rho, complete: Bool[Array, ""]
+    setup: Refitting, key: PRNGKeyArray, buffers: Buffers, rho: Rho, complete: Bool[Array, ""]
 ) -> tuple[Estimate, Bool[Array, ""]]:
     """The fit from a warm start, and whether the bases are now known to be complete."""
     data = as_data(buffers, setup.dims)
     data = framed(replace(data, measurement=_Slots(buffers.kets, setup.dims, True)))
-    estimator = setup.estimator._specialised(data)
-    fit = fit_member(estimator, data, complete, key=jax.random.fold_in(key, 1), start=rho)
-    return fit, complete | (fit.status.code < Code.NOT_UNIQUE)
+    fit = fit_member(setup.plan, data, complete, key=jax.random.fold_in(key, 1), start=rho)
+    return fit, complete | ~(is_void(fit.status) | (fit.status.code == Code.NOT_UNIQUE))
 
 
 def propose(setup: Setup, key: PRNGKeyArray, step: Numeric, rho: Rho, anchor: Rho) -> Basis:
-    basis = setup.protocol.propose(
-        jax.random.fold_in(key, 0), Situation(setup.dims, step, rho, anchor)
-    )
+    kind = type(setup.protocol)
+    arguments = setup.protocol, jax.random.fold_in(key, 0), Situation(setup.dims, step, rho, anchor)
+    if kind in PROTOCOLS.values():
+        basis = kind.propose(*arguments)
+    else:
+        basis = call_users(f"{kind.__name__}.propose", kind.propose, *arguments)
     if not isinstance(basis, Basis) or jnp.shape(basis.kets) != rho.shape:
         raise InputError(f"protocol: expected it to propose a Basis with kets of shape {rho.shape}")
     return Basis(jnp.asarray(basis.kets, complex), basis.local, jnp.asarray(basis.found))

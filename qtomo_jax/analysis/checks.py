@@ -9,10 +9,12 @@ import numpy as np
 
 from qtomo_jax.analysis.errors import Bars, affordable_resamples
 from qtomo_jax.analysis.options import Options
-from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.estimators.plan import is_built_in
 from qtomo_jax.model.data import Data, unlabelled
+from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.uncertainty.bounds import linear_figures
 from qtomo_jax.uncertainty.goodness import Goodness, asymptotic, resampled
@@ -31,7 +33,9 @@ class Test(NamedTuple):
 
 
 def first_test(data: Data, fits: Estimate, estimator: Estimator) -> Test:
-    if not (is_own := isinstance(estimator, MLE) and estimator.prior is None):
+    if not (
+        is_own := isinstance(estimator, MLE) and is_built_in(estimator) and estimator.prior is None
+    ):
         estimator, fits = MLE(), fit_quietly(data, MLE())
     return Test(jax.device_get(asymptotic(data, fits, estimator)), estimator, fits, is_own)
 

@@ -8,16 +8,17 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from qtomo_jax.analysis.merit import Merit
 from qtomo_jax.analysis.options import Options
-from qtomo_jax.estimators.base import Estimate
+from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.estimators.posterior import Posterior
 from qtomo_jax.measurements.detectors import Readout
 from qtomo_jax.measurements.plates import as_waveplates
 from qtomo_jax.model.batches import effort
 from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics.quantiles import central_levels
+from qtomo_jax.spaces.merit import Merit
 from qtomo_jax.uncertainty import resampling
 from qtomo_jax.uncertainty.counted import are_frequencies
 from qtomo_jax.uncertainty.propagation import first_order
@@ -39,7 +40,7 @@ class Bars:
 
 
 def why_no_errors(data: Data) -> str | None:
-    if data.counts.min() < 0 and data.likelihood != "gaussian":
+    if data.counts.min() < 0 and data.noise.counts_events:
         return "Negative counts have no error bars: give the raw counts and the calibration."
     if are_frequencies(data):
         return "These are frequencies, which have no error bars until --shots is given."
@@ -92,7 +93,7 @@ def _resample(
     key = jax.random.key(options.seed + 1)
     bars.replicas = replicate(key, data, fits, merit, options.estimator, resamples, tested=tested)
     found = resampling.summarise(
-        bars.columns["value"], fits.status._is_void, bars.replicas, options.confidence, "basic"
+        bars.columns["value"], is_void(fits.status), bars.replicas, options.confidence, "basic"
     )
     bars.columns |= _columns(found, "bias", "interval")
     bars.method = f"parametric bootstrap, {resamples:,} resamples"

@@ -11,16 +11,17 @@ from jaxtyping import Complex
 from qtomo_jax.analysis.checks import first_test, fit_quality, unbiased_fidelity
 from qtomo_jax.analysis.details import expectations, setting_labels
 from qtomo_jax.analysis.errors import Bars, error_bars, why_no_errors
-from qtomo_jax.analysis.merit import TITLES, Merit
 from qtomo_jax.analysis.options import Options
 from qtomo_jax.errors import InputError
-from qtomo_jax.estimators.base import Estimate
+from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
-from qtomo_jax.estimators.posterior import Posterior
 from qtomo_jax.measurements.efficiency import Depolarised
-from qtomo_jax.model.data import Data, unlabelled
+from qtomo_jax.model.data import Data, doubts, replace, unlabelled
+from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_rate
+from qtomo_jax.spaces.choice import space_for
+from qtomo_jax.spaces.merit import TITLES
 from qtomo_jax.states.convert import STATE_TOLERANCE, Rho
 from qtomo_jax.uncertainty.goodness import standardised
 
@@ -64,10 +65,12 @@ def summarise(
     estimator = check_estimator(options.estimator, data)
     if not data.counts.any():
         raise InputError("all counts are zero, so there is no data to fit")
+    warned = doubts(data)
+    data = replace(data, notes=tuple(x for x in data.notes if x not in warned))
     fits = fit_quietly(
         data, estimator, jax.random.key(options.seed) if estimator.needs_key(data) else None
     )
-    merit = Merit(data.measurement.dims, target)
+    merit = space_for(data.measurement).merit(target)
     counted = options.errors != "none" and not why_no_errors(data)
     test = first_test(data, fits, estimator) if counted else None
     tested = test is not None and test.is_own and not test.found.reliable.all()
@@ -76,7 +79,7 @@ def summarise(
     if test is not None:
         goodness = fit_quality(data, test, bars, options)
         linear = unbiased_fidelity(data, target, options)
-        del goodness["residuals"], goodness["by_setting"]
+        del goodness["residuals"], goodness["by_setting"], goodness["likelihood"]
     for number, index in enumerate(np.ndindex(data.batch_shape)):
         one, fit = (data[index], fits[index]) if index else (data, fits)
         summary = Summary(
@@ -92,22 +95,24 @@ def summarise(
         )
         if options.details:
             summary.details = _details(summary, one, fit, bars, number)
-        summary.warnings += _warnings(summary)
+        summary.warnings += [*warned, *_warnings(summary)]
         yield summary
 
 
 def _state(data: Data, fit: Estimate) -> dict[str, Any]:
     rho = np.asarray(fit.rho)
     noisy = data.measurement if isinstance(data.measurement, Depolarised) else None
-    poisson = data.likelihood == "poisson" and data.counts.min() >= 0
+    has_likelihood = data.counts.min() >= 0
     return {
         "status": str(fit.status),
         "message": fit.message if fit.converged else diagnose(data, fit),
         "gap": finite(fit.gap),
         "dims": list(data.measurement.dims),
         "likelihood": data.likelihood,
-        "counts": None if data.likelihood == "gaussian" else float(data.counts.sum()),
-        "rate": finite(fitted_rate(data, rho)) if poisson else None,
+        "counts": float(data.counts.sum()) if data.noise.counts_events else None,
+        "rate": data.noise.reported_rate(lambda: finite(fitted_rate(data, rho)))
+        if has_likelihood
+        else None,
         "rho": rho,
         "eigenvalues": np.linalg.eigvalsh(rho)[::-1].tolist(),
         "as_measured": noisy and np.asarray(noisy.as_measured(rho)),

@@ -87,6 +87,7 @@ def simulate(
     from qtomo_jax.io.plans import plan_text
     from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.model import simulation
+    from qtomo_jax.noise.multinomial import check_whole_shots
     from qtomo_jax.storage.atomic import check_outputs, write_atomically
 
     check_outputs([out], [settings, state])
@@ -96,7 +97,7 @@ def simulate(
     measurement, each = plan.measurement, plan.shots
     if each is None:
         each = np.full(measurement.shape[0], whole_number("--shots", shots))
-    simulation.check_whole_shots(each)
+    check_whole_shots(each)
     rho = parse_state(state, measurement.dims, right, "--state")
     data = simulation.simulate(jax.random.key(seed), rho, measurement, each)
     text = plan_text(plan, each, np.asarray(data.counts))

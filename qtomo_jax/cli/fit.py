@@ -63,7 +63,7 @@ def fit(
     from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.measurements import with_efficiency
     from qtomo_jax.model.data import replace
-    from qtomo_jax.report.results import Results, picture_kind
+    from qtomo_jax.report.results import Results, as_json_text, picture_kind
     from qtomo_jax.storage.atomic import check_outputs
     from qtomo_jax.uncertainty.counted import with_shots
 
@@ -87,7 +87,7 @@ def fit(
             if efficiency is not None:
                 data = replace(data, measurement=with_efficiency(data.measurement, efficiency))
             results.summaries += summarise(data, name, options, state)
-    print(results._json() if as_json else results)
+    print(as_json_text(results) if as_json else results)
     for path, write in ((out, results.save), (plot, results.plot), (report, results.report)):
         if path is not None:
             write(path)

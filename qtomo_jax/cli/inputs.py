@@ -6,7 +6,7 @@ from typing import Any
 from qtomo_jax.errors import InputError
 from qtomo_jax.io import read as readers
 from qtomo_jax.io.kwiat import parse_conf
-from qtomo_jax.model.data import Data
+from qtomo_jax.model.data import Data, sources
 from qtomo_jax.storage.files import decode, read_bytes
 
 _LARGEST_CONF = 2**20
@@ -22,8 +22,8 @@ def gather(
         return [(example, readers.example(example))], {}
     if conf is None and len(files) > 1 and len(confs := list(filter(_is_conf, files))) == 1:
         conf, files = confs[0], [path for path in files if path != confs[0]]
-    sources = [(str(path), readers.read(path, conf=conf, **reading)) for path in files]
-    return sources, {name: x for _, data in sources for name, x in data._sources.items()}
+    inputs = [(str(path), readers.read(path, conf=conf, **reading)) for path in files]
+    return inputs, {name: x for _, data in inputs for name, x in sources(data).items()}
 
 
 def _is_conf(path: Path) -> bool:

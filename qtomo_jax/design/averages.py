@@ -23,11 +23,11 @@ from qtomo_jax.design.weights import (
     solve,
 )
 from qtomo_jax.errors import InputError, one_of
-from qtomo_jax.measurements.base import Measurement, probabilities
+from qtomo_jax.measurements.base import Measurement, born_rule
 from qtomo_jax.model.fisher import Slopes, floored
 from qtomo_jax.numerics.arrays import Numeric, is_traced
 from qtomo_jax.numerics.hermitian import on_positive
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.solvers.smooth import local_minimum
 from qtomo_jax.states.bloch import from_coordinates
 
@@ -144,13 +144,13 @@ def _reach(centre: Slopes, states: Ensemble) -> Array:
 @compiled
 def _margin(measurement: Measurement, states: Ensemble) -> Array:
     centre = _centre(measurement)
-    return (floored(centre.chances) / _reach(centre, states)).min()
+    return (floored(centre.probabilities) / _reach(centre, states)).min()
 
 
 def _criterion(measurement: Measurement, states: Ensemble) -> Criterion:
-    chances = probabilities(measurement, from_coordinates(states.points))
+    probabilities = born_rule(measurement, from_coordinates(states.points))
     gradients, free_rate = _centre(measurement).gradients, has_free_rate(measurement)
-    return Criterion(gradients, chances, 1 / floored(chances), states.shares, free_rate)
+    return Criterion(gradients, probabilities, 1 / floored(probabilities), states.shares, free_rate)
 
 
 def _moments(
@@ -200,13 +200,16 @@ def _average(
     criterion = _criterion(measurement, states)
     if method == "fisher":
         means = [
-            jnp.tensordot(states.shares, x, 1) for x in (criterion.chances, criterion.reciprocals)
+            jnp.tensordot(states.shares, x, 1)
+            for x in (criterion.probabilities, criterion.reciprocals)
         ]
         if states.radius is not None:
             size = centre.gradients.shape[-1]
-            means[1] = ball_reciprocal(floored(centre.chances), _reach(centre, states), size)
+            means[1] = ball_reciprocal(floored(centre.probabilities), _reach(centre, states), size)
         fields = means[0][None], means[1][None], jnp.ones(1)
-        criterion = eqx.tree_at(lambda x: (x.chances, x.reciprocals, x.shares), criterion, fields)
+        criterion = eqx.tree_at(
+            lambda x: (x.probabilities, x.reciprocals, x.shares), criterion, fields
+        )
     return solve(criterion, tolerance)
 
 

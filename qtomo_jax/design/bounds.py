@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 from qtomo_jax.design.charts import CONSTRAINED, Coordinates, checked_point, slopes_at
 from qtomo_jax.design.criterion import Criterion
 from qtomo_jax.errors import InputError
-from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, is_traced, non_negative
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import State
 
 
@@ -35,7 +35,7 @@ def fisher(
         coordinates: "bloch" (orthonormal); "cholesky", for ρ = TT† with no normalisation; or a
             function from a real vector to a state.
     """
-    return _each(_fisher, *_checked(measurement, rho, weights, coordinates), coordinates)
+    return _each(_fisher, *_checked(measurement, rho, weights, coordinates))
 
 
 def cramer_rao(
@@ -54,7 +54,7 @@ def cramer_rao(
     >>> round(float(cramer_rao(pauli(1), [[0.5, 0], [0, 0.5]])), 6)
     4.5
     """
-    return _bounds(*_checked(measurement, rho, weights, coordinates), coordinates)
+    return _bounds(*_checked(measurement, rho, weights, coordinates))
 
 
 def constrained_bound(
@@ -64,7 +64,7 @@ def constrained_bound(
 
     It is infinite for a state of deficient rank, where those parameters are singular.
     """
-    return _bounds(*_checked(measurement, rho, weights, "cholesky"), CONSTRAINED)
+    return _bounds(*_checked(measurement, rho, weights, "cholesky")[:3], CONSTRAINED)
 
 
 def checked_weights(measurement: Measurement, weights: ArrayLike | list | None) -> Numeric:
@@ -82,7 +82,10 @@ def check_complete(measurement: Measurement, bound: Any, weights: Numeric = None
     if is_traced(measurement, bound, weights) or np.isfinite(bound).all():
         return
     used = True if weights is None else weights.reshape(-1, weights.shape[-1]).all(0)[:, None]
-    rank, full = measurement._span(np.broadcast_to(used, measurement.shape)), measurement.dim**2
+    rank, full = (
+        built_in(measurement).span(np.broadcast_to(used, measurement.shape)),
+        measurement.dim**2,
+    )
     if rank is not None and rank < full:
         raise InputError(
             f"measurement: incomplete. The settings in use have rank {rank} of {full}, so some "
@@ -95,7 +98,7 @@ def has_free_rate(measurement: Measurement, coordinates: Coordinates = "bloch") 
 
     Cholesky parameters hold the rate themselves, in their norm.
     """
-    return coordinates != "cholesky" and measurement._is_normalised() is not True
+    return coordinates != "cholesky" and built_in(measurement).is_normalised() is not True
 
 
 def criterion_at(measurement: Measurement, point: Array, coordinates: Coordinates) -> Criterion:
@@ -105,11 +108,11 @@ def criterion_at(measurement: Measurement, point: Array, coordinates: Coordinate
 
 def _checked(
     measurement: Measurement, rho: State, weights: Any, coordinates: Coordinates
-) -> tuple[Measurement, Numeric, Numeric]:
-    point = checked_point(measurement, rho, coordinates)
+) -> tuple[Measurement, Numeric, Numeric, Coordinates]:
+    point, chart = checked_point(measurement, rho, coordinates)
     shares = checked_weights(measurement, weights)
     broadcast_batches(rho=point.shape[:-1], weights=shares.shape[:-1])
-    return measurement, point, shares
+    return measurement, point, shares, chart
 
 
 def _bounds(

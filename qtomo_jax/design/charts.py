@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.limits import check_entries
-from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.model.fisher import Slopes
 from qtomo_jax.numerics.arrays import Numeric, numeric
-from qtomo_jax.numerics.packed import dagger, trace
+from qtomo_jax.numerics.packed import dagger
+from qtomo_jax.numerics.tracing import trace
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.cholesky import Cholesky, triangle
 from qtomo_jax.states.convert import Rho, measurable
@@ -21,23 +23,30 @@ Coordinates: TypeAlias = str | Callable[[Array], Any]
 CONSTRAINED = "the unit sphere of cholesky"
 
 
-def checked_point(measurement: Measurement, rho: Any, coordinates: Coordinates) -> Numeric:
-    """The coordinates of a state, or of a batch."""
+def checked_point(
+    measurement: Measurement, rho: Any, coordinates: Coordinates
+) -> tuple[Numeric, Coordinates]:
+    """The coordinates of a state or of a batch, and the chart as compiled code can take it."""
     check_size(measurement)
     if callable(coordinates):
         point = numeric("rho", rho, real=True)
         if point.ndim == 0:
             raise InputError("rho: with your own coordinates, expected a vector of parameters")
-        return point
+
+        def matrix(parameters: Array) -> Rho:
+            return measurable(coordinates(parameters), measurement.dim, "coordinates")
+
+        example = jax.ShapeDtypeStruct(point.shape[-1:], jnp.result_type(float))
+        return point, trace("coordinates", matrix, example)
     one_of("coordinates", coordinates, ("bloch", "cholesky"))
-    matrix = measurable(rho, measurement.dim, "rho", positive=True)
-    return (
-        to_coordinates(matrix) if coordinates == "bloch" else Cholesky.from_state(matrix).parameters
-    )
+    state = measurable(rho, measurement.dim, "rho", positive=True)
+    if coordinates == "bloch":
+        return to_coordinates(state), coordinates
+    return Cholesky.from_state(state).parameters, coordinates
 
 
 def check_size(measurement: Measurement) -> None:
-    check_measurement(measurement)
+    built_in(measurement)
     check_entries("the probabilities' gradients", *measurement.shape, measurement.dim**2)
 
 
@@ -51,15 +60,9 @@ def slopes_at(measurement: Measurement, point: Array, coordinates: Coordinates) 
         normal = point.at[0].add(1)
         moved = jnp.append(-1, step)
         matrix = square(moved - normal * (normal @ moved) / normal[0])
-        return matrix / trace(matrix)
-
-    def own(parameters: Array) -> Rho:
-        matrix = measurable(coordinates(parameters), measurement.dim, "coordinates")  # pyright: ignore[reportCallIssue]
-        return matrix
+        return matrix / jnp.trace(matrix).real
 
     if coordinates == CONSTRAINED:
         return Slopes.of(measurement, on_sphere, jnp.zeros(len(point) - 1))
-    chart = (
-        own if callable(coordinates) else square if coordinates == "cholesky" else from_coordinates
-    )
-    return Slopes.of(measurement, chart, point)
+    named = square if coordinates == "cholesky" else from_coordinates
+    return Slopes.of(measurement, named if isinstance(coordinates, str) else coordinates, point)

@@ -24,15 +24,17 @@ class Criterion(eqx.Module):
     """An unknown Poisson rate is one more parameter, whose own error is not counted."""
 
     gradients: Float[Array, "settings outcomes n"]
-    chances: Float[Array, "states settings outcomes"]
+    probabilities: Float[Array, "states settings outcomes"]
     reciprocals: Float[Array, "states settings outcomes"]  # 1/p, or its mean
     shares: Float[Array, " states"]
     free_rate: bool = eqx.field(static=True)
 
     @classmethod
     def at(cls, slopes: Slopes, free_rate: bool) -> "Criterion":
-        chances = slopes.chances[None]
-        return cls(slopes.gradients, chances, 1 / floored(chances), jnp.ones(1), free_rate)
+        probabilities = slopes.probabilities[None]
+        return cls(
+            slopes.gradients, probabilities, 1 / floored(probabilities), jnp.ones(1), free_rate
+        )
 
     def bounds(self, weights: Weights) -> Float[Array, " states"]:
         """Infinite where the settings in use do not determine the parameters."""
@@ -60,14 +62,14 @@ class Criterion(eqx.Module):
             parts = jnp.einsum("soi,soj->sij", left, left @ counted).reshape(len(rows), -1)
             return total + 2 * state[2] * (parts @ parts.T), None
 
-        states = self.chances, self.reciprocals, self.shares
+        states = self.probabilities, self.reciprocals, self.shares
         return jax.lax.scan(add, jnp.zeros((len(weights),) * 2), states)[0]
 
     def is_complete(self, used: Bool[Array, " settings"]) -> Bool[Array, ""]:
-        chances = jnp.tensordot(self.shares, self.chances, 1)
+        probabilities = jnp.tensordot(self.shares, self.probabilities, 1)
         rows = self.gradients
         if self.free_rate:
-            rows = jnp.concatenate([rows, chances[..., None]], -1)
+            rows = jnp.concatenate([rows, probabilities[..., None]], -1)
         rows = jax.lax.stop_gradient(rows * used[:, None, None]).reshape(-1, rows.shape[-1])
         spectrum = eigvalsh(rows.T @ rows)
         return spectrum[0] > 4 * len(spectrum) ** 0.5 * epsilon() * spectrum[-1]
@@ -75,18 +77,20 @@ class Criterion(eqx.Module):
     def _each(self, function: Callable[[Array], R]) -> R:
         one = jax.checkpoint(lambda state: function(self._rows(*state)))  # pyright: ignore[reportPrivateImportUsage]
         if len(self.shares) == 1:
-            return jax.tree.map(lambda x: x[None], one((self.chances[0], self.reciprocals[0])))
+            return jax.tree.map(
+                lambda x: x[None], one((self.probabilities[0], self.reciprocals[0]))
+            )
         chunk = max(1, _CHUNK_ENTRIES // self.gradients.size)
-        return chunked_map(one, (self.chances, self.reciprocals), chunk)
+        return chunked_map(one, (self.probabilities, self.reciprocals), chunk)
 
-    def _rows(self, chances: Array, reciprocals: Array) -> Float[Array, "settings rows m"]:
+    def _rows(self, probabilities: Array, reciprocals: Array) -> Float[Array, "settings rows m"]:
         """A setting's Fisher matrix is the sum of its rows' outer products."""
         roots = jnp.sqrt(reciprocals)[..., None]
         if not self.free_rate:
             return self.gradients * roots
         rows = jnp.concatenate([self.gradients * roots, 1 / roots], -1)
         # Averaging 1/p leaves the rate short of its information, which is the mean of p.
-        rest = jnp.sqrt((chances - 1 / reciprocals).sum(-1).clip(epsilon() ** 2))
+        rest = jnp.sqrt((probabilities - 1 / reciprocals).sum(-1).clip(epsilon() ** 2))
         return jnp.concatenate(
             [rows, rest[:, None, None] * np.eye(rows.shape[-1], dtype=np.int8)[-1]], 1
         )

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.estimators.posterior import Posterior
+from qtomo_jax.estimators.bayes.ball import prior_nodes
+from qtomo_jax.estimators.bayes.posterior import Posterior, has_states, weighted_states
 from qtomo_jax.numerics.arrays import Numeric, check_key, non_negative
-from qtomo_jax.priors.base import Prior, check_prior
+from qtomo_jax.priors.base import Prior, density_of
 from qtomo_jax.priors.qubit import QubitPrior
-from qtomo_jax.solvers.ball import prior_nodes
 from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.states.convert import measurable
 
@@ -43,9 +43,9 @@ def ensemble(
     if isinstance(over, Posterior):
         over = _draws(over, samples)
     elif isinstance(over, Prior):
-        check_prior(over, dim)
+        density = density_of(over, dim)
         if dim == 2:
-            vectors, shares = prior_nodes(QubitPrior(over), _QUBIT_ORDER)
+            vectors, shares = prior_nodes(QubitPrior(density), _QUBIT_ORDER)
             return Ensemble(vectors.T / math.sqrt(2), shares)
         if key is None:
             raise InputError("key: the prior is sampled here; pass key=jax.random.key(0)")
@@ -57,13 +57,12 @@ def ensemble(
 
 def _draws(posterior: Posterior, samples: int) -> Array:
     """Evenly spaced draws of the chains, or of the quadrature's distribution."""
-    if posterior.rho.ndim > 2 or (posterior.samples is None and posterior._integrand is None):
+    if posterior.rho.ndim > 2 or not has_states(posterior):
         raise InputError("over: expected the posterior of one data set, with its samples kept")
     places = (np.arange(samples) + 0.5) / samples
+    states, weights = weighted_states(posterior)
     if posterior.samples is None:
-        states, weights = posterior._integrand.fine_nodes()
         return states[jnp.searchsorted(jnp.cumsum(weights), places)]
-    states = posterior.samples.reshape(-1, *posterior.rho.shape)
     return states[np.unique((places * len(states)).astype(int))]
 
 

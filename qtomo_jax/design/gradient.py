@@ -12,11 +12,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from qtomo_jax.design.bounds import check_complete
 from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.measurements.dense import Kets, from_kets
 from qtomo_jax.numerics.arrays import is_traced, numeric
 from qtomo_jax.numerics.hermitian import inverse_square_root
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.tracing import trace
+from qtomo_jax.solvers.optax_solver import watched_optimiser
 
 
 class Optimised(eqx.Module):
@@ -82,8 +84,11 @@ def optimise(
     if isinstance(parameters, list):
         parameters = numeric("parameters", parameters)
     parameters = jax.tree.map(lambda x: numeric("parameters", x), parameters)
-    check_measurement(first := build(parameters), "build(parameters)")
-    result = _descend(objective, build, parameters, whole_number("steps", steps), solver)
+    built_in(first := build(parameters), "build(parameters)")
+    start = jax.tree.map(jnp.asarray, (parameters, np.zeros(first.shape[0])))
+    loss = trace("objective", lambda x: objective(build(x[0]), jax.nn.softmax(x[1])), start)
+    builder = trace("build", build, start[0])
+    result = _descend(loss, builder, start, whole_number("steps", steps), solver)
     if not is_traced(result) and not np.isfinite(result.value):
         check_complete(first, result.value)
         raise InputError("objective: it is not finite at the start")
@@ -91,16 +96,15 @@ def optimise(
 
 
 @compiled
-def _descend(objective: Any, build: Any, parameters: Any, steps: int, solver: Any) -> Optimised:
+def _descend(loss: Any, build: Any, start: Any, steps: int, solver: Any) -> Optimised:
     import optax
 
     if solver is None:
         # A short memory, since the first gradients of a poor start are vast.
         solver = optax.adam(optax.cosine_decay_schedule(0.05, steps), b2=0.9)
-    solver = optax.with_extra_args_support(solver)
-
-    def loss(place: Any) -> Array:
-        return objective(build(place[0]), jax.nn.softmax(place[1]))
+        solver = optax.with_extra_args_support(solver)
+    else:
+        solver = watched_optimiser(solver, start)
 
     def step(carry: Any, _: None) -> tuple[Any, Array]:
         place, state, best = carry
@@ -112,7 +116,6 @@ def _descend(objective: Any, build: Any, parameters: Any, steps: int, solver: An
         )
         return (optax.apply_updates(place, move), state, best), value
 
-    start: Any = parameters, jnp.zeros(build(parameters).shape[0])
     carry = start, solver.init(start), (start, jnp.full((), jnp.inf, float))
     (_, _, ((parameters, logits), value)), history = jax.lax.scan(step, carry, length=steps)
     return Optimised(parameters, build(parameters), jax.nn.softmax(logits), value, history)

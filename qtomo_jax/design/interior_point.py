@@ -76,8 +76,9 @@ def _best_weights_jvp(primals: tuple[Criterion, Array], tangents: tuple) -> tupl
     criterion, weights = primals[0], best_weights(*primals)
     gains, pushes = jax.jvp(lambda moving: moving.gains(weights), (criterion,), tangents[:1])
     scale = weights @ gains
-    slacks = (1 - gains / gains.max()).clip(epsilon() ** 0.5)
-    move = _newton(criterion.curvature(weights) / scale, weights, slacks, pushes / scale)
+    # The slacks only hold the unused settings at zero, so no higher derivative passes through them.
+    held = jax.lax.stop_gradient((weights, (1 - gains / gains.max()).clip(epsilon() ** 0.5)))
+    move = _newton(criterion.curvature(weights) / scale, *held, pushes / scale)
     return weights, move - weights * move.sum()
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.model.fisher import Slopes
 from qtomo_jax.numerics.arrays import is_traced
 from qtomo_jax.numerics.linalg import whitener
@@ -14,9 +14,11 @@ from qtomo_jax.numerics.packed import trace
 def is_minimal(measurement: Measurement) -> bool:
     """Whether there are only as many independent probabilities as the state has parameters."""
     (settings, outcomes), size = measurement.shape, measurement.dim**2 - 1
-    if measurement._is_normalised() is not True or settings > size:
+    if built_in(measurement).is_normalised() is not True or settings > size:
         return False
-    if settings * (outcomes - 1) <= size or is_traced(effects := measurement._effects()):
+    if settings * (outcomes - 1) <= size or is_traced(
+        effects := built_in(measurement).dense_effects()
+    ):
         return settings * (outcomes - 1) == size
     return int((trace(np.asarray(effects)) > 0).sum()) - settings == size
 
@@ -29,16 +31,16 @@ def ball_moments(
     Linear inversion is efficient here, so with G the Gram matrix of a setting's dual vectors,
     b = p · diag(G) − pᵀGp.
     """
-    chances, slopes = centre
+    probabilities, slopes = centre
     size = slopes.shape[-1]
     whitening = whitener(jnp.tensordot(slopes, slopes, ((0, 1), (0, 1))))
     duals = slopes @ whitening.T @ whitening
     gram = jnp.einsum("sai,sbi->sab", duals, duals)
-    lengths, pulled = jnp.einsum("saa->sa", gram), jnp.einsum("sab,sb->sa", gram, chances)
+    lengths, pulled = jnp.einsum("saa->sa", gram), jnp.einsum("sab,sb->sa", gram, probabilities)
     linear = jnp.einsum("sa,sai->si", lengths - 2 * pulled, slopes)
     products = jnp.einsum("sai,tbi->satb", gram @ slopes, slopes)
     traces = jnp.einsum("sasa->s", products)
     second, fourth = radius**2 / (size + 2), radius**4 / ((size + 2) * (size + 4))
     covariance = second * linear @ linear.T + (fourth - second**2) * jnp.outer(traces, traces)
     covariance += 2 * fourth * jnp.einsum("satb,tbsa->st", products, products)
-    return ((lengths - pulled) * chances).sum(-1) - second * traces, covariance
+    return ((lengths - pulled) * probabilities).sum(-1) - second * traces, covariance

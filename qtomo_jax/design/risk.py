@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qtomo_jax.design.ensembles import DEFAULT_SAMPLES, Ensemble, ensemble
-from qtomo_jax.errors import InputError, check_function
+from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
-from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.measurements.base import Measurement, born_rule, built_in
 from qtomo_jax.model.enumeration import enumerate_outcomes, whole_totals
 from qtomo_jax.model.outcome_sums import expectation, outcome_probabilities
 from qtomo_jax.numerics.batching import chunked_map
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.convert import Rho
 
@@ -50,17 +51,18 @@ def exact_risk(
     >>> round(float(exact_risk(qtomo.measurements.pauli(1), 5, qtomo.LinearInversion(), [1, 0])), 6)
     0.1
     """
-    check_measurement(measurement)
+    built_in(measurement)
     if loss is not None:
-        check_function(loss, "loss")
+        loss = trace_on_states("loss", loss, measurement.dim, states=2, scalar=True)
     data = enumerate_outcomes(measurement, shots)
+    measurement = data.measurement
     estimator = check_estimator(estimator, data)
     if estimator.needs_key(data):
         raise InputError("estimator: a method that samples has no exact risk")
     states, fits = ensemble(measurement.dim, over, None, key, samples), fit_quietly(data, estimator)
     totals = tuple(whole_totals(measurement, shots))
     risk = _risk(measurement, totals, fits.rho, fits.converged, states, loss)
-    normalised = measurement._is_normalised()
+    normalised = built_in(measurement).is_normalised()
     return risk if normalised is True else jnp.where(normalised, risk, np.nan)
 
 
@@ -77,11 +79,11 @@ def _risk(
     features = jnp.column_stack([converged, (points**2).sum(-1), points]) * converged[:, None]
 
     def at_state(point: Array) -> Array:
-        chances = measurement.apply(state := from_coordinates(point))
+        probabilities = born_rule(measurement, state := from_coordinates(point))
         if loss is None:
-            sums = expectation(features, chances, totals)
+            sums = expectation(features, probabilities, totals)
             return ((sums[1] - 2 * sums[2:] @ point) / sums[0] + point @ point) / 2
-        weights = outcome_probabilities(chances, totals) * converged
+        weights = outcome_probabilities(probabilities, totals) * converged
         return weights @ jax.vmap(loss, (0, None))(estimates, state) / weights.sum()
 
     chunk = max(1, _CHUNK_ENTRIES // features.size)

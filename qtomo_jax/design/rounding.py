@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike, Int
 from qtomo_jax.design.bounds import check_complete, checked_weights
 from qtomo_jax.design.charts import check_size
 from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.numerics.packed import pack
 from qtomo_jax.numerics.precision import epsilon
 
@@ -42,7 +42,7 @@ def whole_shots(
 def _spanning(measurement: Measurement, order: np.ndarray) -> np.ndarray:
     """1 for each setting that adds to the span of those before it in `order`."""
     size = measurement.dim**2
-    rows = pack(np.asarray(measurement._effects())).reshape(*measurement.shape, size)
+    rows = pack(np.asarray(built_in(measurement).dense_effects())).reshape(*measurement.shape, size)
     basis, needed = np.zeros((0, size)), np.zeros(len(rows), int)
     for setting in order:
         _, lengths, directions = np.linalg.svd(

@@ -1,23 +1,25 @@
 """The best share of the shots for each setting, at a known state."""
 
 import warnings
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.design.bounds import check_complete, criterion_at
 from qtomo_jax.design.charts import CONSTRAINED, Coordinates, checked_point
-from qtomo_jax.design.criterion import Criterion
+from qtomo_jax.design.criterion import Criterion, Weights
 from qtomo_jax.design.interior_point import best_weights, relative_gap
 from qtomo_jax.errors import FitWarning
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import Measurement
-from qtomo_jax.numerics.arrays import Numeric, is_traced, non_negative
+from qtomo_jax.numerics.arrays import Numeric, frozen, is_traced, non_negative
 from qtomo_jax.numerics.batching import chunked_map, restore_batch
-from qtomo_jax.numerics.precision import compiled, epsilon
-from qtomo_jax.solvers.implicit import frozen
+from qtomo_jax.numerics.precision import epsilon, full_precision
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import State
 
 DEFAULT_TOLERANCE = 1e-6
@@ -74,9 +76,9 @@ def optimal(
     >>> print(optimal(pauli(1), [[0.9, 0], [0, 0.1]]).weights.round(4))
     [0.3846 0.3846 0.2308]
     """
-    points = checked_point(measurement, rho, coordinates)
+    points, chart = checked_point(measurement, rho, coordinates)
     tolerance = checked_tolerance(measurement, tol)
-    return checked_design(measurement, optimal_at(measurement, points, coordinates, tolerance))
+    return checked_design(measurement, optimal_at(measurement, points, chart, tolerance))
 
 
 def checked_tolerance(measurement: Measurement, tol: float) -> Numeric:
@@ -118,8 +120,21 @@ def solve(criterion: Criterion, tolerance: Array) -> Design:
     uniform_bound = criterion(even)
     possible = jnp.isfinite(uniform_bound)
     weights = jnp.where(possible, best_weights(criterion, jnp.where(possible, tolerance, 1)), even)
-    # At the optimum the bound does not move with the weights, so their derivative is not needed.
-    gains = criterion.gains(frozen(weights))
-    bound = jnp.where(possible, frozen(weights) @ gains, jnp.inf)
-    gap = jnp.where(possible, frozen(relative_gap(weights, gains)), jnp.inf)
+    bound = jnp.where(possible, _least_bound(criterion, weights), jnp.inf)
+    gains = frozen(criterion).gains(frozen(weights))
+    gap = jnp.where(possible, relative_gap(frozen(weights), gains), jnp.inf)
     return Design(weights, bound, uniform_bound, gap * frozen(bound), gap <= 1.5 * tolerance)
+
+
+@jax.custom_jvp
+def _least_bound(criterion: Criterion, weights: Weights) -> Array:
+    return weights @ criterion.gains(weights)
+
+
+@_least_bound.defjvp
+@full_precision
+def _least_bound_jvp(primals: tuple[Criterion, Weights], tangents: Any) -> tuple[Array, Array]:
+    """At the optimum the bound does not move with the weights, though its slope does."""
+    criterion, weights = primals
+    slope = jax.jvp(lambda moving: weights @ moving.gains(weights), (criterion,), tangents[:1])[1]
+    return _least_bound(criterion, weights), slope

@@ -1,6 +1,6 @@
 """Maximum likelihood at the lowest rank that the counts do not reject."""
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -8,58 +8,43 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import chdtri
 
-from qtomo_jax.estimators.base import Estimate
-from qtomo_jax.estimators.iterative import Iterative, truncated
-from qtomo_jax.estimators.status import Code, worst
-from qtomo_jax.model.data import Data
-from qtomo_jax.model.losses import NegativeLogLikelihood, ScaledCounts
-from qtomo_jax.solvers import lbfgs
-from qtomo_jax.solvers.certificate import Objective, Progress
-from qtomo_jax.solvers.implicit import frozen
-from qtomo_jax.states.convert import Rho
+from qtomo_jax.estimators.optimum import Optimum
+from qtomo_jax.model.status import worst
+from qtomo_jax.solvers.problem import Problem, Solution
+from qtomo_jax.spaces.states import States
 
 SIGNIFICANCE = 0.01
+_Trial = tuple[Array, Array, Array, Array]  # a rank, its fit, the worst status so far, and steps
 
 
-class AdequateRank(Iterative):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class AdequateRank(Optimum):
     """Rank r stands unless it adds more to the full fit's deviance than χ² on (d − r)² allows."""
 
-    def __init__(self, options: Iterative) -> None:
-        self.rank, self.tol, self.max_steps, self.solver = (
-            None,
-            options.tol,
-            options.max_steps,
-            None,
-        )
-
-    def _objective(self, counts: ScaledCounts) -> Objective:
-        return NegativeLogLikelihood(counts)
-
-    def _is_covariant(self) -> bool:
-        return True
-
-    def fit(self, data: Data, *, start: Rho | None = None, **options: Any) -> Estimate:
-        counts, dim = ScaledCounts(data), data.measurement.dim
-        objective = frozen(self._loss(counts))
-        full, stopping = self._solve(data, counts, start)
+    def solve(self, problem: Problem) -> Solution:
+        loss, dim, solve = problem.loss, problem.space.dim, super().solve
+        full = solve(problem)
         limits = jnp.asarray(chdtri((dim - np.arange(dim)) ** 2, SIGNIFICANCE))
-        best = objective(full.point.sigma)
-        limited = stopping._replace(certifiable=False)
+        best = loss(full.sigma)
 
-        def rejected(trial: tuple[Array, Progress]) -> Array:
-            rank, end = trial
-            excess = 2 * counts.total * (objective(end.point.sigma) - best)
-            return (rank == 0) | (excess > limits[rank])
+        def rejected(trial: _Trial) -> Array:
+            rank, sigma = trial[:2]
+            return (rank == 0) | (2 * loss.counts.total * (loss(sigma) - best) > limits[rank])
 
-        def next_rank(trial: tuple[Array, Progress]) -> tuple[Array, Progress]:
+        def next_rank(trial: _Trial) -> _Trial:
             rank = trial[0] + 1
-            sigma = truncated(full.point.sigma, rank)
-            return rank, lbfgs.minimise(objective, sigma, dim, limited, columns=rank)
+            space = States(tuple(problem.data.measurement.dims), dim, columns=rank)
+            end = solve(
+                dataclasses.replace(problem, space=space, start=space.truncated(full.sigma))
+            )
+            # A rank that is rejected on an unfinished fit leaves the choice in doubt.
+            return rank, end.sigma, worst((True, trial[2]), (True, end.code)).code, end.steps
 
         trial = jax.lax.while_loop(
-            lambda trial: rejected(trial) & (trial[0] < dim - 1), next_rank, (jnp.int32(0), full)
+            lambda trial: rejected(trial) & (trial[0] < dim - 1),
+            next_rank,
+            (jnp.int32(0), full.sigma, full.code, jnp.int32(0)),
         )
-        sigma = jnp.where(rejected(trial), full.point.sigma, trial[1].point.sigma)
-        converged = stopping.converged(full) & (rejected(trial) | limited.converged(trial[1]))
-        status = worst((~converged, Code.STEP_LIMIT))
-        return self._conclude(counts, sigma, None, status, full.steps + trial[1].steps)
+        sigma = jnp.where(rejected(trial), full.sigma, trial[1])
+        return Solution(sigma, trial[2], full.steps + trial[3])

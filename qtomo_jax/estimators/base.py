@@ -1,101 +1,20 @@
-"""What an estimator is, and what it returns."""
+"""What an estimator is, and the method that carries it out."""
 
 import abc
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from qtomo_jax.errors import InputError
-from qtomo_jax.estimators.status import Status
-from qtomo_jax.model.data import Data
-from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.model.data import Data, unlabelled
+from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.batching import chunk_size
-from qtomo_jax.numerics.formatting import format_matrix
+from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.module import Module
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho
-
-_LARGEST_PRINTED = 8
-
-
-class Estimate(eqx.Module):
-    """A reconstructed state, or a batch of them. Every field has the batch axes of the counts.
-
-    Attributes:
-        rho: The density matrix. It is I/d where the status is "no data" or "invalid".
-        status: How the fit ended.
-        gap: A bound on how far the log-likelihood (for least squares, χ²/2) falls short of the
-            best over all states. Infinite if the method gives no such bound.
-        certified: Whether the gap is within the tolerance that was asked for. A fit of limited
-            rank stops at a stationary point, and may converge without being certified.
-        steps: How many steps the solver took.
-    """
-
-    rho: Rho
-    status: Status = eqx.field(default_factory=Status)
-    gap: Float[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.asarray(jnp.inf))
-    certified: Bool[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.asarray(False))
-    steps: Int[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.int32(0))
-
-    @property
-    def converged(self) -> Bool[Array, "*batch"]:
-        return self.status == "converged"
-
-    @property
-    def message(self) -> str:
-        """The status in words, with its cause where the fit did not converge."""
-        if diagnosis := vars(self).get("_diagnosis"):
-            return diagnosis
-        if self.gap.ndim or not self.converged or not np.isfinite(self.gap):
-            return str(self.status)
-        gap = f"{float(self.gap):.2g}"
-        if self.certified:
-            return f"converged, certified within {gap} of the optimum"
-        return (
-            "converged to a stationary point, not certified as the optimum (a limit on the rank or "
-            f"on the precision); no state is better by more than {gap}"
-        )
-
-    def _why_unfinished(self) -> str:
-        if not np.isfinite(self.gap):
-            return "the solver was cut short; raise max_steps"
-        return (
-            f"the solver was cut short after {int(self.steps)} steps, up to {float(self.gap):.3g} "
-            "from the optimum; raise max_steps"
-        )
-
-    def _voided(self, unusable: Bool[Array, ""]) -> Self:
-        """This fit, or if `unusable` one that claims nothing."""
-        dim = self.rho.shape[-1]
-        rho = jnp.where(unusable, jnp.eye(dim, dtype=complex) / dim, self.rho)
-        fields = rho, jnp.where(unusable, jnp.inf, self.gap), self.certified & ~unusable
-        return eqx.tree_at(lambda fit: (fit.rho, fit.gap, fit.certified), self, fields)
-
-    def __getitem__(self, index: Any) -> Self:
-        """Members of the batch."""
-        batch = self.rho.shape[:-2]
-        if not batch:
-            raise InputError("this estimate is of one data set, not of a batch")
-        places = np.arange(np.prod(batch)).reshape(batch)[index]
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(batch) :])[places], self)
-
-    def __repr__(self) -> str:
-        title, batch, dim = type(self).__name__, self.rho.shape[:-2], self.rho.shape[-1]
-        if is_traced(self):
-            return f"{title}(traced, dimension {dim})"
-        if batch:
-            return f"{title}s of {batch} data sets in dimension {dim}: {self.message}"
-        values = np.linalg.eigvalsh(self.rho)[::-1]
-        shown = " ".join(f"{value:z.4f}" for value in values[:_LARGEST_PRINTED])
-        lines = [f"{title} in dimension {dim}: {self.message}"]
-        if dim <= _LARGEST_PRINTED:
-            lines += format_matrix(np.asarray(self.rho))
-        more = " …" if dim > _LARGEST_PRINTED else ""
-        return "\n".join([*lines, f"eigenvalues {shown}{more}; purity {values @ values:.4f}"])
 
 
 class Estimator(Module):
@@ -118,18 +37,61 @@ class Estimator(Module):
         """Whether `fit` samples. Resampling and studies then pass it a `key`."""
         return False
 
-    def _cost(self, data: Data) -> float:
+
+class Method:
+    """An estimator once its choices are made for one kind of data. Each subclass is a pytree."""
+
+    @abc.abstractmethod
+    def fit(self, data: Data, **options: Any) -> Estimate:
+        """Fit one data set, in traceable code."""
+
+    def cost(self, data: Data) -> float:
         """Roughly how many passes over its counts one fit makes; it sizes the blocks of a batch."""
         return 50
 
-    def _specialised(self, data: Data) -> "Estimator":
-        """The same method with its choices made, which others may share a compiled program with."""
-        return self
+    def lanes(self, data: Data) -> int:
+        """How many data sets to vectorise at once."""
+        return chunk_size(math.prod(data.measurement.shape))
 
-    def _is_covariant(self) -> bool:
+    def is_covariant(self) -> bool:
         """Whether rotating the measurement rotates the estimate, and does nothing else."""
         return False
 
-    def _lanes(self, data: Data) -> int:
-        """How many data sets to vectorise at once."""
-        return chunk_size(math.prod(data.measurement.shape))
+    def first_pass(self, data: Data) -> "Method":
+        """A quicker form for counts that are at hand. It need have no derivative."""
+        return self
+
+    def left_unfinished(self, fit: Estimate) -> Bool[np.ndarray, "*batch"] | None:
+        """Which members of a first pass the method itself must fit again, if any."""
+        return None
+
+    def fitted_rank(self, data: Data, rho: Rho) -> tuple[Int[Array, ""], int]:
+        """The rank of one fit, and the highest that it could have had."""
+        return (eigvalsh(rho) > epsilon() ** 0.5).sum(), len(rho)
+
+
+class BuiltInEstimator(Estimator):
+    @abc.abstractmethod
+    def method_for(self, data: Data) -> Method:
+        """Make the choices that depend on the kind of data. `estimate` and `fit` call this.
+
+        Args:
+            data: One data set or a batch. Only its measurement and its noise model are read.
+
+        Returns:
+            The method, whose `fit` takes one data set. It is the library's own, and may change.
+
+        >>> import qtomo_jax as qtomo
+        >>> qtomo.MLE().method_for(qtomo.example()).is_covariant()
+        True
+        """
+
+    def fit(self, data: Data, **options: Any) -> Estimate:
+        given = {name: options[name] for name in ("key", "start") if options.get(name) is not None}
+        return _fit(self.method_for(data), unlabelled(data), given)
+
+
+@compiled
+def _fit(method: Method, data: Data, options: dict[str, Any]) -> Estimate:
+    """Compiled, so that a user's estimator which calls it is quick to trace again."""
+    return method.fit(data, **options)

@@ -6,7 +6,7 @@ from typing import Any
 
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.estimators.base import Estimator
-from qtomo_jax.estimators.bme import BME
+from qtomo_jax.estimators.bayes.bme import BME
 from qtomo_jax.estimators.fisher_distance import FisherDistance
 from qtomo_jax.estimators.least_squares import LeastSquares
 from qtomo_jax.estimators.linear import LinearInversion, ProjectedInversion

@@ -2,13 +2,25 @@
 
 import numpy as np
 
-from qtomo_jax.estimators.base import Estimate
-from qtomo_jax.estimators.status import NAMES, Code
+from qtomo_jax.estimators.bayes.posterior import Posterior
+from qtomo_jax.measurements.base import built_in
 from qtomo_jax.model.data import Data
-from qtomo_jax.model.likelihood import signal_exposure
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.status import NAMES, Code
 from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.numerics.precision import is_single
 
 _MOST_LABELS = 6
+_TO_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+_FLOAT32 = (
+    "single precision (float32) cannot resolve these counts, so the state may be far from the "
+    "right one. That happens with very many or very unequal shots, a large background or a nearly "
+    f"incomplete measurement. Use float64: {_TO_FLOAT64}"
+)
+_FLOAT64 = (
+    "even double precision (float64) cannot resolve these counts, so the state may be far from the "
+    "right one. The measurement barely determines it; add settings, or share the shots more evenly"
+)
 
 
 def diagnose(data: Data, fit: Estimate) -> str:
@@ -20,7 +32,10 @@ def diagnose(data: Data, fit: Estimate) -> str:
     index = tuple(int(i) for i in np.unravel_index(flat, codes.shape))
     name = repr(data.names[flat]) if data.names else ", ".join(map(str, index))
     cause = diagnose(data[index], fit[index])
-    return f"{fit.status}. Data set {name} is the first to fail, with {cause}"
+    text = f"{fit.status}. Data set {name} is the first to fail, with {cause}"
+    if is_single() and (codes == Code.PRECISION_LIMIT).any() and _TO_FLOAT64 not in text:
+        text += f". For those at the precision limit, use float64: {_TO_FLOAT64}"
+    return text
 
 
 def _cause(data: Data, fit: Estimate, code: Code) -> str:
@@ -33,15 +48,33 @@ def _cause(data: Data, fit: Estimate, code: Code) -> str:
             "the counts fit no state (a count of an impossible outcome, a value that is negative "
             "or not finite, or no positive rate) or the solver diverged, so ρ is set to I/d"
         )
-    return "the method was cut short" if is_traced(fit) else fit._why_unfinished()
+    if code == Code.PRECISION_LIMIT:
+        return _FLOAT32 if is_single() else _FLOAT64
+    return "the method was cut short" if is_traced(fit) else _why_unfinished(fit)
+
+
+def _why_unfinished(fit: Estimate) -> str:
+    if isinstance(fit, Posterior) and fit.r_hat is not None:
+        r_hat, samples, divergences = np.array([fit.r_hat, fit.effective_samples, fit.divergences])
+        return (
+            f"the chains are poor, with R-hat {r_hat:.3f}, {samples:.0f} effective samples and "
+            f"{divergences:.0f} divergences; give NUTS more warmup and draws"
+        )
+    remedy = "raise max_steps" + f", or use float64: {_TO_FLOAT64}" * is_single()
+    if not np.isfinite(fit.gap):
+        return f"the solver was cut short; {remedy}"
+    return (
+        f"the solver was cut short after {int(fit.steps)} steps, up to {float(fit.gap):.3g} "
+        f"from the optimum; {remedy}"
+    )
 
 
 def _incompleteness(data: Data) -> str:
     if is_traced(data):
         return "the counts do not single out one state"
-    measurement = data.measurement
-    measured = np.broadcast_to(np.asarray(signal_exposure(data)) > 0, measurement.shape)
-    rank, full = measurement._span(measured), measurement.dim**2
+    measurement = built_in(data.measurement)
+    measured = np.broadcast_to(np.asarray(data.noise.exposure(data)) > 0, measurement.shape)
+    rank, full = measurement.span(measured), measurement.dim**2
     if rank == full:
         return "several states explain these counts equally well"
     span = f"fewer than {full} dimensions" if rank is None else f"rank {rank} of {full}"

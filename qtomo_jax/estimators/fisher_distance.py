@@ -2,35 +2,49 @@
 
 from typing import Any
 
-from qtomo_jax.estimators.base import Estimate
+import equinox as eqx
+
+from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.iterative import Iterative
-from qtomo_jax.estimators.status import Code, worst
-from qtomo_jax.model.data import Data, cartesian_radius
-from qtomo_jax.model.losses import ScaledCounts, WeightedSquares
-from qtomo_jax.solvers import cartesian
-from qtomo_jax.solvers.certificate import Objective
+from qtomo_jax.model.cartesian import cartesian_radius
+from qtomo_jax.model.data import Data
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.status import Code, worst
+from qtomo_jax.noise.losses import Loss, WeightedSquares
+from qtomo_jax.noise.scaled import ScaledCounts
+from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.solvers.qubit_curve import Axes, nearest_in_fisher_distance
 from qtomo_jax.states.bloch import from_ball
 
 
 class FisherDistance(Iterative):
     """The state nearest to the frequencies, in units of their estimated errors.
 
-    It minimises Σ (count − mean)²/count. For a qubit on Cartesian axes, an axis whose counts all
-    agree has no error and is met exactly; if no state can meet it, the status is "invalid". For
-    other measurements, or with any of `rank`, `max_steps` and `solver`, a count below one has the
-    variance of one.
+    It minimises Σ (count − mean)²/count, where a count below one has the variance of one. For a
+    qubit on Cartesian axes it is Schmied's estimate, unless the rank is limited to one: an axis
+    whose counts all agree has no error and is met exactly, and if no state can meet it the status
+    is "invalid". That case is solved along one curve, whatever the `solver`.
     """
 
-    def _objective(self, counts: ScaledCounts) -> Objective:
-        return WeightedSquares(counts, counts.frequencies.clip(1 / counts.total))
+    def method_for(self, data: Data) -> Method:
+        if self.rank == 1 or cartesian_radius(data) is None:
+            return self._optimum(_observed_squares)
+        return _OnCurve(self.max_steps)
+
+
+def _observed_squares(counts: ScaledCounts) -> Loss:
+    return WeightedSquares(counts, counts.frequencies.clip(1 / counts.total))
+
+
+class _OnCurve(eqx.Module, Method):
+    max_steps: Numeric
 
     def fit(self, data: Data, **options: Any) -> Estimate:
-        radius = cartesian_radius(data)
-        if radius is None or any(x is not None for x in (self.rank, self.max_steps, self.solver)):
-            return super().fit(data, **options)
-        axes = cartesian.Axes.of(data.counts, radius)
-        vector, impossible = cartesian.nearest_in_fisher_distance(axes)
-        return Estimate(from_ball(vector), worst((impossible, Code.INVALID)))
+        axes = Axes.of(data, self.max_steps)
+        vector, impossible = nearest_in_fisher_distance(axes)
+        steps, short = axes.steps(~axes.is_inside())
+        status = worst((short, Code.STEP_LIMIT), (impossible, Code.INVALID))
+        return Estimate(from_ball(vector), status, steps=steps)
 
-    def _is_covariant(self) -> bool:
+    def is_covariant(self) -> bool:
         return True

@@ -1,8 +1,9 @@
 """The χ² fit of James et al. 2001 and Schwemmer et al. 2015."""
 
+from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.iterative import Iterative
-from qtomo_jax.model.losses import HalfChiSquared, ScaledCounts
-from qtomo_jax.solvers.certificate import Objective
+from qtomo_jax.model.data import Data
+from qtomo_jax.noise.losses import HalfChiSquared
 
 
 class LeastSquares(Iterative):
@@ -11,8 +12,5 @@ class LeastSquares(Iterative):
     It takes a whole `rank`, `tol`, `max_steps` and `solver` as `MLE` does, with the gap in χ²/2.
     """
 
-    def _objective(self, counts: ScaledCounts) -> Objective:
-        return HalfChiSquared(counts)
-
-    def _is_covariant(self) -> bool:
-        return True
+    def method_for(self, data: Data) -> Method:
+        return self._optimum(HalfChiSquared)

@@ -5,16 +5,20 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from qtomo_jax.estimators.base import Estimate, Estimator
-from qtomo_jax.estimators.status import Code, worst
+from qtomo_jax.estimators.base import BuiltInEstimator, Method
+from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.data import Data
+from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.inversion import invert
+from qtomo_jax.model.status import Code, worst
+from qtomo_jax.numerics.arrays import frozen
 from qtomo_jax.numerics.hermitian import project_unit_trace
 from qtomo_jax.numerics.packed import unpack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.precision import epsilon, is_single
+from qtomo_jax.solvers.verdict import FAR
 
 
-class LinearInversion(Estimator):
+class LinearInversion(BuiltInEstimator):
     """The Hermitian matrix whose probabilities are closest to the frequencies. Often not positive.
 
     Each setting is weighted by its shots or its exposure. For multinomial counts the result is
@@ -24,18 +28,8 @@ class LinearInversion(Estimator):
 
     accepts_negative_counts: ClassVar[bool] = True
 
-    def fit(self, data: Data, **options: Any) -> Estimate:
-        (matrix, residual), _, _ = invert(data)
-        size = jnp.trace(matrix)
-        has_rate = size > epsilon() ** 0.5 * jnp.abs(matrix).max()
-        status = worst((residual > epsilon() ** 0.5, Code.STEP_LIMIT), (~has_rate, Code.INVALID))
-        return Estimate(unpack(matrix / jnp.where(has_rate, size, 1)), status)
-
-    def _cost(self, data: Data) -> float:
-        return 10
-
-    def _is_covariant(self) -> bool:
-        return True
+    def method_for(self, data: Data) -> Method:
+        return _Inversion(projected=False)
 
 
 class ProjectedInversion(LinearInversion):
@@ -44,6 +38,33 @@ class ProjectedInversion(LinearInversion):
     For a qubit this scales an overlong Bloch vector back to the sphere.
     """
 
+    def method_for(self, data: Data) -> Method:
+        return _Inversion(projected=True)
+
+
+class _Inversion(eqx.Module, Method):
+    projected: bool = eqx.field(static=True)
+
     def fit(self, data: Data, **options: Any) -> Estimate:
-        linear = super().fit(data)
-        return eqx.tree_at(lambda fit: fit.rho, linear, project_unit_trace(linear.rho))
+        (matrix, residual), _, weights = invert(data)
+        size = jnp.trace(matrix)
+        has_rate = size > epsilon() ** 0.5 * jnp.abs(matrix).max()
+        blurred = False
+        if is_single():
+            # The equations are solved to a share of their largest term, which may hide the least.
+            frame, weights = frozen((as_frame(data.measurement), weights))
+            largest = jnp.linalg.norm(frame.linear_map.adjoint(weights * frame.uniform))
+            blurred = ~(frame.sensitivity(weights) * largest * (residual + 4 * epsilon()) <= FAR)
+        status = worst(
+            (residual > epsilon() ** 0.5, Code.STEP_LIMIT),
+            (blurred, Code.PRECISION_LIMIT),
+            (~has_rate, Code.INVALID),
+        )
+        rho = unpack(matrix / jnp.where(has_rate, size, 1))
+        return Estimate(project_unit_trace(rho) if self.projected else rho, status)
+
+    def cost(self, data: Data) -> float:
+        return 10
+
+    def is_covariant(self) -> bool:
+        return True

@@ -3,30 +3,25 @@
 from typing import Any, Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.adequate_rank import AdequateRank
-from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.iterative import Iterative
-from qtomo_jax.estimators.status import Code, worst
-from qtomo_jax.model.data import Data, cartesian_radius
-from qtomo_jax.model.losses import NegativeLogLikelihood, NegativeLogPosterior, ScaledCounts
-from qtomo_jax.numerics.packed import pack
-from qtomo_jax.priors.base import Prior, check_prior
+from qtomo_jax.model.data import Data
+from qtomo_jax.noise.losses import NegativeLogLikelihood
+from qtomo_jax.priors.base import Prior, check_prior, density_of
+from qtomo_jax.priors.density import Density
 from qtomo_jax.priors.qubit import QubitPrior
-from qtomo_jax.solvers import cartesian
-from qtomo_jax.solvers.certificate import Objective
-from qtomo_jax.solvers.implicit import frozen
-from qtomo_jax.states.bloch import from_ball
+from qtomo_jax.solvers.problem import Radial
 
 
 class MLE(Iterative):
     """The state under which the counts are most probable.
 
-    A qubit on Cartesian axes is solved along one curve (Schmied 2016, Section 2.2.4), unless
-    `solver` or `max_steps` asks for the general solver.
+    A qubit on Cartesian axes is solved along one curve (Schmied 2016, Section 2.2.4). `tol`,
+    `max_steps` and `solver` change how the estimate is found, and never which estimate is meant.
 
     Args:
         rank: A limit on the rank. The problem is then not convex, and the fit stops at a
@@ -38,9 +33,9 @@ class MLE(Iterative):
             each count if that is less. Where rounding forbids it, the fit stops when it can
             gain no more, and `certified` is false.
         max_steps: The most evaluations of the likelihood; 10,000 by default.
-        solver: In place of the default preconditioned L-BFGS: `ProjectedGradient()`, or any optax
-            optimiser, which sees the negative log-likelihood for each count as a function of a
-            real factor of ρ.
+        solver: In place of the default: `ProjectedGradient()`, or any optax optimiser, which sees
+            the negative log-likelihood for each count as a function of a real factor of ρ. Where a
+            qubit's problem has several local maxima, the curve is used all the same.
     """
 
     prior: Prior | None = None
@@ -70,93 +65,47 @@ class MLE(Iterative):
 
     def check(self, data: Data) -> None:
         super().check(data)
-        if (prior := self.prior) is None:
+        if self.prior is None:
             return
-        prior._check(dim := data.measurement.dim)
-        if dim > 2 and prior._rank(dim) == dim and prior._is_singular(dim):
+        density = density_of(self.prior, dim := data.measurement.dim)
+        if dim > 2 and density.rank == dim and density.singular:
             raise InputError(
-                f"prior: the density of {prior!r} is infinite on the whole boundary in dimension "
-                f"{dim}, so there is no maximum. Use BME, or priors.Hedged()"
+                f"prior: the density of {self.prior!r} is infinite on the whole boundary in "
+                f"dimension {dim}, so there is no maximum. Use BME, or priors.Hedged()"
             )
 
-    def fit(self, data: Data, **options: Any) -> Estimate:
-        chosen = self._specialised(data)
-        return super().fit(data, **options) if chosen is self else chosen.fit(data, **options)
-
-    def _objective(self, counts: ScaledCounts) -> Objective:
-        return NegativeLogLikelihood(counts)
-
-    def _specialised(self, data: Data) -> Estimator:
+    def method_for(self, data: Data) -> Method:
         if self.rank == "auto":
-            return AdequateRank(self)
-        dim, prior, rank = data.measurement.dim, self.prior, self.rank
-        if prior is None and cartesian_radius(data) is None:
-            return self
-        peaked = prior is not None and dim == 2 and prior._is_singular(dim)
-        if prior is not None:
-            rank = 1 if peaked else prior._rank(dim)
-        invariant = prior is None or prior._is_invariant()
-        density = prior
-        if prior is not None and prior._is_flat(dim):
-            density = None
-        elif prior is not None and rank != dim:
-            density = None if invariant and rank == 1 else _Weight(prior)
-        on_curve = self.solver is None and self.max_steps is None and invariant
-        on_curve = on_curve and cartesian_radius(data) is not None
-        if on_curve and isinstance(density, Prior):
-            density = QubitPrior(density)
-        concave = prior is not None and prior._is_log_concave(dim) and not on_curve
-        return _Maximum(self, None if rank == dim else rank, density, concave, on_curve, peaked)
-
-    def _is_covariant(self) -> bool:
-        return self.prior is None or self.prior._is_invariant()
+            return AdequateRank(NegativeLogLikelihood, None, self.tol, self.max_steps, None)
+        dim = data.measurement.dim
+        if self.prior is None:
+            radial = Radial(None, self.rank == 1, False) if dim == 2 else None
+            return self._optimum(NegativeLogLikelihood, radial=radial)
+        density = density_of(self.prior, dim)
+        peaked = dim == 2 and density.singular
+        rank = 1 if peaked else density.rank
+        prior: Any = density if rank == dim else _Weight(density)
+        if density.is_flat or (density.invariant and rank == 1):
+            prior = None
+        radial = None
+        if dim == 2 and density.invariant:
+            # In this form, all the library's priors of a qubit share one compiled program.
+            prior = None if prior is None else QubitPrior(density)
+            radial = Radial(prior, rank == 1, peaked)
+        return self._optimum(
+            NegativeLogLikelihood,
+            rank=None if rank == dim else rank,
+            prior=prior,
+            concave=prior is not None and density.log_concave,
+            covariant=density.invariant,
+            radial=radial,
+        )
 
 
 class _Weight(eqx.Module):
     """A density on states of lower rank, relative to their induced measure."""
 
-    prior: Prior
+    density: Density
 
     def log_density(self, rho: Array) -> Array:
-        return self.prior._log_weight(rho)
-
-
-class _Maximum(Iterative):
-    """`MLE` once its prior and its measurement are known."""
-
-    density: Any = None
-    concave: bool = eqx.field(default=False, static=True)
-    on_curve: bool = eqx.field(default=False, static=True)
-    peaked: bool = eqx.field(default=False, static=True)
-
-    def __init__(
-        self, mle: MLE, rank: int | None, density: Any, concave: bool, on_curve: bool, peaked: bool
-    ) -> None:
-        self.rank, self.tol, self.max_steps, self.solver = rank, mle.tol, mle.max_steps, mle.solver
-        self.density, self.concave, self.on_curve, self.peaked = density, concave, on_curve, peaked
-
-    def _objective(self, counts: ScaledCounts) -> Objective:
-        if self.density is None:
-            return NegativeLogLikelihood(counts)
-        return NegativeLogPosterior(counts, self.density)
-
-    def _is_convex(self, counts: ScaledCounts) -> Any:
-        # Whitening is not affine on the states, so it spoils a prior's concavity.
-        return self.density is None or (self.concave and counts.multinomial)
-
-    def fit(self, data: Data, **options: Any) -> Estimate:
-        if not self.on_curve:
-            return super().fit(data, **options)
-        axes = frozen(cartesian.Axes.of(data.counts, cartesian_radius(data)))
-        if self.density is None:
-            vector, ambiguous = cartesian.most_likely(axes, pure=self.rank == 1)
-        else:
-            vector, ambiguous = cartesian.most_probable(
-                axes, frozen(self.density).radial_log_density
-            )
-        if self.peaked:
-            # Schmied's rule. It includes the six axial states, whose maximum is in fact unique.
-            ambiguous |= ((axes.direct == 0).sum() > 1) & (abs(axes.direct).max() <= axes.radius)
-        sigma = pack(from_ball(vector))
-        status = worst((ambiguous, Code.NOT_UNIQUE))
-        return self._conclude(ScaledCounts(data), sigma, None, status, jnp.int32(0))
+        return self.density.log_weight(rho)

@@ -11,7 +11,7 @@ from qtomo_jax.io.options import ReadOptions, Selection
 from qtomo_jax.io.registers import Tally
 from qtomo_jax.measurements import from_effects, from_kets, pauli
 from qtomo_jax.measurements.qubits import AXES, Pauli
-from qtomo_jax.model.data import Data
+from qtomo_jax.model.data import Data, noted
 from qtomo_jax.numerics.arrays import numeric
 
 
@@ -44,7 +44,7 @@ def read_named_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> Data:
             measurement = read_array(arrays["counts"], ReadOptions()).measurement
         data = select_from(Data(measurement, arrays["counts"], **extras), options)
     unused = ", ".join(sorted(map(repr, set(arrays) - used)))
-    return data._noted(f"Not used: {unused}.") if unused else data
+    return noted(data, f"Not used: {unused}.") if unused else data
 
 
 def read_shadow(bits: Any, recipes: Any, options: ReadOptions) -> Data:
@@ -71,7 +71,7 @@ def select_from(data: Data, options: ReadOptions) -> Data:
     selection: Selection = options.selection
     if not selection:
         return data
-    plain = data.likelihood == "multinomial" and data.background is None
+    plain = data.noise.has_shots and data.background is None
     if not (isinstance(data.measurement, Pauli) and plain and len(data.batch_shape) < 2):
         raise InputError(
             "qubits and postselect need plain Pauli counts, with at most one batch axis"

@@ -10,7 +10,7 @@ from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.io.registers import Tally, count_of, register_bits
 from qtomo_jax.io.settings import handedness_notes
 from qtomo_jax.measurements.optics import polarisation
-from qtomo_jax.model.data import Data
+from qtomo_jax.model.data import Data, noted
 
 
 def read_dictionary(tree: Mapping[Any, Any], options: ReadOptions) -> Data:
@@ -41,7 +41,7 @@ def read_dictionary(tree: Mapping[Any, Any], options: ReadOptions) -> Data:
     data = tally.data(list(map(str, tree)) if nested else None)
     if len(data.measurement.dims) == 1 and not options.selection:
         return data
-    return data._noted(f"An outcome's {side} bit is that of the first letter (see --bit-order).")
+    return noted(data, f"An outcome's {side} bit is that of the first letter (see --bit-order).")
 
 
 def _items(value: Any, where: str) -> list[tuple[Any, Any]]:

@@ -11,6 +11,7 @@ from qtomo_jax.io.tables import dataset_names
 from qtomo_jax.limits import check_entries, check_qubits
 from qtomo_jax.measurements.observables import Observables
 from qtomo_jax.model.data import Data
+from qtomo_jax.noise.gaussian import as_pairs
 
 _INDEXED = re.compile(r"([IXYZ])_?([0-9]{1,6})")
 
@@ -24,7 +25,7 @@ def read_expectations(columns: Columns) -> Data:
         )
     labels, notes = _labels(strings)
     values = columns.numbers("expectation") / np.array(factors)[places]
-    totals, gaussian = _totals(columns, values, np.abs(factors)[places], notes)
+    totals, has_errors = _totals(columns, values, np.abs(factors)[places], notes)
     if (wrong := abs(values) > 1.25 + 5 * totals.clip(1e-9) ** -0.5 * (totals != 1)).any():
         columns.fail(int(wrong.argmax()), "an expectation value lies far beyond ±1")
     distinct = {label: None for label in labels if label.strip("I")}
@@ -35,15 +36,11 @@ def read_expectations(columns: Columns) -> Data:
     names, members = dataset_names(columns)
     check_entries("the expectation values", *(shape := (len(names or "1"), len(index), 2)))
     table = np.zeros(shape)
-    np.add.at(
-        table,
-        (members[kept], settings[kept]),
-        (totals * (1 + np.outer([1, -1], values)) / 2).T[kept],
-    )
+    np.add.at(table, (members[kept], settings[kept]), as_pairs(values, totals)[kept])
     if ignored := [columns.titles[x] for x in ("time", "intensity", "background") if x in columns]:
         notes.append(f"Columns not used: {', '.join(map(shortened, ignored))}.")
     data = Data(
-        Observables.of(list(index), gaussian), table, names=names, notes=notes + columns.notes
+        Observables.of(list(index), has_errors), table, names=names, notes=notes + columns.notes
     )
     return data[0] if len(table) == 1 else data
 

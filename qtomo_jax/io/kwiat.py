@@ -10,7 +10,9 @@ from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.io.assignments import has_assignments, parse_assignments
 from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.limits import MAX_QUBITS, check_entries
-from qtomo_jax.measurements import accidentals, from_kets, with_crosstalk
+from qtomo_jax.measurements import accidentals, from_kets
+from qtomo_jax.measurements.base import built_in
+from qtomo_jax.measurements.detectors import Crosstalk
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.arrays import non_negative, numeric
 from qtomo_jax.storage.files import decode, read_bytes
@@ -159,7 +161,8 @@ def assemble(
     check_entries("the measured kets", len(kets), ports.shape[2] ** kets.shape[1], dim)
     measurement = from_kets(np.array([functools.reduce(np.kron, row) for row in ports]))
     if crosstalk is not None:
-        measurement = with_crosstalk(measurement, crosstalk[:outcomes])
+        # Its rows were scaled, so columns that nearly sum to one are no sign of rounding.
+        measurement = Crosstalk(built_in(measurement), crosstalk[:outcomes], None)
         conf.notes.append("Crosstalk is part of the model, with each row scaled to sum to one.")
     even = np.ptp(exposure) == 0 and exposure.all()
     return Data(

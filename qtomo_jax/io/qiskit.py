@@ -8,7 +8,7 @@ from qtomo_jax.io.calibration import Register, calibration_counts
 from qtomo_jax.io.options import ReadOptions, Selection
 from qtomo_jax.io.registers import Tally, count_of, register_bits
 from qtomo_jax.measurements.detectors import with_readout
-from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.data import Data, noted, replace
 
 OWN_READOUT = "The experiment's own readout calibration is part of the model."
 _BASES = "ZXY"
@@ -65,7 +65,7 @@ def read_circuits(circuits: list[Any], options: ReadOptions) -> Data:
     register = Register(len(data.measurement.dims), options.selection, "qiskit")
     calibration = calibration_counts(prepared, register)
     data = replace(data, measurement=with_readout(data.measurement, calibration=calibration))
-    return data._noted(OWN_READOUT)
+    return noted(data, OWN_READOUT)
 
 
 def prepared_counts(circuits: list[Any]) -> list[tuple[Any, Any, Any]]:

@@ -25,7 +25,7 @@ from qtomo_jax.io.readout import add_readout
 from qtomo_jax.io.settings import rewrite_polarisations
 from qtomo_jax.io.sources import Text, named_errors, opened
 from qtomo_jax.io.tables import read_counts, read_selected
-from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.data import Data, noted, replace, sources, with_sources
 from qtomo_jax.storage.files import FilePath, recorded_reads
 
 EXAMPLES = ("james2001",)
@@ -72,12 +72,12 @@ def read(
         with named_errors(name):
             data = _interpret(content, options, name)
         # A guessed encoding can only have changed names.
-        data = data._noted(*notes) if data.names or isinstance(content, Grid) else data
+        data = noted(data, *notes) if data.names or isinstance(content, Grid) else data
         if readout is not None:
             order = "qiskit" if find_circuits(content) else bit_order
             data = add_readout(data, readout, options, order)
-    earlier = source._sources if isinstance(source, Data) else {}
-    return replace(data, _checksums=earlier | checksums)
+    earlier = sources(source) if isinstance(source, Data) else {}
+    return with_sources(data, earlier | checksums)
 
 
 def example(name: str = "james2001") -> Data:
@@ -88,7 +88,7 @@ def example(name: str = "james2001") -> Data:
     """
     source = resources.files("qtomo_jax") / "examples" / f"{one_of('example', name, EXAMPLES)}.csv"
     with resources.as_file(source) as path:
-        return replace(read(path), names=(name,), _checksums={})
+        return with_sources(replace(read(path), names=(name,)), {})
 
 
 def _conf_beside(name: str) -> Path | None:
@@ -138,15 +138,14 @@ def _kwiat_text(content: Text, options: ReadOptions) -> Data:
     if not values and options.conf is None and (beside := _conf_beside(content.name)):
         options = dataclasses.replace(options, conf=beside)
         notes.append(f"The configuration was read from {beside.name}, beside the data.")
-    return kwiat.read_matrix(matrix, intensity, kwiat.Configuration.given(options, values))._noted(
-        *notes
-    )
+    configuration = kwiat.Configuration.given(options, values)
+    return noted(kwiat.read_matrix(matrix, intensity, configuration), *notes)
 
 
 def _table(grid: Grid, options: ReadOptions) -> Data:
     if (matrix := bare_matrix(grid)) is not None:
         data = kwiat.read_matrix(matrix, None, kwiat.Configuration.given(options))
-        return data._noted("The table has no header, and was read in the Kwiat library's layout.")
+        return noted(data, "The table has no header, and was read in the Kwiat library's layout.")
     columns = Columns(grid, options.decimal)
     if "expectation" in columns:
         options.refuse("expectation values")

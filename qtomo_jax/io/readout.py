@@ -32,8 +32,8 @@ def add_readout(data: Data, source: Any, options: ReadOptions, order: str) -> Da
         measurement = with_readout(ideal, **{kind: array})
     scope = "correlated" if array.shape[-1] > 2 else "for each qubit"
     notes = tuple(note for note in data.notes if note != OWN_READOUT)
-    return replace(data, measurement=measurement, notes=notes)._noted(
-        f"Readout errors are modelled, {scope}."
+    return replace(
+        data, measurement=measurement, notes=(*notes, f"Readout errors are modelled, {scope}.")
     )
 
 

@@ -12,10 +12,12 @@ from jaxtyping import Array, Bool, Complex, Float
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.maps import FunctionMap, LinearMap, Table
-from qtomo_jax.numerics.arrays import Flag, Numeric, is_traced
+from qtomo_jax.numerics.arrays import Flag, Numeric, as_flag
 from qtomo_jax.numerics.module import Module
 from qtomo_jax.numerics.packed import generic, pack, trace, unpack
-from qtomo_jax.numerics.precision import compiled, epsilon
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.programs import call_users, compiled
+from qtomo_jax.numerics.tracing import explained_errors
 from qtomo_jax.states.convert import State, measurable
 
 # How far a setting's effects may miss the identity: single-precision input passes.
@@ -52,16 +54,16 @@ class Measurement(Module):
         """tr(Eρ) for every effect, for one state or a batch."""
         matrix = measurable(rho, self.dim, "rho")
         check_entries("the probabilities", *matrix.shape[:-2], *self.shape)
-        return probabilities(self, matrix)
+        return born_rule(self, matrix)
 
     def effects(self) -> Complex[Array, "settings outcomes d d"]:
         """Every effect as a dense matrix. No estimator needs them."""
         check_entries("the dense effects", *self.shape, self.dim, self.dim)
-        return jnp.asarray(self._effects())
+        return jnp.asarray(built_in(self).dense_effects())
 
     def rank(self) -> int:
         """How many of the d² dimensions of the Hermitian matrices the effects span."""
-        rank = self._span(np.ones(self.shape, bool))
+        rank = built_in(self).span(np.ones(self.shape, bool))
         if rank is None:
             raise InputError(
                 f"the rank needs dense effects, which is beyond the limit of dimension "
@@ -81,52 +83,55 @@ class Measurement(Module):
         settings, outcomes = self.shape
         return f"{type(self).__name__}(dims={self.dims}, {settings=}, {outcomes=})"
 
-    def _linear_map(self) -> LinearMap:
-        return FunctionMap(self.dim, self.shape, eqx.Partial(type(self).apply, self))
 
-    def _effects(self) -> Numeric:
+class BuiltInMeasurement(Measurement):
+    """What the library asks of a measurement. `built_in` gives a user's own these methods too.
+
+    They stand here, and not on `Measurement`, so that they cannot clash with a user's fields.
+    """
+
+    @abc.abstractmethod
+    def to_linear_map(self) -> LinearMap:
+        """The real linear map that solvers evaluate."""
+
+    @abc.abstractmethod
+    def is_normalised(self) -> Flag:
+        """Whether each setting's effects sum to the identity."""
+
+    def apply(self, matrix: Complex[Array, "d d"]) -> Table:
+        linear_map = self.to_linear_map()
+        return linear_map.tabulate(linear_map(pack(jnp.asarray(matrix))))
+
+    def dense_effects(self) -> Numeric:
+        """`effects`, unchecked, and in NumPy where they are known without computing."""
         return _dense_effects(self)
 
-    def _is_normalised(self) -> Flag:
-        """Whether each setting's effects sum to the identity."""
-        with jax.ensure_compile_time_eval():
-            probe = jnp.asarray(unpack(generic(self.dim)) / self.dim)
-            error = jnp.abs(self.apply(probe).sum(-1) - trace(probe)).max()
-            normalised = error < NORMALISATION_TOLERANCE
-        return normalised if is_traced(normalised) else bool(normalised)
-
-    def _is_known_complete(self) -> bool:
+    def is_known_complete(self) -> bool:
+        """Whether the effects determine a state by construction, which spares a test."""
         return False
 
-    def _is_gaussian(self) -> bool:
-        return False
+    def records_counts(self) -> bool:
+        """False if each setting gives an expectation value with an error, in place of counts."""
+        return True
 
-    def _cartesian_radius(self) -> Numeric | None:
-        """For one qubit measured along x, y and z, the factor that shrinks its Bloch vector."""
-        return None
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed in building it, for the notes of any `Data`."""
+        return ()
 
-    def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
+    def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         """The rank of the measured effects, or None where that is too costly."""
         if self.dim > MAX_RANK_DIMENSION or measured.size * self.dim**2 > 2**26:
             return None
-        rows = pack(np.asarray(self._effects()))[measured].reshape(-1, self.dim**2)
+        rows = pack(np.asarray(self.dense_effects()))[measured].reshape(-1, self.dim**2)
         gram = rows.T @ rows if len(rows) > self.dim**2 else rows @ rows.T
         values = np.linalg.eigvalsh(gram)
         return int((values > 8 * self.dim * epsilon() * values.max(initial=0)).sum())
 
 
-class BuiltInMeasurement(Measurement):
-    """A measurement defined by its real linear map, from which `apply` follows."""
+class Wrapper(BuiltInMeasurement):
+    """A measurement made from another, whose subsystems and settings it keeps."""
 
-    def apply(self, matrix: Complex[Array, "d d"]) -> Table:
-        linear_map = self._linear_map()
-        return linear_map.tabulate(linear_map(pack(jnp.asarray(matrix))))
-
-
-class Imperfect(BuiltInMeasurement):
-    """An ideal measurement, as faulty detectors report it."""
-
-    ideal: Measurement
+    ideal: BuiltInMeasurement
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -139,34 +144,97 @@ class Imperfect(BuiltInMeasurement):
     def setting_label(self, index: int) -> str:
         return self.ideal.setting_label(index)
 
-    def _is_normalised(self) -> Flag:
-        return self.ideal._is_normalised()
+    def is_normalised(self) -> Flag:
+        return self.ideal.is_normalised()
 
-    def _is_gaussian(self) -> bool:
-        return self.ideal._is_gaussian()
+    def records_counts(self) -> bool:
+        return self.ideal.records_counts()
 
-
-def check_counting(measurement: Measurement, name: str = "measurement") -> None:
-    check_measurement(measurement, name)
-    if measurement._is_gaussian():
-        raise InputError(f"{name}: this acts on counts, not on expectation values")
+    def notes(self) -> tuple[str, ...]:
+        return self.ideal.notes()
 
 
-def check_measurement(measurement: object, name: str = "measurement") -> None:
+class UsersMeasurement(BuiltInMeasurement):
+    """A measurement that is known only by its `apply`."""
+
+    own: Measurement
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return self.own.dims
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.own.shape
+
+    def setting_label(self, index: int) -> str:
+        return self.own.setting_label(index)
+
+    def to_linear_map(self) -> LinearMap:
+        return FunctionMap(self.dim, self.shape, eqx.Partial(_apply_users, self.own))
+
+    def is_normalised(self) -> Flag:
+        return as_flag(self.identity_error() < NORMALISATION_TOLERANCE)
+
+    def identity_error(self) -> Numeric:
+        """About how far the effects of a setting miss the identity, as one probe matrix sees it."""
+        with jax.ensure_compile_time_eval(), explained_errors(_method_name(self.own)):
+            probe = jnp.asarray(unpack(generic(self.dim)) / self.dim)
+            table = _checked_table(self.own, self.own.apply(probe))
+            return jnp.abs(table.sum(-1) - trace(probe)).max()
+
+    def __repr__(self) -> str:
+        return repr(self.own)
+
+
+def built_in(measurement: object, name: str = "measurement") -> BuiltInMeasurement:
+    """Check that this is a measurement, and give it the methods that the library needs."""
     if not isinstance(measurement, Measurement):
         raise InputError(
             f"{name}: expected a Measurement, such as measurements.pauli(2) or "
             f"measurements.from_effects(...); got {type(measurement).__name__}"
         )
+    if isinstance(measurement, BuiltInMeasurement) and (
+        type(measurement).apply is BuiltInMeasurement.apply
+    ):
+        return measurement
+    return UsersMeasurement(measurement)
+
+
+def counting(measurement: object, name: str = "measurement") -> BuiltInMeasurement:
+    """`built_in`, where expectation values will not do."""
+    checked = built_in(measurement, name)
+    if not checked.records_counts():
+        raise InputError(f"{name}: this acts on counts, not on expectation values")
+    return checked
 
 
 @compiled
-def probabilities(measurement: Measurement, rho: Array) -> Array:
-    return jnp.vectorize(lambda one: measurement.apply(one), signature="(d,d)->(s,o)")(rho)
+def born_rule(measurement: Measurement, rho: Array) -> Array:
+    """tr(Eρ) for every effect, over any batch axes."""
+    apply = built_in(measurement).apply
+    return jnp.vectorize(lambda one: apply(one), signature="(d,d)->(s,o)")(rho)
 
 
 @compiled
 def _dense_effects(measurement: Measurement) -> Array:
     dim = measurement.dim
     basis = unpack(jnp.eye(dim**2).reshape(dim, dim, dim, dim))
-    return unpack(probabilities(measurement, basis).transpose(2, 3, 0, 1))
+    return unpack(born_rule(measurement, basis).transpose(2, 3, 0, 1))
+
+
+def _apply_users(own: Measurement, matrix: Array) -> Table:
+    return _checked_table(own, call_users(_method_name(own), type(own).apply, own, matrix))
+
+
+def _checked_table(own: Measurement, table: Table) -> Table:
+    if (shape := getattr(table, "shape", None)) != tuple(own.shape):
+        raise InputError(
+            f"{_method_name(own)}: expected it to return an array of the measurement's shape, "
+            f"{own.shape} for (settings, outcomes); got {shape or type(table).__name__}"
+        )
+    return table
+
+
+def _method_name(own: Measurement) -> str:
+    return f"{type(own).__name__}.apply"

@@ -10,24 +10,30 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import (
     NORMALISATION_TOLERANCE,
-    Imperfect,
     Measurement,
-    check_counting,
+    Wrapper,
+    counting,
 )
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, SubsetMap, Values
+from qtomo_jax.measurements.rounding import (
+    MOST_ROUNDING,
+    is_rounding,
+    rounding_notes,
+    without_rounding,
+)
 from qtomo_jax.measurements.tensor import Product, Subset
 from qtomo_jax.numerics.arrays import (
     Flag,
     Numeric,
+    as_flag,
     broadcast_batches,
     is_traced,
     namespace,
     non_negative,
+    select,
 )
 from qtomo_jax.numerics.packed import Packed
 
-# A matrix copied to three decimals still sums to one.
-_SUM_TOLERANCE = 5e-3
 _WORST_CONDITION = 1e6
 
 
@@ -48,7 +54,7 @@ def with_readout(
     >>> print(with_readout(pauli(1), [[0.98, 0.1], [0.02, 0.9]]).probabilities([0, 1])[2].round(6))
     [0.1 0.9]
     """
-    check_counting(measurement)
+    measurement = without_rounding(counting(measurement))
     if (confusion is None) == (calibration is None):
         raise InputError("give either confusion or calibration")
     name = "confusion" if calibration is None else "calibration"
@@ -69,9 +75,9 @@ def with_readout(
 
 def _check_readout(name: str, array: np.ndarray) -> None:
     sums = array.sum(-2, keepdims=True)
-    if name == "confusion" and abs(sums - 1).max() > _SUM_TOLERANCE:
+    if name == "confusion" and abs(sums - 1).max() > MOST_ROUNDING:
         hint = "; its rows do, so transpose it" * bool(
-            abs(array.sum(-1) - 1).max() <= _SUM_TOLERANCE
+            abs(array.sum(-1) - 1).max() <= MOST_ROUNDING
         )
         raise InputError(f"confusion: each column must sum to one{hint}")
     if not sums.all():
@@ -85,16 +91,16 @@ def with_crosstalk(measurement: Measurement, crosstalk: ArrayLike | list) -> Mea
 
     There may be fewer detectors than outcomes. Efficiencies alone go in `Data`'s exposure.
     """
-    check_counting(measurement)
+    measurement = without_rounding(counting(measurement))
     array = non_negative("crosstalk", crosstalk)
     if array.ndim != 2 or array.shape[1] != measurement.shape[1] or not array.size:
         wanted = f"(detectors, {measurement.shape[1]})"
         raise InputError(f"crosstalk: expected shape {wanted}, got {array.shape}")
-    return Crosstalk(measurement, array, None if is_traced(array) else bool(_is_lossless(array)))
-
-
-def _is_lossless(crosstalk: Numeric) -> Flag:
-    return abs(crosstalk.sum(0) - 1).max() < NORMALISATION_TOLERANCE
+    error = abs(array.sum(0) - 1).max()
+    if (rounded := is_rounding(error)) is not False:
+        array = array / select(rounded, array.sum(0), 1.0)
+    lossless = None if is_traced(error) else bool(error < MOST_ROUNDING)
+    return Crosstalk(measurement, array, lossless, rounding_notes(error))
 
 
 def accidentals(singles: ArrayLike | list, window: ArrayLike, time: ArrayLike | list) -> Numeric:
@@ -115,48 +121,56 @@ def accidentals(singles: ArrayLike | list, window: ArrayLike, time: ArrayLike | 
     return counts.prod(-1) * (gate / period) ** (counts.shape[-1] - 1)
 
 
-class Crosstalk(Imperfect):
-    crosstalk: Float[Array, "detectors outcomes"]
-    lossless: bool | None = eqx.field(static=True)  # None if built from traced values
+class Crosstalk(Wrapper):
+    crosstalk: Float[Array | np.ndarray, "detectors outcomes"]
+    lossless: bool | None = eqx.field(static=True)  # None if it is yet to be found out
+    own_notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.ideal.shape[0], len(self.crosstalk)
 
-    def _linear_map(self) -> LinearMap:
-        return _MixedMap(self.dim, self.shape, self.ideal._linear_map(), self.crosstalk)
+    def to_linear_map(self) -> LinearMap:
+        return _MixedMap(self.dim, self.shape, self.ideal.to_linear_map(), self.crosstalk)
 
-    def _is_normalised(self) -> Flag:
-        lossless = _is_lossless(self.crosstalk) if self.lossless is None else self.lossless
-        return lossless & self.ideal._is_normalised()
+    def is_normalised(self) -> Flag:
+        lossless = self.lossless
+        if lossless is None:
+            lossless = as_flag(abs(self.crosstalk.sum(0) - 1).max() < NORMALISATION_TOLERANCE)
+        return lossless & self.ideal.is_normalised()
+
+    def notes(self) -> tuple[str, ...]:
+        return (*self.ideal.notes(), *self.own_notes)
 
 
-class Readout(Imperfect):
+class Readout(Wrapper):
     confusion: Float[Array, "*qubits observed true"] | None
     calibration: Float[Array, "*qubits observed true"] | None
 
-    def _linear_map(self) -> LinearMap:
+    def to_linear_map(self) -> LinearMap:
         array: Numeric = self.calibration if self.confusion is None else self.confusion
         factors = array / array.sum(-2, keepdims=True)
         if array.ndim == 2:
             factors = [factors] * (1 if len(array) == self.shape[1] else len(self.dims))
         whole = self.ideal.whole if isinstance(self.ideal, Subset) else self.ideal
-        parts = whole._parts() if isinstance(whole, Product) else ()
+        parts = whole.parts() if isinstance(whole, Product) else ()
         if [part.shape[1] for part in parts] != [len(factor) for factor in factors]:
             matrix = functools.reduce(namespace(array).kron, factors)
-            return _MixedMap(self.dim, self.shape, self.ideal._linear_map(), matrix)
+            return _MixedMap(self.dim, self.shape, self.ideal.to_linear_map(), matrix)
         einsum, pairs = namespace(self).einsum, zip(factors, parts, strict=True)
-        product = KroneckerMap([einsum("ij,sjab->siab", x, part._effects()) for x, part in pairs])
+        product = KroneckerMap(
+            [einsum("ij,sjab->siab", x, part.dense_effects()) for x, part in pairs]
+        )
         if isinstance(self.ideal, Subset):
             return SubsetMap(self.dim, self.shape, product, self.ideal.settings)
         return product
 
-    def _is_known_complete(self) -> bool:
-        return self.ideal._is_known_complete()
+    def is_known_complete(self) -> bool:
+        return self.ideal.is_known_complete()
 
-    def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
+    def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         whole_settings = (measured.any(1) == measured.all(1)).all()
-        return self.ideal._span(measured) if whole_settings else super()._span(measured)
+        return self.ideal.span(measured) if whole_settings else super().span(measured)
 
 
 class _MixedMap(LinearMap):

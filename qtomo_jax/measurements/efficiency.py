@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.measurements.base import Imperfect, Measurement, check_measurement
+from qtomo_jax.measurements.base import Measurement, Wrapper, built_in
 from qtomo_jax.measurements.maps import LinearMap, Table, Values
+from qtomo_jax.measurements.rounding import without_rounding
 from qtomo_jax.numerics.arrays import Numeric, first, is_traced, numeric
 from qtomo_jax.numerics.packed import Packed
 from qtomo_jax.states.convert import Rho, State, measurable
@@ -25,7 +26,7 @@ def with_efficiency(measurement: Measurement, efficiency: ArrayLike | list) -> "
     >>> print(with_efficiency(pauli(1), 0.8).probabilities([1, 0])[2].round(6))
     [0.9 0.1]
     """
-    check_measurement(measurement)
+    measurement = without_rounding(built_in(measurement))
     eta, count = numeric("efficiency", efficiency, real=True), len(measurement.dims)
     if eta.shape not in ((), (count,)):
         raise InputError(f"efficiency: expected one number or {count}, got shape {eta.shape}")
@@ -34,7 +35,7 @@ def with_efficiency(measurement: Measurement, efficiency: ArrayLike | list) -> "
     return Depolarised(measurement, eta)
 
 
-class Depolarised(Imperfect):
+class Depolarised(Wrapper):
     efficiency: Float[Array, "*subsystems"]
 
     def as_measured(self, rho: State) -> Rho:
@@ -42,19 +43,15 @@ class Depolarised(Imperfect):
         matrix = measurable(rho, self.dim, "rho")
         return _depolarise(jnp.asarray(matrix), self.dims, self.efficiency)
 
-    def _linear_map(self) -> LinearMap:
-        ideal = self.ideal._linear_map()
+    def to_linear_map(self) -> LinearMap:
+        ideal = self.ideal.to_linear_map()
         return _DepolarisedMap(self.dim, self.shape, ideal, self.efficiency, self.dims)
 
-    def _is_known_complete(self) -> bool:
-        return self.ideal._is_known_complete()
+    def is_known_complete(self) -> bool:
+        return self.ideal.is_known_complete()
 
-    def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
-        return self.ideal._span(measured)
-
-    def _cartesian_radius(self) -> Numeric | None:
-        radius = self.ideal._cartesian_radius()
-        return None if radius is None else radius * self.efficiency.reshape(())
+    def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
+        return self.ideal.span(measured)
 
 
 class _DepolarisedMap(LinearMap):

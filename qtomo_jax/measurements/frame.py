@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement
+from qtomo_jax.measurements.base import Measurement, Wrapper, built_in
 from qtomo_jax.measurements.maps import SMALL_DIMENSION, LinearMap, MatrixMap, SubsetMap, Values
-from qtomo_jax.numerics.arrays import Flag, Numeric, select
+from qtomo_jax.numerics.arrays import Flag, Numeric, frozen, select
 from qtomo_jax.numerics.conjugate_gradient import Operator, Solved, conjugate_gradient
 from qtomo_jax.numerics.packed import Packed, generic
 from qtomo_jax.numerics.precision import epsilon
@@ -16,52 +16,43 @@ from qtomo_jax.numerics.precision import epsilon
 Weights: TypeAlias = Float[Array, " effects"]
 
 _ROUGH_STEPS = 8
+_ROUGH_RESIDUAL = 0.01
 
 
-class Frame(BuiltInMeasurement):
+class Frame(Wrapper):
     """What a whole batch shares, worked out once in compiled code and outside the batch's loop."""
 
-    source: Measurement
     linear_map: LinearMap
     dual: LinearMap | None
-    normalised: Flag
     uniform: Values  # the probabilities of I/d
     complete: Flag
+    softness: Float[Array, ""]  # the `sensitivity` at equal weights
 
-    def __init__(self, source: Measurement) -> None:
-        linear_map = source._linear_map()
+    def __init__(self, measurement: Measurement) -> None:
+        source = self.ideal = built_in(measurement)
+        linear_map = source.to_linear_map()
         if isinstance(linear_map, SubsetMap) and source.dim <= SMALL_DIMENSION:
             linear_map = MatrixMap(source.dim, source.shape, linear_map.matrix())
-        self.source, self.linear_map, self.dual = source, linear_map, linear_map.dual()
-        self.normalised = source._is_normalised()
+        self.linear_map, self.dual = linear_map, linear_map.dual()
         self.uniform = linear_map(_opaque(jnp.eye(source.dim) / source.dim))
         everything = jnp.ones_like(self.uniform)
-        self.complete = source._is_known_complete() or _spans(linear_map, self.dual, everything)
+        self.complete = source.is_known_complete() or _spans(linear_map, self.dual, everything)
+        probe = _opaque(generic(source.dim))
+        self.softness = (
+            _sensitivity(frozen(linear_map), None, everything)
+            if self.dual is None
+            else jnp.linalg.norm(_preconditioner(frozen(self.dual))(probe)) / jnp.linalg.norm(probe)
+        )
 
-    @property
-    def dims(self) -> tuple[int, ...]:
-        return self.source.dims
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.source.shape
-
-    def _linear_map(self) -> LinearMap:
+    def to_linear_map(self) -> LinearMap:
         return self.linear_map
-
-    def _is_normalised(self) -> Flag:
-        return self.normalised
-
-    def _is_gaussian(self) -> bool:
-        return self.source._is_gaussian()
-
-    def _cartesian_radius(self) -> Numeric | None:
-        return self.source._cartesian_radius()
 
     def spans(self, measured: Bool[Array, "settings #outcomes"]) -> Bool[Array, ""]:
         """Whether the measured effects determine a state."""
-        if self._cartesian_radius() is not None and measured.shape[1] == 1:
-            return measured.all()
+        settings, outcomes = self.shape
+        minimal = self.complete is True and settings * (outcomes - 1) == self.dim**2 - 1
+        if minimal and measured.shape[1] == 1 and self.is_normalised() is True:
+            return measured.all()  # there is no setting to spare
         partial = ~measured.all()
 
         def probe() -> Array:
@@ -81,10 +72,20 @@ class Frame(BuiltInMeasurement):
             change = conjugate_gradient(normal, target, max_steps=_ROUGH_STEPS).solution
         return jnp.eye(self.dim) / self.dim + change
 
-    def inverse(self, values: Values, weights: Weights, unit_trace: Flag, spans: Flag) -> Solved:
-        """The matrix of least Σ weight · (tr(E·matrix) − value)², and of least norm among those."""
+    def sensitivity(self, weights: Weights) -> Float[Array, ""]:
+        """How far a unit error in the gradient of ½ Σ weight · tr(E·matrix)² moves its minimum.
+
+        It is infinite where the working precision cannot tell.
+        """
+        return _sensitivity(self.linear_map, self.dual, weights)
+
+    def inverse(self, values: Values, weights: Weights, trace: Numeric, spans: Flag) -> Solved:
+        """The matrix of least Σ weight · (tr(E·matrix) − value)², and of least norm among those.
+
+        `trace` is 1 to hold the trace at one, and 0 to leave it free.
+        """
         dim, linear_map = self.dim, self.linear_map
-        centre = select(unit_trace, 1.0, 0.0) * jnp.eye(dim) / dim
+        centre = trace * jnp.eye(dim) / dim
         weights = weights / jax.lax.stop_gradient(weights.max())
         normal, inverse_normal = _normal(linear_map, weights), _preconditioner(self.dual)
 
@@ -136,6 +137,19 @@ def _normal(linear_map: LinearMap, weights: Weights) -> Operator:
 
 def _preconditioner(dual: LinearMap | None) -> Operator:
     return (lambda matrix: matrix) if dual is None else (lambda matrix: dual.adjoint(dual(matrix)))
+
+
+def _sensitivity(linear_map: LinearMap, dual: LinearMap | None, weights: Weights) -> Array:
+    probe = _opaque(generic(linear_map.dim))
+    solution, residual = conjugate_gradient(
+        _normal(linear_map, weights),
+        probe,
+        max_steps=_step_limit(linear_map.dim),
+        preconditioner=_preconditioner(dual),
+        tolerance=_ROUGH_RESIDUAL / linear_map.dim,
+    )
+    size = jnp.linalg.norm(solution) / jnp.linalg.norm(probe)
+    return jnp.where(residual <= _ROUGH_RESIDUAL / linear_map.dim, size, jnp.inf)
 
 
 def _spans(

@@ -20,14 +20,14 @@ _DIGITS = str.maketrans("IXYZ", "0123")
 
 
 class Observables(BuiltInMeasurement):
-    """Outcome 0 is the eigenvalue +1. If `gaussian`, a total of N stands for an error of 1/√N."""
+    """Outcome 0 is the eigenvalue +1. If it `has_errors`, a total N stands for an error 1/√N."""
 
     strings: Int[Array, " settings"]
     qubits: int = eqx.field(static=True)
-    gaussian: bool = eqx.field(static=True)
+    has_errors: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, labels: Sequence[str], gaussian: bool) -> "Observables":
+    def of(cls, labels: Sequence[str], has_errors: bool) -> "Observables":
         if isinstance(labels, str) or not len(labels):
             raise InputError(f'labels: expected a list such as ["XI", "ZZ"], got {labels!r}')
         qubits = check_qubits(len(str(labels[0])), "labels")
@@ -37,7 +37,7 @@ class Observables(BuiltInMeasurement):
                     f"labels: expected {qubits} of I, X, Y, Z, not all I; got {label!r}"
                 )
         strings = np.array([int(label.upper().translate(_DIGITS), 4) for label in labels])
-        return cls(strings, qubits, gaussian)  # pyright: ignore[reportArgumentType]
+        return cls(strings, qubits, has_errors)  # pyright: ignore[reportArgumentType]
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -50,17 +50,17 @@ class Observables(BuiltInMeasurement):
     def setting_label(self, index: int) -> str:
         return string_label(int(self.strings[index]), self.qubits)
 
-    def _linear_map(self) -> LinearMap:
+    def to_linear_map(self) -> LinearMap:
         every = KroneckerMap([PAULIS[:, None]] * self.qubits)
         return _StringMap(self.dim, self.shape, every, self.strings)
 
-    def _is_normalised(self) -> Flag:
+    def is_normalised(self) -> Flag:
         return True
 
-    def _is_gaussian(self) -> bool:
-        return self.gaussian
+    def records_counts(self) -> bool:
+        return not self.has_errors
 
-    def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int:
+    def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int:
         return 1 + len(np.unique(np.asarray(self.strings)[measured.any(1)]))
 
 

@@ -71,10 +71,10 @@ class _Projectors(BuiltInMeasurement):
     @abc.abstractmethod
     def _kets(self) -> Numeric: ...
 
-    def _effects(self) -> Numeric:
+    def dense_effects(self) -> Numeric:
         return projector(self._kets())
 
-    def _linear_map(self) -> LinearMap:
+    def to_linear_map(self) -> LinearMap:
         return ket_map(self._kets())
 
 
@@ -101,7 +101,7 @@ class Filters(_Projectors):
     def _kets(self) -> Numeric:
         return letter_kets(self.letters, self.right)[:, None]
 
-    def _is_normalised(self) -> Flag:
+    def is_normalised(self) -> Flag:
         return False
 
 
@@ -117,7 +117,7 @@ class Waveplates(_Projectors):
     def shape(self) -> tuple[int, int]:
         return self.angles.shape[0], self.dim if self.both_ports else 1
 
-    def _is_normalised(self) -> Flag:
+    def is_normalised(self) -> Flag:
         return self.both_ports
 
     def _kets(self) -> Numeric:

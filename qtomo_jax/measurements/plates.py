@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.measurements.base import Measurement, probabilities
+from qtomo_jax.measurements.base import Measurement, born_rule, built_in
 from qtomo_jax.measurements.optics import Waveplates, waveplates
 from qtomo_jax.numerics.packed import generic, unpack
 
@@ -23,7 +23,7 @@ def as_waveplates(measurement: Measurement) -> Measurement:
         angles = [_STANDARD[_letters(measurement, photon)] for photon in range(photons)]
         plates = waveplates(np.hstack(angles), both_ports=measurement.shape[1] > 1)
         probe = unpack(generic(dim)) / dim
-        if np.allclose(probabilities(plates, probe), probabilities(measurement, probe), atol=1e-3):
+        if np.allclose(born_rule(plates, probe), born_rule(measurement, probe), atol=1e-3):
             return plates
     raise InputError(
         "an angle error needs the waveplates' angles, or settings among H, V, D, A, R and L"
@@ -33,5 +33,5 @@ def as_waveplates(measurement: Measurement) -> Measurement:
 def _letters(measurement: Measurement, photon: int) -> np.ndarray:
     """For each setting, the standard polarisation that its first outcome passes best."""
     before, after = np.eye(2**photon), np.eye(measurement.dim // 2 ** (photon + 1))
-    probes = np.kron(np.kron(before, waveplates(_STANDARD)._effects()[:, 0]), after)
-    return np.asarray(probabilities(measurement, probes))[..., 0].argmax(0)
+    probes = np.kron(np.kron(before, built_in(waveplates(_STANDARD)).dense_effects()[:, 0]), after)
+    return np.asarray(born_rule(measurement, probes))[..., 0].argmax(0)

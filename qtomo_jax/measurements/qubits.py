@@ -65,16 +65,16 @@ class _CompleteQubit(BuiltInMeasurement):
         settings, outcomes, _ = self._directions().shape
         return settings, outcomes
 
-    def _effects(self) -> Numeric:
+    def dense_effects(self) -> Numeric:
         return (PAULIS[0] + np.tensordot(self._directions(), PAULIS[1:], 1)) / self.shape[1]
 
-    def _linear_map(self) -> LinearMap:
-        return KroneckerMap([self._effects()])
+    def to_linear_map(self) -> LinearMap:
+        return KroneckerMap([self.dense_effects()])
 
-    def _is_normalised(self) -> Flag:
+    def is_normalised(self) -> Flag:
         return True
 
-    def _is_known_complete(self) -> bool:
+    def is_known_complete(self) -> bool:
         return True
 
 
@@ -105,15 +105,18 @@ class Pauli(Product):
     def shape(self) -> tuple[int, int]:
         return 3**self.qubits, 2**self.qubits
 
-    def _parts(self) -> tuple[Measurement, ...]:
+    def parts(self) -> tuple[BuiltInMeasurement, ...]:
         return (_Axes(),) * self.qubits
 
-    def _cartesian_radius(self) -> float | None:
-        return 1.0 if self.qubits == 1 else None
+    def is_normalised(self) -> Flag:
+        return True
 
-    def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
+    def notes(self) -> tuple[str, ...]:
+        return ()
+
+    def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         if (measured.any(1) != measured.all(1)).any():
-            return super()._span(measured)
+            return super().span(measured)
         # A setting reveals each Pauli string that has its letter or I on every qubit.
         seen = measured[:, 0].reshape([3] * self.qubits)
         for axis in range(self.qubits):

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Int
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_dimension, check_entries
-from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, check_counting
+from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, counting
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, SubsetMap
+from qtomo_jax.measurements.rounding import without_rounding
 from qtomo_jax.numerics.arrays import Flag, Numeric, namespace
 
 
@@ -26,10 +27,10 @@ def tensor_product(*factors: Measurement) -> Measurement:
     """
     if not factors:
         raise InputError("factors: expected at least one measurement")
-    parts: list[Measurement] = []
+    parts: list[BuiltInMeasurement] = []
     for factor in factors:
-        check_counting(factor, "factors")
-        parts += factor._parts() if isinstance(factor, Product) else [factor]
+        part = without_rounding(counting(factor, "factors"))
+        parts += part.parts() if isinstance(part, Product) else [part]
     product = TensorProduct(tuple(parts))
     check_dimension(product.dim, "factors")
     check_entries("one table of counts", *product.shape)
@@ -38,52 +39,58 @@ def tensor_product(*factors: Measurement) -> Measurement:
 
 class Product(BuiltInMeasurement):
     @abc.abstractmethod
-    def _parts(self) -> tuple[Measurement, ...]: ...
+    def parts(self) -> tuple[BuiltInMeasurement, ...]:
+        """The factors, none of them a product itself."""
+
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(note for part in self.parts() for note in part.notes()))
 
     @property
     def dims(self) -> tuple[int, ...]:
-        return tuple(dim for part in self._parts() for dim in part.dims)
+        return tuple(dim for part in self.parts() for dim in part.dims)
 
     @property
     def shape(self) -> tuple[int, int]:
-        settings, outcomes = zip(*(part.shape for part in self._parts()), strict=True)
+        settings, outcomes = zip(*(part.shape for part in self.parts()), strict=True)
         return math.prod(settings), math.prod(outcomes)
 
     def setting_label(self, index: int) -> str:
-        parts = self._parts()
+        parts = self.parts()
         places = np.unravel_index(index, [part.shape[0] for part in parts])
         return "".join(part.setting_label(int(i)) for part, i in zip(parts, places, strict=True))
 
-    def _linear_map(self) -> LinearMap:
-        return KroneckerMap([part._effects() for part in self._parts()])
+    def to_linear_map(self) -> LinearMap:
+        return KroneckerMap([part.dense_effects() for part in self.parts()])
 
-    def _effects(self) -> Numeric:
-        return functools.reduce(namespace(self).kron, [part._effects() for part in self._parts()])
+    def dense_effects(self) -> Numeric:
+        return functools.reduce(
+            namespace(self).kron, [part.dense_effects() for part in self.parts()]
+        )
 
-    def _is_normalised(self) -> Flag:
-        return functools.reduce(operator.and_, [part._is_normalised() for part in self._parts()])
+    def is_normalised(self) -> Flag:
+        return functools.reduce(operator.and_, [part.is_normalised() for part in self.parts()])
 
-    def _is_known_complete(self) -> bool:
-        return all(part._is_known_complete() for part in self._parts())
+    def is_known_complete(self) -> bool:
+        return all(part.is_known_complete() for part in self.parts())
 
-    def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
+    def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         if not measured.all():
-            return super()._span(measured)
-        ranks = [part._span(np.ones(part.shape, bool)) for part in self._parts()]
+            return super().span(measured)
+        ranks = [part.span(np.ones(part.shape, bool)) for part in self.parts()]
         return None if None in ranks else math.prod(rank or 0 for rank in ranks)
 
 
 class TensorProduct(Product):
-    factors: tuple[Measurement, ...]
+    factors: tuple[BuiltInMeasurement, ...]
 
-    def _parts(self) -> tuple[Measurement, ...]:
+    def parts(self) -> tuple[BuiltInMeasurement, ...]:
         return self.factors
 
 
 class Subset(BuiltInMeasurement):
     """Chosen settings of another measurement, in any order, repeats allowed."""
 
-    whole: Measurement
+    whole: BuiltInMeasurement
     settings: Int[Array, " settings"]
 
     @property
@@ -97,13 +104,13 @@ class Subset(BuiltInMeasurement):
     def setting_label(self, index: int) -> str:
         return self.whole.setting_label(int(self.settings[index]))
 
-    def _linear_map(self) -> LinearMap:
-        return SubsetMap(self.dim, self.shape, self.whole._linear_map(), self.settings)
+    def to_linear_map(self) -> LinearMap:
+        return SubsetMap(self.dim, self.shape, self.whole.to_linear_map(), self.settings)
 
-    def _is_normalised(self) -> Flag:
-        return self.whole._is_normalised()
+    def is_normalised(self) -> Flag:
+        return self.whole.is_normalised()
 
-    def _span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
+    def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         within = np.zeros(self.whole.shape, bool)
         np.logical_or.at(within, np.asarray(self.settings), measured)
-        return self.whole._span(within)
+        return self.whole.span(within)

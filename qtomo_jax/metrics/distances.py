@@ -16,7 +16,8 @@ from qtomo_jax.numerics.hermitian import (
 )
 from qtomo_jax.numerics.linalg import svd, svdvals
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.precision import compiled, epsilon, full_precision
+from qtomo_jax.numerics.precision import epsilon, full_precision
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import (
     Rho,
     State,

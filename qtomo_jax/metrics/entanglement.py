@@ -10,11 +10,19 @@ from jax.scipy.special import entr
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.metrics.guards import Figure, if_positive, snap
-from qtomo_jax.numerics.arrays import with_value
-from qtomo_jax.numerics.hermitian import compose, inner, on_positive, square_root, trace_function
+from qtomo_jax.numerics.arrays import or_one, with_value
+from qtomo_jax.numerics.hermitian import (
+    compose,
+    inner,
+    matrix_function,
+    on_positive,
+    square_root,
+    trace_function,
+)
 from qtomo_jax.numerics.linalg import svd, svdvals
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.precision import compiled, epsilon, full_precision
+from qtomo_jax.numerics.precision import epsilon, full_precision
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
 from qtomo_jax.states.subsystems import Subsystems, resolve_dims, transposed
 
@@ -81,10 +89,19 @@ def _excess_jvp(primals: tuple[Rho], tangents: tuple[Rho]) -> tuple[Figure, Figu
     # Each positive singular value moves smoothly with all of ρ, where √ρ does not.
     root = square_root(primals[0])
     flipped = _SPIN_FLIP.astype(root.dtype) @ root.conj()
-    _, values, right = svd(root @ flipped)
+    _, values, right = svd(jax.lax.stop_gradient(root @ flipped))
     inverse = on_positive(jnp.reciprocal)(jnp.where(values > 32 * epsilon(values), values, 0))
-    gradient = compose(inverse * np.array([1, -1, -1, -1], np.int8), flipped @ dagger(right))
+    exact = compose(inverse * np.array([1, -1, -1, -1], np.int8), flipped @ dagger(right))
+    # Squaring loses small singular values, so this form supplies only the higher derivatives.
+    between = or_one(values[..., :2].mean(-1))[..., None, None]
+    squares = dagger(flipped) @ primals[0] @ flipped / between**2
+    smooth = flipped @ matrix_function(_signed_inverse_root, squares) @ dagger(flipped) / between
+    gradient = with_value(smooth, exact)
     return _excess(primals[0]), inner(gradient, tangents[0])
+
+
+def _signed_inverse_root(x: Figure) -> Figure:
+    return jnp.where(x > 1, 1, -1) * on_positive(jax.lax.rsqrt)(x)
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ from qtomo_jax.numerics.arrays import broadcast_batches
 from qtomo_jax.numerics.hermitian import drop_rounding, inner, on_positive
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import dagger, pack, unpack
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix, as_operator
 
 

@@ -9,7 +9,7 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.metrics.guards import Figure, if_positive, snap
 from qtomo_jax.numerics.arrays import with_value
 from qtomo_jax.numerics.hermitian import inner, on_positive, trace_function
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,7 +12,7 @@ from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.data import Data, replace
 from qtomo_jax.numerics import batching
 from qtomo_jax.numerics.arrays import is_traced
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
 
 R = TypeVar("R")
 
@@ -19,6 +20,7 @@ _TABLES = ("counts", "exposure", "background")
 # Counts × passes in one block of a long batch: a fraction of a second.
 _BLOCK_WORK = 2**23
 _OVERHEAD_ENTRIES = 64
+_REDONE_AT_ONCE = 8
 
 
 def effort(data: Data) -> int:
@@ -68,6 +70,37 @@ def map_data_sets(
 
     results = batching.map_blocks(block, members, batching.block_size(work(data, passes)), label)
     return batching.restore_batch(results, batch)
+
+
+def redo_members(
+    function: Callable[[Data, Any], R], results: R, chosen: np.ndarray, data: Data, matrices: Any
+) -> R:
+    """`results`, with the chosen data sets' replaced by `function(those, their matrices)`."""
+    batch = data.batch_shape
+    if not batch:
+        return function(data, matrices)
+    places = np.flatnonzero(chosen)
+    # Groups of one size share one compiled program, however many there are.
+    size = min(chosen.size, _REDONE_AT_ONCE)
+    groups = [
+        np.unravel_index(x, batch) for x in np.resize(places, (-(-len(places) // size), size))
+    ]
+
+    def redo(group: tuple[np.ndarray, ...]) -> R:
+        if matrices is None or matrices.ndim == 2:
+            return function(data[group], matrices)
+        return function(data[group], np.broadcast_to(matrices, batch + matrices.shape[-2:])[group])
+
+    def merged(old: Any, *new: Any) -> Any:
+        whole = np.array(old)
+        for group, part in zip(groups, new, strict=True):
+            whole[group] = part
+        return jax.device_put(whole, old.sharding if old.committed else None)
+
+    first = redo(groups[0])  # compiles once, before the threads start
+    return jax.tree.map(
+        merged, results, first, *batching.map_threads(redo, groups[1:], "Hard fits")
+    )
 
 
 def framed(data: Data) -> Data:

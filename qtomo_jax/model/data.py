@@ -1,6 +1,7 @@
 """Counts, together with the measurement that gave them."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qtomo_jax.errors import InputError, one_of
-from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.errors import FitWarning, InputError
+from qtomo_jax.measurements.base import Measurement, built_in
+from qtomo_jax.noise.base import NoiseModel
+from qtomo_jax.noise.choice import CONTRADICTED, choose, contradiction
 from qtomo_jax.numerics.arrays import (
-    Flag,
     Numeric,
     broadcast_batches,
     first,
@@ -32,7 +34,9 @@ class Data(Module, metaclass=SelfChecking):
 
     Expected counts are rate × exposure × probability + background. If each setting's effects sum
     to the identity, and its outcomes share one exposure, the counts are multinomial given that
-    setting's total. Otherwise they are Poisson, with one unknown rate that is fitted.
+    setting's total. Otherwise they are Poisson, with one unknown rate that is fitted; if the
+    settings' totals contradict that, a fit warns of it. `likelihood` names the model that was
+    chosen, and `noise` holds it.
 
     Args:
         measurement: What was measured.
@@ -54,7 +58,7 @@ class Data(Module, metaclass=SelfChecking):
     counts: Float[Array, "*batch settings outcomes"]
     exposure: Float[Array, "*#batch #settings #outcomes"] | None
     background: Float[Array, "*#batch #settings #outcomes"] | None
-    _poisson: bool = eqx.field(static=True)
+    noise: NoiseModel
     names: tuple[str, ...] | None = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
 
@@ -69,23 +73,27 @@ class Data(Module, metaclass=SelfChecking):
         names: Sequence[str] | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        check_measurement(measurement)
-        table = _as_counts(counts, measurement.shape)
-        times = checked_exposure(exposure, table.shape, likelihood)
-        noise = per_count("background", background, table.shape)
+        table = _as_counts(counts, built_in(measurement).shape)
+        noise, measurement, times = choose(
+            measurement, per_count("exposure", exposure, table.shape), likelihood
+        )
         if times is not None and not is_traced(table, times):
             unexposed = (times == 0) & (table != 0)
             if unexposed.any():
                 raise InputError(f"counts: got {first(table, unexposed)}, where the exposure is 0")
+        notes = (notes,) if isinstance(notes, str) else tuple(notes)
+        notes += tuple(x for x in built_in(measurement).notes() if x not in notes)
         vars(self).update(
             measurement=measurement,
             counts=table,
             exposure=times,
-            background=noise,
-            _poisson=needs_poisson(measurement, times, likelihood),
+            background=per_count("background", background, table.shape),
+            noise=noise,
             names=None if names is None else tuple(str(name) for name in names),
-            notes=(notes,) if isinstance(notes, str) else tuple(notes),
+            notes=notes,
         )
+        if likelihood is None and (doubt := contradiction(noise, measurement, self)):
+            vars(self)["notes"] += (doubt,) * (doubt not in notes)
         if names is not None and len(names) != (size := math.prod(table.shape[:-2])):
             raise InputError(f"names: expected one for each of {size} data sets, got {len(names)}")
 
@@ -96,9 +104,7 @@ class Data(Module, metaclass=SelfChecking):
     @property
     def likelihood(self) -> str:
         """Which model the counts follow: "multinomial", "poisson" or "gaussian"."""
-        if is_gaussian(self):
-            return "gaussian"
-        return "multinomial" if is_multinomial(self) else "poisson"
+        return self.noise.name
 
     def __getitem__(self, index: Any) -> "Data":
         """Members of the batch."""
@@ -121,20 +127,12 @@ class Data(Module, metaclass=SelfChecking):
             names=self.names and tuple(self.names[place] for place in np.ravel(places)),
         )
 
-    @property
-    def _sources(self) -> dict[str, str]:
-        """The SHA-256 of each file that was read. Not a field, or each file would compile anew."""
-        return vars(self).get("_checksums", {})
-
-    def _noted(self, *notes: str) -> "Data":
-        return replace(self, notes=(*self.notes, *notes))
-
     def __repr__(self) -> str:
         parts = [repr(self.measurement)]
         if self.batch_shape:
             parts.append(f"batch {self.batch_shape}")
         if not is_traced(self):
-            parts += [f"{float(self.counts.sum()):,.10g} counts"] * (not is_gaussian(self))
+            parts += [f"{float(self.counts.sum()):,.10g} counts"] * self.noise.counts_events
             parts.append(self.likelihood)
         return f"Data({', '.join(parts)})"
 
@@ -144,6 +142,30 @@ def replace(data: Data, **changes: Any) -> Data:
     copy = object.__new__(Data)
     vars(copy).update(vars(data), **changes)
     return copy
+
+
+def noted(data: Data, *notes: str) -> Data:
+    return replace(data, notes=(*data.notes, *notes))
+
+
+def doubts(data: Data) -> list[str]:
+    """The notes that make any result from these counts suspect."""
+    return [note for note in data.notes if note.startswith(CONTRADICTED)]
+
+
+def warn_of_doubts(data: Data, stacklevel: int) -> None:
+    for doubt in doubts(data):
+        warnings.warn(doubt, FitWarning, stacklevel=stacklevel + 1)
+
+
+def sources(data: Data) -> dict[str, str]:
+    """The SHA-256 of each file that the counts were read from."""
+    return vars(data).get("_checksums", {})
+
+
+def with_sources(data: Data, checksums: dict[str, str]) -> Data:
+    # Not a field, or each file would compile anew.
+    return replace(data, _checksums=checksums)
 
 
 def unlabelled(data: Data) -> Data:
@@ -173,36 +195,6 @@ def state_for(data: Data, state: State, name: str, *, positive: bool = False) ->
     return matrix
 
 
-def is_multinomial(data: Data) -> Flag:
-    return False if data._poisson else data.measurement._is_normalised()
-
-
-def is_gaussian(data: Data) -> bool:
-    """Whether the counts stand for expectation values e with errors σ: (1 ± e)/2σ² of them."""
-    return data.measurement._is_gaussian()
-
-
-def cartesian_radius(data: Data) -> Numeric | None:
-    """The efficiency, if these are plain binomial counts of a qubit along x, y and z."""
-    plain = not data._poisson and data.background is None
-    return data.measurement._cartesian_radius() if plain else None
-
-
-def needs_poisson(measurement: Measurement, exposure: Numeric, likelihood: str | None) -> bool:
-    """Whether the caller or the exposure rules out the multinomial model."""
-    uneven = exposure is not None and exposure.shape[-1] > 1
-    if likelihood is None:
-        return uneven
-    if one_of("likelihood", likelihood, ("multinomial", "poisson")) == "poisson":
-        return True
-    if uneven or measurement._is_normalised() is False:
-        raise InputError(
-            "likelihood: multinomial counts need settings whose effects sum to the identity and "
-            "whose outcomes share one exposure"
-        )
-    return False
-
-
 def per_count(name: str, value: ArrayLike | list | None, shape: tuple[int, ...]) -> Numeric:
     """An exposure or background with two or more axes, which broadcasts to counts of `shape`."""
     if value is None:
@@ -220,15 +212,6 @@ def per_count(name: str, value: ArrayLike | list | None, shape: tuple[int, ...])
             f"that broadcasts to the counts' shape {shape}; got shape {given}"
         )
     return array
-
-
-def checked_exposure(
-    value: ArrayLike | list | None, shape: tuple[int, ...], likelihood: str | None
-) -> Numeric:
-    """Outcomes with equal exposures share one, which leaves the multinomial model open."""
-    array = per_count("exposure", value, shape)
-    may_merge = likelihood != "poisson" and isinstance(array, np.ndarray)
-    return array[..., :1] if may_merge and (array == array[..., :1]).all() else array
 
 
 def _as_counts(counts: ArrayLike | list, shape: tuple[int, int]) -> Numeric:

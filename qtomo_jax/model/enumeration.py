@@ -9,9 +9,11 @@ from jaxtyping import ArrayLike, Int
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import MAX_OUTCOMES, check_entries
-from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.measurements.base import Measurement, built_in
+from qtomo_jax.measurements.rounding import without_rounding
 from qtomo_jax.model.data import Data
-from qtomo_jax.model.simulation import check_whole_shots, per_setting
+from qtomo_jax.model.simulation import per_setting
+from qtomo_jax.noise.multinomial import check_whole_shots
 
 
 def enumerate_outcomes(measurement: Measurement, shots: ArrayLike | list) -> Data:
@@ -42,8 +44,7 @@ def enumerate_outcomes(measurement: Measurement, shots: ArrayLike | list) -> Dat
 
 def whole_totals(measurement: Measurement, shots: ArrayLike | list) -> list[int]:
     """The shots of each setting of a multinomial experiment."""
-    check_measurement(measurement)
-    if measurement._is_normalised() is False:
+    if without_rounding(built_in(measurement)).is_normalised() is False:
         raise InputError(
             "measurement: enumeration needs settings whose effects sum to the identity; Poisson "
             "counts have no upper limit"

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from jaxtyping import ArrayLike
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.observables import Observables
 from qtomo_jax.model.data import Data
-from qtomo_jax.numerics.arrays import broadcast_batches, is_traced, namespace, non_negative, numeric
+from qtomo_jax.noise.gaussian import as_pairs
+from qtomo_jax.numerics.arrays import broadcast_batches, is_traced, non_negative, numeric
 
 
 def from_expectations(
@@ -30,7 +30,7 @@ def from_expectations(
     """
     if (errors is None) == (shots is None):
         raise InputError("give either errors or shots")
-    measurement = Observables.of(labels, gaussian=shots is None)
+    measurement = Observables.of(labels, has_errors=shots is None)
     means = numeric("values", values, real=True)
     name = "errors" if shots is None else "shots"
     size = non_negative(name, errors if shots is None else shots)
@@ -39,6 +39,4 @@ def from_expectations(
         raise InputError(f"values: expected shape (..., {len(labels)}), got {means.shape}")
     if shots is None and not is_traced(size) and not size.all():
         raise InputError("errors: expected every error to be above 0")
-    totals = size**-2 if shots is None else size
-    halves = namespace(means, size).stack([totals * (1 + means), totals * (1 - means)], -1)
-    return Data(measurement, halves * np.float32(0.5))
+    return Data(measurement, as_pairs(means, size**-2 if shots is None else size))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.measurements.maps import Table
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.states.convert import Rho
@@ -18,26 +18,26 @@ Matrix = Float[Array, "n n"]
 class Slopes(NamedTuple):
     """Each outcome's probability, and its gradient in some coordinates of the state."""
 
-    chances: Table
+    probabilities: Table
     gradients: Float[Array, "settings outcomes n"]
 
     @classmethod
     def of(
         cls, measurement: Measurement, chart: Callable[[Array], Rho], point: Float[Array, " n"]
     ) -> "Slopes":
-        chances, push = jax.linearize(lambda x: measurement.apply(chart(x)), point)
-        return cls(chances, jax.vmap(push, out_axes=-1)(jnp.eye(len(point))))
+        probabilities, push = jax.linearize(lambda x: built_in(measurement).apply(chart(x)), point)
+        return cls(probabilities, jax.vmap(push, out_axes=-1)(jnp.eye(len(point))))
 
     def information(self, weights: Float[Array, " settings"], free_rate: bool) -> Matrix:
         """Σ weight · ∇p ∇pᵀ/p, less what an unknown Poisson rate takes from it."""
-        scaled = self.gradients * (weights[:, None] / floored(self.chances))[..., None]
+        scaled = self.gradients * (weights[:, None] / floored(self.probabilities))[..., None]
         matrix = jnp.tensordot(scaled, self.gradients, ((0, 1), (0, 1)))
         if not free_rate:
             return matrix
         total = weights @ self.gradients.sum(1)
-        return matrix - jnp.outer(total, total) / (weights @ self.chances.sum(1))
+        return matrix - jnp.outer(total, total) / (weights @ self.probabilities.sum(1))
 
 
-def floored(chances: Array) -> Array:
+def floored(probabilities: Array) -> Array:
     """An impossible outcome is given a tiny probability, so that information stays finite."""
-    return jnp.maximum(chances, epsilon() ** 0.625)
+    return jnp.maximum(probabilities, epsilon() ** 0.625)

@@ -2,6 +2,7 @@
 
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +28,11 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def as_flag(condition: Numeric) -> Flag:
+    """A Python bool if the condition is known, so that tracing can branch on it."""
+    return condition if is_traced(condition) else bool(condition)
+
+
 def select(flag: Flag, if_true: Numeric, if_false: Numeric) -> Numeric:
     """`where`, decided while tracing if the flag is already known."""
     if isinstance(flag, bool):
@@ -37,6 +43,11 @@ def select(flag: Flag, if_true: Numeric, if_false: Numeric) -> Numeric:
 def with_value(array: Numeric, value: Numeric) -> jax.Array:
     """`value`, with the derivatives of `array`: mends rounding without flattening a gradient."""
     return jax.lax.stop_gradient(value) + (array - jax.lax.stop_gradient(array))
+
+
+def frozen(tree: Any) -> Any:
+    """A pytree through which no gradient passes."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def numeric(name: str, value: Any, *, real: bool = False) -> Numeric:
@@ -80,6 +91,11 @@ def first(array: Numeric, offending: Numeric) -> str:
     """The first offending entry and its place, for an error message."""
     index = tuple(int(i) for i in np.unravel_index(np.argmax(offending), np.shape(offending)))
     return f"{array[index]:.6g}" + (f" at index {index}" if index else "")
+
+
+def or_one(positive: Numeric) -> jax.Array:
+    """A safe divisor: one in place of anything that is not positive."""
+    return jnp.where(positive > 0, positive, 1)
 
 
 def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:

@@ -7,7 +7,9 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from qtomo_jax.numerics.arrays import is_traced, namespace
 from qtomo_jax.numerics.progress import progress
@@ -19,6 +21,13 @@ _CPU_CHUNK_ENTRIES = 2**10
 _ACCELERATOR_CHUNK_ENTRIES = 2**22
 # A fit keeps some sixty arrays of that size, and should leave most of a device's memory free.
 _BYTES_FOR_EACH_ENTRY = 2**11
+
+
+# It does nothing, in a twentieth of the time of any real operation.
+_probe = Primitive("qtomo_probe")
+_probe.def_impl(lambda: np.False_)
+_probe.def_abstract_eval(lambda: ShapedArray((), bool))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: np.False_, multiple_results=False))
 
 
 def chunk_size(entries: int) -> int:
@@ -88,7 +97,7 @@ def usable_devices(*inputs: Any) -> int:
     placed = any(
         getattr(x, "committed", False) for x in jax.tree.leaves(inputs) if not is_traced(x)
     )
-    return 1 if placed or _is_staged(inputs) else jax.local_device_count()
+    return 1 if placed or is_staged(inputs) else jax.local_device_count()
 
 
 def gathered(tree: R) -> R:
@@ -96,8 +105,9 @@ def gathered(tree: R) -> R:
     return jax.tree.map(lambda x: jax.device_put(np.asarray(x)), tree)
 
 
-def _is_staged(members: Any) -> bool:
-    return is_traced(members) or isinstance(jax.device_put(0.0), Tracer)
+def is_staged(inputs: Any) -> bool:
+    """Whether results from these inputs will be traced, as all are under a caller's `jit`."""
+    return is_traced(inputs) or isinstance(_probe.bind(), Tracer)
 
 
 def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: str) -> R:
@@ -106,7 +116,7 @@ def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: st
     One compiled loop keeps to one core of a CPU, so the blocks run on a pool of threads.
     """
     length = _length(members)
-    if length <= block or _is_staged(members):
+    if length <= block or is_staged(members):
         return function(members)
     size = even_size(length, block)
 

@@ -5,7 +5,6 @@ Each holds hundreds of memory maps, and when Linux grants no more, XLA aborts wi
 
 import functools
 import time
-import warnings
 from pathlib import Path
 
 
@@ -18,16 +17,15 @@ def share_of_maps_used() -> float:
         return 0.0
 
 
-def warn_if_crowded() -> None:
-    _check_once(int(time.monotonic()))
+def recent_share_of_maps() -> float:
+    """The share at most a second ago, since counting the maps takes milliseconds."""
+    return _share_in_second(int(time.monotonic()))
+
+
+def forget_share() -> None:
+    _share_in_second.cache_clear()
 
 
 @functools.lru_cache(maxsize=1)
-def _check_once(second: int) -> None:
-    if share_of_maps_used() > 0.85:
-        warnings.warn(
-            "Compiled programs have nearly used up this process's memory maps, and it will abort "
-            "when they do. Call jax.clear_caches() to free them.",
-            RuntimeWarning,
-            stacklevel=1,
-        )
+def _share_in_second(second: int) -> float:
+    return share_of_maps_used()

@@ -39,11 +39,16 @@ def conjugate_gradient(
     max_steps: int,
     preconditioner: Operator = lambda x: x,
     needed: Flag = True,
+    tolerance: float | None = None,
 ) -> Solved:
-    """Solve `operator(x) = target` from zero. Takes no step where `needed` is false."""
+    """Solve `operator(x) = target` from zero, by default to rounding.
+
+    Takes no step where `needed` is false.
+    """
     norm = jnp.linalg.norm(target)
     scale = jnp.where(norm > 0, norm, 1)
-    tolerance = 16 * epsilon(target)
+    rounding = 16 * epsilon(target)
+    tolerance = tolerance or rounding
 
     def unfinished(state: _State) -> Array:
         improvable = (state.best.relative_residual > tolerance) & (state.overlap > 0)
@@ -59,7 +64,7 @@ def conjugate_gradient(
         size, least = jnp.linalg.norm(residual), state.best.relative_residual
         best = Solved(jnp.where(size < least, iterate, state.best.solution), jnp.fmin(size, least))
         # Past the rounding floor of a singular system the residual only grows again.
-        overlap = jnp.where((least < tolerance**0.5) & (size > 1e3 * least), 0, overlap)
+        overlap = jnp.where((least < rounding**0.5) & (size > 1e3 * least), 0, overlap)
         return _State(iterate, residual, direction, overlap, best, state.steps + 1)
 
     zero = jnp.zeros_like(target)
@@ -67,4 +72,15 @@ def conjugate_gradient(
         zero, target / scale, zero, jnp.ones_like(norm), Solved(zero, norm / scale), jnp.int32(0)
     )
     best = jax.lax.while_loop(unfinished, step, start).best
-    return Solved(best.solution * scale, best.relative_residual)
+    # The norm passes on a target that is not finite, which must not come back as zeros.
+    return Solved(best.solution * norm, best.relative_residual)
+
+
+def solve_symmetric(hessian: Operator, target: Array) -> Array:
+    """Solve a positive system, with derivatives."""
+
+    def solve(operator: Operator, target: Array) -> Array:
+        steps = min(20 * target.size, 5000)
+        return conjugate_gradient(operator, target, max_steps=steps).solution
+
+    return jax.lax.custom_linear_solve(hessian, target, solve, symmetric=True)

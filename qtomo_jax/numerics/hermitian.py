@@ -2,7 +2,8 @@
 
 JAX differentiates `eigh` through the eigenvectors, which is NaN or wrong at a degeneracy. These
 functions use divided differences instead. Eigenvalues at rounding level count as exact zeros, so
-at deficient rank a derivative is the one along the matrices of that rank.
+at deficient rank a derivative is the one along the matrices of that rank. A matrix function has two
+derivatives and its trace three; asking for more raises an error.
 """
 
 import functools
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from qtomo_jax.numerics.arrays import with_value
 from qtomo_jax.numerics.linalg import eigh, eigvalsh
 from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.numerics.precision import epsilon, full_precision
@@ -54,17 +56,78 @@ def matrix_function(function: Elementwise, matrix: Matrix) -> Matrix:
 def _matrix_function_jvp(
     function: Elementwise, primals: tuple[Matrix], tangents: tuple[Matrix]
 ) -> tuple[Matrix, Matrix]:
-    values, vectors = eigh(primals[0])
+    (matrix,), (tangent,) = primals, tangents
+    values, vectors = eigh(jax.lax.stop_gradient(matrix))
     values = drop_rounding(values)
-    rows, columns = values[..., :, None], values[..., None, :]
-    close = jnp.abs(rows - columns) <= epsilon(values) ** (1 / 3) * jnp.abs(rows + columns)
-    divided = jnp.where(
-        close,
-        _slope(function)((rows + columns) / 2),
-        (function(rows) - function(columns)) / jnp.where(close, 1, rows - columns),
+
+    def rotated(change: Matrix) -> Matrix:
+        return dagger(vectors) @ ((change + dagger(change)) / 2) @ vectors
+
+    def second_order(offset: Matrix, change: Matrix) -> Matrix:
+        divided, offset = _divided_twice(function, values), rotated(offset)
+        half = jnp.einsum("...ikj,...ik,...kj->...ij", divided, offset, change)
+        return half + dagger(half)
+
+    change = rotated(tangent)
+    first = _divided(function, values[..., :, None], values[..., None, :]) * change
+    second = _vanishing(functools.partial(second_order, _offset(matrix)), change)
+    return matrix_function(function, matrix), vectors @ (first + second) @ dagger(vectors)
+
+
+def _divided(function: Elementwise, a: Array, b: Array) -> Array:
+    close = jnp.abs(a - b) <= epsilon(a) ** (1 / 3) * jnp.abs(a + b)
+    quotient = (function(a) - function(b)) / jnp.where(close, 1, a - b)
+    return jnp.where(close, _slope(function)((a + b) / 2), quotient)
+
+
+def _divided_twice(function: Elementwise, values: Spectrum) -> Float[Array, "*batch d d d"]:
+    # They are symmetric, and the values ascend, so sorting the indices sorts the arguments.
+    indices = jnp.sort(jnp.indices([values.shape[-1]] * 3), 0)
+    low, middle, high = (values[..., index] for index in indices)
+    close = high - low <= epsilon(values) ** (1 / 4) * jnp.abs(high + low)
+    rise = _divided(function, middle, high) - _divided(function, low, middle)
+    curvature = _slope(_slope(function))((low + middle + high) / 3)
+    return jnp.where(close, curvature / 2, rise / jnp.where(close, 1, high - low))
+
+
+def _vanishing(linear: Callable[[Matrix], Matrix], argument: Matrix) -> Matrix:
+    """`linear(argument)` for a map that is zero here, worked out only if it is differentiated.
+
+    It is the y that solves (x, y − linear(x)) = (argument, 0), a system that needs no solving.
+    """
+
+    def unchanged(_: object, pair: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        return pair
+
+    def system(pair: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        return pair[0], pair[1] - linear(pair[0])
+
+    return jax.lax.custom_linear_solve(system, (argument, 0 * argument), unchanged, unchanged)[1]
+
+
+@jax.custom_jvp
+def _offset(matrix: Matrix) -> Matrix:
+    """A matrix less its present value: zero, with a first derivative and no second."""
+    return jnp.zeros_like(matrix)
+
+
+@_offset.defjvp
+def _offset_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    return _offset(primals[0]), _last_order(primals[0]) * tangents[0]
+
+
+@jax.custom_jvp
+def _last_order(matrix: Matrix) -> Matrix:
+    return jnp.ones_like(matrix)
+
+
+@_last_order.defjvp
+def _last_order_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    raise NotImplementedError(
+        "this needs the third derivative of a matrix function, such as a square root or a "
+        "projection, and only the first two are implemented. Take finite differences of the "
+        "highest derivative that is available"
     )
-    rotated = dagger(vectors) @ ((tangents[0] + dagger(tangents[0])) / 2) @ vectors
-    return matrix_function(function, primals[0]), vectors @ (divided * rotated) @ dagger(vectors)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -105,6 +168,10 @@ def simplex_shift(values: Spectrum) -> Float[Array, "*batch 1"]:
 
 def project_unit_trace(matrix: Matrix) -> Matrix:
     """The nearest positive matrix of unit trace, in the Frobenius norm."""
-    shift = simplex_shift(eigvalsh(matrix))[..., None]
-    identity = jnp.eye(matrix.shape[-1], dtype=shift.dtype)
-    return matrix_function(jax.nn.relu, matrix - shift * identity)
+    values = eigvalsh(jax.lax.stop_gradient(matrix))
+    shift, identity = simplex_shift(values), jnp.eye(matrix.shape[-1], dtype=values.dtype)
+    shifted = matrix - shift[..., None] * identity
+    # The shift moves with the kept eigenvalues' sum, which is smooth where they themselves are not.
+    kept = (drop_rounding(values - shift) > 0).sum(-1).clip(1)
+    drift = with_value(trace_function(jax.nn.relu, shifted) / kept, jnp.zeros_like(values[..., 0]))
+    return matrix_function(jax.nn.relu, shifted - drift[..., None, None] * identity)

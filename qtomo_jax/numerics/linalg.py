@@ -78,12 +78,18 @@ def _inverse_factor_jvp(parts: list[Array], tangent: Array) -> list[Array]:
 _eigh = _unsplit("qtomo_eigh", lambda x: jnp.linalg.eigh(x, symmetrize_input=False))
 _svdvals = _unsplit("qtomo_svdvals", lambda x: [jnp.linalg.svdvals(x)])
 _whitener = _unsplit("qtomo_whitener", _inverse_factor, _inverse_factor_jvp)
+_cholesky = _unsplit("qtomo_cholesky", lambda x: [jnp.linalg.cholesky(x)])
 svd = _unsplit("qtomo_svd", lambda x: jnp.linalg.svd(x, full_matrices=False))
 qr = _unsplit("qtomo_qr", jnp.linalg.qr)
 
 
 def svdvals(matrix: Inexact[Array, "*batch n k"]) -> Array:
     return _svdvals(matrix)[0]
+
+
+def cholesky(matrix: Float[Array, "*batch n n"]) -> Array:
+    """The lower factor, which is NaN unless the matrix is positive."""
+    return _cholesky(matrix)[0]
 
 
 def whitener(matrix: Float[Array, "*batch n n"]) -> Array:

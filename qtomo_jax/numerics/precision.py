@@ -1,19 +1,14 @@
-"""Working precision, and compilation that keeps it."""
+"""Working precision."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-
-from qtomo_jax.numerics.capacity import warn_if_crowded
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-_ARRAYS = (np.ndarray, np.generic, jax.Array)
 
 
 def epsilon(like: Any = float) -> float:
@@ -32,26 +27,6 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     return traced
 
 
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
-    """`jax.jit` at full precision, with every leaf that is not an array held static.
-
-    This is `equinox.filter_jit` at a fraction of its dispatch time, which a small fit would feel.
-    """
-
-    def run(arrays: list[Any], others: tuple[Any, ...], structure: Any) -> R:
-        warn_if_crowded()
-        leaves = [a if b is None else b for a, b in zip(arrays, others, strict=True)]
-        args, kwargs = jax.tree.unflatten(structure, leaves)
-        return full_precision(cast("Callable[..., R]", function))(*args, **kwargs)
-
-    run.__name__ = run.__qualname__ = function.__name__
-    jitted = jax.jit(run, static_argnums=(1, 2))
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays = [x if isinstance(x, _ARRAYS) else None for x in leaves]
-        others = tuple(x if a is None else None for x, a in zip(leaves, arrays, strict=True))
-        return jitted(arrays, others, structure)
-
-    return call
+def is_single() -> bool:
+    """Whether the caller's default precision is float32."""
+    return epsilon() > 1e-10

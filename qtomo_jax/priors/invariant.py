@@ -1,5 +1,6 @@
 """The unitarily invariant measures."""
 
+import abc
 import dataclasses
 import numbers
 
@@ -11,8 +12,10 @@ from jaxtyping import Array, PRNGKeyArray
 from qtomo_jax.errors import InputError
 from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.linalg import eigvalsh
-from qtomo_jax.numerics.precision import compiled, epsilon
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.priors.base import BuiltInPrior
+from qtomo_jax.priors.density import Density
 from qtomo_jax.priors.weighted import draw_weighted
 from qtomo_jax.states.cholesky import normalised_square
 from qtomo_jax.states.convert import Rho
@@ -20,26 +23,26 @@ from qtomo_jax.states.sampling import random_bures
 
 
 class _Invariant(BuiltInPrior):
-    def _is_invariant(self) -> bool:
-        return True
-
     def __repr__(self) -> str:
         values = (f"{getattr(self, field.name):g}" for field in dataclasses.fields(self))
         return f"{type(self).__name__}({', '.join(values)})"
 
 
 class _Induced(_Invariant):
+    @abc.abstractmethod
+    def _ancilla(self, dim: int) -> float: ...
+
+    def in_dimension(self, dim: int) -> Density:
+        k = self._ancilla(dim)
+        if k < dim - 1 and k % 1:
+            raise InputError(f"k: expected a whole number, or above {dim - 1}; got {k:g}")
+        return Density(
+            dim, k, invariant=True, log_concave=k >= dim, singular=k < dim, qubit_powers=(0, 0)
+        )
+
     def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
-        return _bartlett(key, dim, self._rank(dim), np.float64(self._ancilla(dim)), count)
-
-    def _is_flat(self, dim: int) -> bool:
-        return self._ancilla(dim) in (dim, self._rank(dim))
-
-    def _is_log_concave(self, dim: int) -> bool:
-        return self._ancilla(dim) >= dim
-
-    def _qubit_family(self) -> tuple[float, int, int]:
-        return self._ancilla(2), 0, 0
+        density = self.in_dimension(dim)
+        return _bartlett(key, dim, density.rank, np.float64(density.ancilla), count)
 
 
 class Pure(_Induced):
@@ -51,6 +54,9 @@ class Pure(_Induced):
 
 class HilbertSchmidt(_Induced):
     """The measure that is flat in Bloch coordinates."""
+
+    def _ancilla(self, dim: int) -> int:
+        return dim
 
 
 class Induced(_Induced):
@@ -71,10 +77,6 @@ class Induced(_Induced):
     def _ancilla(self, dim: int) -> float:
         return self.k
 
-    def _check(self, dim: int) -> None:
-        if self.k < dim - 1 and self.k % 1:
-            raise InputError(f"k: expected a whole number, or above {dim - 1}; got {self.k:g}")
-
 
 class Hedged(_Induced):
     """The density det(ρ)^β in any dimension. With `MLE` it is the hedging of Blume-Kohout 2010."""
@@ -91,41 +93,36 @@ class Hedged(_Induced):
 class Bures(_Invariant):
     """The measure of the Bures metric, with density det(ρ)^(−1/2) Π 1/(λᵢ + λⱼ) over i < j."""
 
-    def _ancilla(self, dim: int) -> float:
-        return dim - 0.5
-
-    def _log_weight(self, rho: Rho) -> Scalar:
-        if len(rho) == 2:
-            return jnp.zeros(())
-        values = eigvalsh(rho)
-        sums = (values[:, None] + values).clip(epsilon())
-        return -jnp.triu(jnp.log(sums), 1).sum()
+    def in_dimension(self, dim: int) -> Density:
+        weights = (_bures_weight,) * (dim > 2)
+        return Density(dim, dim - 0.5, weights, invariant=True, singular=True, qubit_powers=(0, 0))
 
     def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
         return random_bures(key, dim, batch=count)
-
-    def _qubit_family(self) -> tuple[float, int, int]:
-        return 1.5, 0, 0
 
 
 class Chernoff(_Invariant):
     """The qubit measure of the quantum Chernoff metric: density 1/(c(1 + c)), c = √(1 − r²)."""
 
-    def _ancilla(self, dim: int) -> float:
-        return 1.5
-
-    def _log_weight(self, rho: Rho) -> Scalar:
-        return -jnp.log1p(2 * jnp.sqrt(eigvalsh(rho).prod().clip(epsilon() ** 2)))
-
-    def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
-        return draw_weighted(key, Bures(), lambda rho: self._log_weight(rho), 0.0, dim, count)
-
-    def _check(self, dim: int) -> None:
+    def in_dimension(self, dim: int) -> Density:
         if dim != 2:
             raise InputError(f"prior: Chernoff is defined for one qubit, got dimension {dim}")
+        weights = (_chernoff_weight,)
+        return Density(2, 1.5, weights, invariant=True, singular=True, qubit_powers=(1, 0))
 
-    def _qubit_family(self) -> tuple[float, int, int]:
-        return 1.5, 1, 0
+    def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
+        return draw_weighted(key, Bures(), _chernoff_weight, 0.0, dim, count)
+
+
+def _bures_weight(rho: Rho) -> Scalar:
+    values = eigvalsh(rho)
+    sums = (values[:, None] + values).clip(epsilon())
+    return -jnp.triu(jnp.log(sums), 1).sum()
+
+
+def _chernoff_weight(rho: Rho) -> Scalar:
+    determinant = (rho[0, 0] * rho[1, 1] - rho[0, 1] * rho[1, 0]).real
+    return -jnp.log1p(2 * jnp.sqrt(determinant.clip(epsilon() ** 2)))
 
 
 def _real(name: str, value: object, least: float) -> float:

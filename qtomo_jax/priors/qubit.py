@@ -1,7 +1,5 @@
 """Every built-in prior of a qubit as one family, so that they all share one compiled program."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from jaxtyping import Array, Float
 
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.priors.base import Prior
+from qtomo_jax.priors.density import Density
 from qtomo_jax.states.bloch import from_ball, to_ball
 from qtomo_jax.states.convert import Rho
 
@@ -20,24 +18,19 @@ class QubitPrior(eqx.Module):
     k: Numeric
     chernoff: Numeric
     entropy: Numeric
-    other: Prior | None
-    _constants: Any = eqx.field(static=True)
+    other: Density | None  # if it is not of this family
     pure: bool = eqx.field(static=True)
 
-    def __init__(self, prior: Prior) -> None:
-        family = prior._qubit_family()
-        parameters = family or (prior._ancilla(2), 0, 0)
+    def __init__(self, density: Density) -> None:
+        parameters = density.ancilla, *(density.qubit_powers or (0, 0))
         self.k, self.chernoff, self.entropy = (np.asarray(x, float) for x in parameters)
-        # Results carry their prior, and only arrays may be their leaves.
-        self.other, self._constants = eqx.partition(None if family else prior, eqx.is_array)
-        self.pure = prior._rank(2) == 1
+        self.other, self.pure = None if density.qubit_powers else density, density.rank == 1
 
     def log_weight(self, vector: Float[Array, "*grid 3"], mixing: Float[Array, "*grid"]) -> Array:
         """Relative to the induced measure, at unit-ball vectors whose c is `mixing`."""
-        if self.other is not None:
-            matrices = from_ball(vector)
-            weight = eqx.combine(self.other, self._constants)._log_weight
-            return jnp.vectorize(lambda rho: weight(rho), signature="(d,d)->()")(matrices)
+        if (other := self.other) is not None:
+            weight = jnp.vectorize(lambda rho: other.log_weight(rho), signature="(d,d)->()")
+            return weight(from_ball(vector))
         if self.pure:
             return jnp.zeros_like(mixing)
         squared = (mixing**2).clip(epsilon() ** 2)
@@ -53,5 +46,5 @@ class QubitPrior(eqx.Module):
     def log_density(self, rho: Rho) -> Float[Array, ""]:
         vector = to_ball(rho)
         if self.other is not None:
-            return eqx.combine(self.other, self._constants).log_density(rho)
+            return self.other.log_density(rho)
         return self.radial_log_density((vector @ vector).clip(epsilon() ** 0.5, 1 - epsilon()))

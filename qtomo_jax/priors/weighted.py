@@ -1,8 +1,8 @@
 """A prior times a weight."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,10 +12,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.numerics.arrays import Scalar, is_traced
-from qtomo_jax.numerics.hermitian import on_positive
-from qtomo_jax.numerics.linalg import eigvalsh
+from qtomo_jax.numerics.hermitian import on_positive, trace_function
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.priors.base import BuiltInPrior, Prior, check_prior
+from qtomo_jax.numerics.tracing import trace_on_states
+from qtomo_jax.priors.base import BuiltInPrior, Prior, check_prior, density_of
+from qtomo_jax.priors.density import Density
 from qtomo_jax.states.convert import Rho
 
 _LEAST_PROPOSALS = 256
@@ -28,41 +29,26 @@ class _Reweighted(BuiltInPrior):
     def __check_init__(self) -> None:
         check_prior(self.prior)
 
-    def _ancilla(self, dim: int) -> Any:
-        return self.prior._ancilla(dim)
-
-    def _check(self, dim: int) -> None:
-        self.prior._check(dim)
-
 
 class EntropyWeighted(_Reweighted):
     """Another prior times the von Neumann entropy, which favours mixed states (Schmied 2016)."""
 
-    def _log_weight(self, rho: Rho) -> Scalar:
-        return self.prior._log_weight(rho) + _log_entropy(rho)
+    def in_dimension(self, dim: int) -> Density:
+        base = density_of(self.prior, dim)
+        if base.rank == 1:
+            raise InputError("prior: pure states have no entropy to be weighted by")
+        powers = base.qubit_powers
+        return dataclasses.replace(
+            base,
+            weights=(*base.weights, _log_entropy),
+            # The entropy vanishes on the whole boundary of a qubit, and of nothing larger.
+            singular=dim > 2 and base.singular,
+            qubit_powers=powers and (powers[0], powers[1] + 1),
+        )
 
     def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
-        bound = math.log(math.log(self._rank(dim)))
+        bound = math.log(math.log(self.in_dimension(dim).rank))
         return draw_weighted(key, self.prior, _log_entropy, bound, dim, count)
-
-    def _check(self, dim: int) -> None:
-        super()._check(dim)
-        if self._rank(dim) == 1:
-            raise InputError("prior: pure states have no entropy to be weighted by")
-
-    def _is_invariant(self) -> bool:
-        return self.prior._is_invariant()
-
-    def _is_log_concave(self, dim: int) -> bool:
-        return self.prior._is_log_concave(dim)
-
-    def _is_singular(self, dim: int) -> bool:
-        # The entropy vanishes on the whole boundary of a qubit, and of nothing larger.
-        return dim > 2 and self.prior._is_singular(dim)
-
-    def _qubit_family(self) -> tuple[float, int, int] | None:
-        family = self.prior._qubit_family()
-        return family and (family[0], family[1], family[2] + 1)
 
     def __repr__(self) -> str:
         return f"EntropyWeighted({self.prior!r})"
@@ -87,21 +73,23 @@ class Weighted(_Reweighted):
         if not callable(self.log_weight):
             raise InputError(f"log_weight: expected a function of ρ, got {self.log_weight!r}")
 
-    def _log_weight(self, rho: Rho) -> Scalar:
-        return self.prior._log_weight(rho) + self.log_weight(rho)
+    def in_dimension(self, dim: int) -> Density:
+        base = density_of(self.prior, dim)
+        weight = trace_on_states("log_weight", self.log_weight, dim, scalar=True)
+        return dataclasses.replace(
+            base,
+            users_weights=(*base.users_weights, weight),
+            invariant=self.invariant and base.invariant,
+            log_concave=False,
+            qubit_powers=None,
+        )
 
     def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
         return draw_weighted(key, self.prior, self.log_weight, self.log_bound, dim, count)
 
-    def _is_invariant(self) -> bool:
-        return self.invariant and self.prior._is_invariant()
-
-    def _is_singular(self, dim: int) -> bool:
-        return self.prior._is_singular(dim)
-
 
 def _log_entropy(rho: Rho) -> Scalar:
-    nats = on_positive(lambda x: -x * jnp.log(x))(eigvalsh(rho)).sum()
+    nats = trace_function(on_positive(lambda x: -x * jnp.log(x)), rho)
     return jnp.log(nats.clip(epsilon() ** 2))
 
 

@@ -8,7 +8,7 @@ from qtomo_jax.errors import whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import check_estimator
 from qtomo_jax.io.state_notation import parse_state
-from qtomo_jax.model.data import Data, state_for
+from qtomo_jax.model.data import Data, sources, state_for
 from qtomo_jax.numerics.arrays import non_negative
 from qtomo_jax.report.results import Results
 from qtomo_jax.states.convert import State, single
@@ -49,4 +49,4 @@ def analyse(
     options = Options(
         estimator, whole_number("seed", seed, 0), error_method, resamples, confidence, angle, True
     )
-    return Results(list(summarise(data, "data", options, state)), dict(data._sources))
+    return Results(list(summarise(data, "data", options, state)), dict(sources(data)))

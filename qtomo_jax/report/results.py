@@ -56,7 +56,7 @@ class Results:
     def save(self, path: FilePath) -> None:
         """As JSON, which `load` reads back whole; or for a name ending in .csv, a summary table."""
         is_table = Path(path).suffix.lower() == ".csv"
-        self._write(path, "\ufeff" + self._table() if is_table else self._json())
+        self._write(path, "\ufeff" + self._table() if is_table else as_json_text(self))
 
     def report(self, path: FilePath) -> None:
         """As one self-contained HTML page."""
@@ -75,19 +75,6 @@ class Results:
         check_outputs([path], self.inputs)
         write_atomically(path, content)
 
-    def _json(self) -> str:
-        def matrix(array: Any) -> dict[str, Any]:
-            return {"re": array.real.tolist(), "im": array.imag.tolist()}
-
-        results = [vars(summary) for summary in self.summaries]
-        tree = {
-            "format": FORMAT,
-            "results": results,
-            "inputs": self.inputs,
-            "versions": self.versions,
-        }
-        return json.dumps(tree, default=matrix, allow_nan=False)
-
     def _table(self) -> str:
         rows = []
         for summary in self.summaries:
@@ -101,6 +88,19 @@ class Results:
             rows.append(row | {"p_value": (summary.goodness or {}).get("p_value")})
         columns = list(dict.fromkeys(name for row in rows for name in row))
         return csv_text(columns, [[row.get(name) for name in columns] for row in rows])
+
+
+def as_json_text(results: Results) -> str:
+    def matrix(array: Any) -> dict[str, Any]:
+        return {"re": array.real.tolist(), "im": array.imag.tolist()}
+
+    tree = {
+        "format": FORMAT,
+        "results": [vars(summary) for summary in results],
+        "inputs": results.inputs,
+        "versions": results.versions,
+    }
+    return json.dumps(tree, default=matrix, allow_nan=False)
 
 
 def picture_kind(path: FilePath) -> str:

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from qtomo_jax.analysis.merit import TITLES
 from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.noise.choice import MODELS
 from qtomo_jax.numerics.formatting import basis_labels, format_complex, with_error
+from qtomo_jax.spaces.merit import TITLES
 
 _HEADLINES = ("fidelity", "purity", "entropy", "concurrence", "negativity")
 _LARGEST_MATRIX = 8
@@ -17,11 +18,7 @@ def experiment(summary: Summary) -> str:
     system = f"{qubits} qubit{'s' * (qubits > 1)}"
     if set(summary.dims) != {2}:
         system = f"dimension {' × '.join(map(str, summary.dims))}"
-    if summary.likelihood == "gaussian":
-        return f"{system}, expectation values with Gaussian errors"
-    model = "multinomial" if summary.likelihood == "multinomial" else "Poisson"
-    rate = "" if summary.rate is None else f" at the fitted rate {summary.rate:,.6g}"
-    return f"{system}, {summary.counts:,.10g} counts, {model}{rate}"
+    return f"{system}, {MODELS[summary.likelihood].describe(summary.counts, summary.rate)}"
 
 
 def matrices(summary: Summary) -> list[list[list[str]]]:

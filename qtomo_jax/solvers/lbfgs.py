@@ -4,87 +4,73 @@ Every iteration is one evaluation, whether it steps or backtracks, so that the l
 never wait in a line search.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from qtomo_jax.noise.losses import Loss
 from qtomo_jax.numerics.arrays import Scalar
-from qtomo_jax.numerics.hermitian import compose
-from qtomo_jax.numerics.linalg import eigh
-from qtomo_jax.numerics.packed import Packed, pack, unpack
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.solvers.certificate import (
-    Objective,
-    Point,
-    Progress,
-    Stopping,
-    evaluate,
-    stationarity,
-)
-from qtomo_jax.solvers.eigen_chart import Chart, eigen_chart
-
-_LARGE_DIMENSION = 64
-_NARROWING = 4
-_SUFFICIENT_DECREASE = 1e-4
+from qtomo_jax.numerics.packed import Packed
+from qtomo_jax.solvers.problem import Problem, Solution, Solver
+from qtomo_jax.solvers.rounds import Progress, Round, Rounds, is_acceptable, shrinkage
+from qtomo_jax.solvers.verdict import first_order_verdict
+from qtomo_jax.spaces.base import Chart, Point, Space, evaluate
 
 
-def minimise(
-    objective: Objective, start: Packed, rank: int, stopping: Stopping, columns: Array | None = None
-) -> Progress:
-    """`columns` limits the rank further, by a number that is known only at run time."""
+class LBFGS(Solver):
+    """Unless it is `final`, another solver takes over after `patience` steps, or if in doubt."""
 
-    def one_round(progress: Progress, width: int) -> Progress:
-        chart, position = eigen_chart(progress.point, width, objective.barrier, columns)
+    patience: int | None = eqx.field(default=None, static=True)
+    final: bool = eqx.field(default=True, static=True)
+
+    def solve(self, problem: Problem) -> Solution:
+        patience = None if self.patience is None else jnp.minimum(self.patience, problem.max_steps)
+        rounds = Rounds(problem, patience)
+        end = rounds.run(_round_in(problem.space, rounds), _begin(rounds))
+        return first_order_verdict(rounds, end, final=self.final)
+
+
+def _round_in(space: Space, rounds: Rounds) -> Round:
+    loss = rounds.problem.loss
+
+    def one_round(progress: Progress, _: None) -> tuple[Point, Array, None]:
         point, steps = _descend(
-            objective,
-            chart,
-            position,
+            loss,
+            *space.chart(progress.point, loss.barrier),
             progress.point,
             # The error costs an eigendecomposition; within a round the gradient stands in for it.
-            reduction=0.5 * stopping.tolerance / progress.error,
-            max_steps=stopping.max_steps - progress.steps,
+            reduction=0.5 * rounds.target / progress.error,
+            max_steps=rounds.steps_left(progress, _round_steps(space.dim)),
         )
-        return stopping.advance(objective, progress, point, steps)
+        return point, steps, None
 
-    if rank < len(start) or rank < _LARGE_DIMENSION or columns is not None:
-        first = stopping.begin(objective, evaluate(objective, start))
-    else:
-        first = _narrow_phase(objective, start, stopping, one_round)
-    return jax.lax.while_loop(stopping.unfinished, lambda last: one_round(last, rank), first)
+    return one_round
 
 
-def _narrow_phase(
-    objective: Objective,
-    start: Packed,
-    stopping: Stopping,
-    one_round: Callable[[Progress, int], Progress],
-) -> Progress:
+def _begin(rounds: Rounds) -> Progress:
     """A large optimum mostly has low rank. If the start has too, begin with a narrow factor.
 
-    The certificate is over all states, so the full factor takes over if this one falls short.
+    The certificate is over the whole space, so the full factor takes over if this one falls short.
     """
-    dim, width = len(start), len(start) // _NARROWING
-    values, vectors = eigh(unpack(start))
-    narrow = (values[-width] - values[0] < 1e-3 / dim) & (objective.barrier == 0)
-    kept = jnp.where(narrow & (jnp.arange(dim) < dim - width), 0, values)
-    first = stopping.begin(
-        objective, evaluate(objective, pack(compose(kept / kept.sum(), vectors)))
-    )
+    problem, space = rounds.problem, rounds.problem.space
+    if (narrowed := space.narrowed(problem.start, problem.loss.barrier == 0)) is None:
+        return rounds.begin(problem.evaluate(problem.start))
+    part, narrow, sigma = narrowed
 
     def promising(progress: Progress) -> Array:
-        stuck = stationarity(progress.point) < 1e-3 * progress.error
-        return narrow & stopping.unfinished(progress) & ~stuck & (progress.stalls < 3)
+        stuck = space.stationarity(progress.point) < 1e-3 * progress.error
+        return narrow & ~stuck & (progress.stalls < 3)
 
     def widened(progress: Progress) -> Progress:
-        noise = jnp.minimum(0.1 * progress.error, 0.05) * jnp.eye(dim) / dim
-        point = evaluate(objective, progress.point.sigma + noise)
-        return stopping.begin(objective, point)._replace(steps=progress.steps)
+        point = problem.evaluate(space.mixed(progress.point.sigma, 0.1 * progress.error))
+        return rounds.begin(point)._replace(steps=progress.steps)
 
-    end = jax.lax.while_loop(promising, lambda last: one_round(last, width), first)
-    return jax.lax.cond(narrow & stopping.unfinished(end), widened, lambda same: same, end)
+    first = rounds.begin(problem.evaluate(sigma))
+    end = rounds.run(_round_in(part, rounds), first, promising=promising)
+    return jax.lax.cond(narrow & rounds.unfinished(end), widened, lambda same: same, end)
 
 
 class _Memory(NamedTuple):
@@ -133,7 +119,7 @@ def _round_steps(dim: int) -> int:
 
 
 def _descend(
-    objective: Objective,
+    loss: Loss,
     chart: Chart,
     position: Array,
     point: Point,
@@ -142,29 +128,26 @@ def _descend(
 ) -> tuple[Point, Array]:
     """Iterate until the gradient has shrunk by `reduction`."""
     (gradient,) = chart(position)[1](point.gradient)
-    slopes = objective.gradient_near(point.sigma, point.gradient)
+    slopes = loss.gradient_near(point.sigma, point.gradient)
     size = _round_steps(len(point.sigma))
     small_enough = reduction**2 * (gradient @ gradient)
 
     def unfinished(search: _Search) -> Array:
         steep = (search.gradient @ search.gradient > small_enough) | (search.steps == 0)
-        return steep & (search.steps < jnp.minimum(size, max_steps))
+        return steep & (search.steps < max_steps)
 
     def step(search: _Search) -> _Search:
         move = search.length * search.memory.direction(search.gradient)
         sigma, pull_back = chart(search.position + move)
         trial = (
-            evaluate(objective, sigma)
+            evaluate(loss, sigma)
             if slopes is None
             else _by_slopes(search.point, sigma, slopes(sigma))
         )
         (gradient,) = pull_back(trial.gradient)
         before, after = jnp.stack([search.gradient, gradient]) @ move
         rise = trial.value - search.point.value
-        # Near the optimum the change in value is lost to rounding, but the slope is not.
-        level = rise <= 64 * epsilon() * (1 + jnp.abs(search.point.value))
-        accepted = (rise <= _SUFFICIENT_DECREASE * before) | (level & (after <= -0.8 * before))
-        shrink = jnp.where(after > 0, jnp.clip(before / (before - after), 0.1, 0.5), 0.3)
+        accepted = is_acceptable(search.point.value, rise, before, after)
         position, kept_gradient, point = jax.tree.map(
             lambda new, old: jnp.where(accepted, new, old),
             (search.position + move, gradient, trial),
@@ -175,7 +158,7 @@ def _descend(
             kept_gradient,
             point,
             search.memory.record(search.steps, move, gradient - search.gradient, accepted),
-            jnp.where(accepted, 1, shrink * search.length),
+            jnp.where(accepted, 1, shrinkage(before, after) * search.length),
             search.steps + 1,
         )
 
@@ -186,9 +169,7 @@ def _descend(
     if slopes is None:
         return search.point, search.steps
     # The certificate rests on the exact gradient.
-    return search.point._replace(
-        gradient=evaluate(objective, search.point.sigma).gradient
-    ), search.steps
+    return search.point._replace(gradient=evaluate(loss, search.point.sigma).gradient), search.steps
 
 
 def _by_slopes(last: Point, sigma: Packed, gradient: Packed) -> Point:

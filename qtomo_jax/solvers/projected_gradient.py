@@ -1,25 +1,19 @@
 """Accelerated projected gradient with restart (Struchalin et al. 2018)."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from qtomo_jax.numerics.hermitian import compose, simplex_shift
-from qtomo_jax.numerics.linalg import eigh
-from qtomo_jax.numerics.packed import Packed, pack, unpack
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.solvers.certificate import Objective, Point, Progress, Stopping, evaluate
+from qtomo_jax.solvers.problem import Problem, Solution, Solver
+from qtomo_jax.solvers.rounds import Progress, Rounds
+from qtomo_jax.solvers.verdict import first_order_verdict
+from qtomo_jax.spaces.base import Point
 
 _FIRST_LENGTH, _SHRINK, _GROWTH = 0.1, 0.5, 1.1
 _STEPS_BETWEEN_CHECKS = 10
-
-
-@dataclasses.dataclass(frozen=True)
-class ProjectedGradient:
-    """A `solver=` that steps in ρ itself, and projects on the states of the allowed rank."""
 
 
 class _Search(NamedTuple):
@@ -29,20 +23,23 @@ class _Search(NamedTuple):
     length: Array
 
 
-def minimise(objective: Objective, start: Packed, rank: int, stopping: Stopping) -> Progress:
-    first = evaluate(objective, start)
-    unit_trace = all(
-        isinstance(x, float) and x == 1 for x in objective.trace_range(start, first.value)
-    )
+class ProjectedGradient(Solver):
+    """A `solver=` that steps in ρ itself, and projects on the states of the allowed rank."""
 
-    def project(matrix: Packed) -> Packed:
-        values, vectors = eigh(unpack(matrix))
-        values = values[-rank:] - (simplex_shift(values[-rank:]) if unit_trace else 0)
-        return pack(compose(values.clip(0), vectors[:, -rank:]))
+    def solve(self, problem: Problem) -> Solution:
+        """Minimise the loss of one data set. `estimate` calls this, inside compiled code."""
+        return _minimise(problem)
+
+
+def _minimise(problem: Problem) -> Solution:
+    rounds, first = Rounds(problem), problem.evaluate(problem.start)
+    unit_trace = all(isinstance(x, float) and x == 1 for x in problem.loss.trace_range(first.value))
 
     def step(_: Array, search: _Search) -> _Search:
         point, ahead, momentum, length = search
-        trial = evaluate(objective, project(ahead.sigma - length * ahead.gradient))
+        trial = problem.evaluate(
+            problem.space.project(ahead.sigma - length * ahead.gradient, unit_trace)
+        )
         move, rounding = trial.sigma - ahead.sigma, 16 * epsilon() * (1 + jnp.abs(point.value))
         # By slopes, the test of the step's length still works where values are lost to rounding.
         bend = jnp.vdot(trial.gradient - ahead.gradient, move)
@@ -54,19 +51,15 @@ def minimise(objective: Objective, start: Packed, rank: int, stopping: Stopping)
         point = jax.tree.map(lambda a, b: jnp.where(advanced, a, b), trial, point)
         return _Search(
             point,
-            evaluate(objective, jnp.where(onward, leap, point.sigma)),
+            problem.evaluate(jnp.where(onward, leap, point.sigma)),
             jnp.where(onward, following, 1),
             length * jnp.where(advanced, _GROWTH, _SHRINK),
         )
 
-    def one_round(carry: tuple[Progress, _Search]) -> tuple[Progress, _Search]:
-        progress, search = carry
-        steps = jnp.minimum(_STEPS_BETWEEN_CHECKS, stopping.max_steps - progress.steps)
+    def one_round(progress: Progress, search: _Search) -> tuple[Point, Array, _Search]:
+        steps = rounds.steps_left(progress, _STEPS_BETWEEN_CHECKS)
         search = jax.lax.fori_loop(jnp.zeros_like(steps), steps, step, search)
-        return stopping.advance(objective, progress, search.point, steps), search
+        return search.point, steps, search
 
-    carry = (
-        stopping.begin(objective, first),
-        _Search(first, first, jnp.ones(()), jnp.full((), _FIRST_LENGTH, float)),
-    )
-    return jax.lax.while_loop(lambda carry: stopping.unfinished(carry[0]), one_round, carry)[0]
+    search = _Search(first, first, jnp.ones(()), jnp.full((), _FIRST_LENGTH, float))
+    return first_order_verdict(rounds, rounds.run(one_round, rounds.begin(first), search))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from qtomo_jax.numerics.conjugate_gradient import solve_symmetric
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.solvers.implicit import solve_symmetric
 
 _MAX_STEPS = 2000
 

@@ -10,7 +10,7 @@ from qtomo_jax.errors import whole_number
 from qtomo_jax.limits import check_dimension, check_entries
 from qtomo_jax.numerics.arrays import batch_shape, check_key
 from qtomo_jax.numerics.linalg import qr
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.cholesky import normalised_square
 from qtomo_jax.states.convert import Rho
 

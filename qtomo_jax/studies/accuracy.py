@@ -11,20 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qtomo_jax.errors import InputError, check_function, whole_number
+from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.bayes.ball import prior_nodes
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
-from qtomo_jax.measurements.base import Measurement, check_measurement
-from qtomo_jax.model.data import Data, cartesian_radius
+from qtomo_jax.estimators.plan import plan_for
+from qtomo_jax.measurements.base import Measurement, born_rule, built_in
+from qtomo_jax.model.cartesian import cartesian_radius
+from qtomo_jax.model.data import Data
 from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes, whole_totals
 from qtomo_jax.model.outcome_sums import expectation, outcome_probabilities
 from qtomo_jax.numerics.arrays import Numeric, check_key
 from qtomo_jax.numerics.batching import chunked_map
 from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.precision import compiled
-from qtomo_jax.priors.base import Prior, check_prior
+from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.tracing import trace_on_states
+from qtomo_jax.priors.base import Prior, density_of
 from qtomo_jax.priors.qubit import QubitPrior
-from qtomo_jax.solvers.ball import prior_nodes
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.convert import Rho, State, measurable
 from qtomo_jax.studies import scatter
@@ -86,8 +89,8 @@ class Accuracy:
         key: PRNGKeyArray | None = None,
         runs: int | None = None,
     ) -> None:
-        check_measurement(measurement)
-        self._estimator = check_estimator(estimator, Data(measurement, np.ones(measurement.shape)))
+        blank = Data(measurement, np.ones(built_in(measurement).shape))
+        measurement, self._estimator = blank.measurement, check_estimator(estimator, blank)
         self._measurement, self._shots = measurement, shots
         self._work, self._name = Work(), ""
         self._key = None if key is None else check_key(key)
@@ -98,7 +101,8 @@ class Accuracy:
             return
         self._totals = tuple(whole_totals(measurement, shots))
         data = enumerate_outcomes(measurement, shots)
-        symmetric = self._estimator._is_covariant() and not self._estimator.needs_key(data)
+        covariant = plan_for(self._estimator, data).method.is_covariant()
+        symmetric = covariant and not self._estimator.needs_key(data)
         if symmetric and cartesian_radius(data) is not None:
             self._estimates, self._converged = fit_by_symmetry(data, self._estimator)
         else:
@@ -108,6 +112,7 @@ class Accuracy:
         """The performance at a state, or at each of a batch."""
         matrices = measurable(states, self._measurement.dim, "states", positive=True)
         truths = to_coordinates(np.asarray(matrices)).reshape(-1, self._measurement.dim**2 - 1)
+        loss = self._traced(loss)
         if self.exact:
             moments = self._enumerated(truths, loss)
         else:
@@ -118,11 +123,12 @@ class Accuracy:
 
     def average(self, prior: Prior, loss: Loss | None = None) -> Performance:
         """The performance over a prior, which is sampled unless this is an exact qubit study."""
-        check_prior(prior, dim := self._measurement.dim)
+        density = density_of(prior, dim := self._measurement.dim)
+        loss = self._traced(loss)
         if self.exact and dim == 2:
             # The risk changes within a layer at the surface that thins with the shots.
             order = min(max(12, math.ceil(5 * max(self._totals) ** (1 / 3))), 32)
-            vectors, weights = map(np.asarray, prior_nodes(QubitPrior(prior), order))
+            vectors, weights = map(np.asarray, prior_nodes(QubitPrior(density), order))
             moments = self._enumerated(vectors.T / math.sqrt(2), loss)
             return _performance(_averaged(moments, weights))
         key = self._keys("the prior is sampled")[2]
@@ -137,9 +143,10 @@ class Accuracy:
         error = moments["risk"].std(ddof=1) / math.sqrt(self._runs)
         return _performance(_averaged(moments, np.ones(self._runs)) | {"risk_error": error})
 
-    def _chances(self, state: Numeric) -> np.ndarray:
-        """The probability of each enumerated outcome."""
-        return np.asarray(_outcome_chances(self._measurement, self._totals, state))
+    def _traced(self, loss: Loss | None) -> Loss | None:
+        if loss is None:
+            return None
+        return trace_on_states("loss", loss, self._measurement.dim, states=2, scalar=True)
 
     def _keys(self, reason: str) -> Array:
         if self._key is None:
@@ -155,10 +162,8 @@ class Accuracy:
         rows, columns = np.triu_indices(lifted.shape[1])
         features = jnp.asarray(lifted[:, rows] * lifted[:, columns] * self._converged[:, None])
         fixed = self._measurement, self._totals, features, self._estimates, self._converged, loss
-        if loss is not None:
-            check_function(loss, "loss")
         # Blocks of one size, so that any number of states shares one compiled program.
-        block = 8 if loss or len(truths) <= 8 else _STATE_BLOCK
+        block = 8 if loss is not None or len(truths) <= 8 else _STATE_BLOCK
         padded = np.resize(truths, (-(-len(truths) // block), block, truths.shape[1]))
         parts = [_exact_sums(*fixed, part) for part in padded]
         sums, failures, losses = (
@@ -174,8 +179,6 @@ class Accuracy:
         return _moments(truths, mean - truths, second, risk, 0 * risk, failures)
 
     def _simulated(self, truths: Any, loss: Loss | None, name: str) -> dict[str, Any]:
-        if loss is not None:
-            check_function(loss, "loss")
         data_key, fit_key, _ = self._keys("the data sets are simulated")
         fixed = self._estimator, self._measurement, self._shots, self._runs, data_key, fit_key
         return _moments(
@@ -185,12 +188,28 @@ class Accuracy:
         )
 
 
+class AccuracyStep(Accuracy):
+    """`Accuracy` as a part of a study from a config, which needs its fits and its checkpoints."""
+
+    def record_in(self, work: Work, name: str) -> None:
+        """Keep each chunk of simulated runs as a step of `work`."""
+        self._work, self._name = work, name
+
+    def fits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Bloch coordinates from each enumerated outcome, and whether that fit converged."""
+        return self._estimates, self._converged
+
+    def probabilities(self, state: Numeric) -> np.ndarray:
+        """The probability of each enumerated outcome."""
+        return np.asarray(_outcome_probabilities(self._measurement, self._totals, state))
+
+
 def _repeated(truth: Numeric, first: int, count: int) -> Numeric:
     return np.broadcast_to(truth, (count, len(truth)))
 
 
 def is_enumerable(measurement: Measurement, shots: ArrayLike | list) -> bool:
-    if not measurement._is_normalised():
+    if not built_in(measurement).is_normalised():
         return False
     count = count_outcomes(whole_totals(measurement, shots), measurement.shape[1])
     return count <= _MOST_FITS and count * measurement.dim**4 / 2 <= _MOST_MOMENTS
@@ -227,8 +246,10 @@ def _performance(moments: dict[str, Any]) -> Performance:
 
 
 @compiled
-def _outcome_chances(measurement: Measurement, totals: tuple[int, ...], state: Numeric) -> Array:
-    return outcome_probabilities(measurement.apply(state), totals)
+def _outcome_probabilities(
+    measurement: Measurement, totals: tuple[int, ...], state: Numeric
+) -> Array:
+    return outcome_probabilities(born_rule(measurement, state), totals)
 
 
 @compiled
@@ -242,13 +263,15 @@ def _exact_sums(
     truths: Numeric,
 ) -> tuple[Array, Array, Array]:
     def at_state(truth: Array) -> tuple[Array, Array, Array]:
-        chances = measurement.apply(from_coordinates(truth))
+        probabilities = born_rule(measurement, from_coordinates(truth))
         # Summed on its own, a small failure rate is not lost to rounding in 1 − success.
-        failures = expectation(jnp.where(converged, 0.0, 1.0), chances, totals)[0]
+        failures = expectation(jnp.where(converged, 0.0, 1.0), probabilities, totals)[0]
         total_loss = jnp.zeros(())
         if loss is not None:
             each = jnp.where(converged, scatter.losses(loss, estimates, truth), 0)
-            total_loss = outcome_probabilities(chances, totals) @ each
-        return expectation(features, chances, totals), failures, total_loss
+            total_loss = outcome_probabilities(probabilities, totals) @ each
+        return expectation(features, probabilities, totals), failures, total_loss
 
-    return chunked_map(at_state, truths, 1 if loss else max(1, _CHUNK_ENTRIES * 8 // features.size))
+    return chunked_map(
+        at_state, truths, 1 if loss is not None else max(1, _CHUNK_ENTRIES * 8 // features.size)
+    )

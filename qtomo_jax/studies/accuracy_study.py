@@ -11,11 +11,12 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.io.state_notation import parse_state
 from qtomo_jax.measurements.notation import parse_measurement
-from qtomo_jax.model.data import Data, cartesian_radius
+from qtomo_jax.model.cartesian import cartesian_radius
+from qtomo_jax.model.data import Data
 from qtomo_jax.priors.notation import parse_prior
 from qtomo_jax.states.bloch import to_ball
 from qtomo_jax.studies import qubit_figures
-from qtomo_jax.studies.accuracy import Accuracy, Performance, is_enumerable
+from qtomo_jax.studies.accuracy import AccuracyStep, Performance, is_enumerable
 from qtomo_jax.studies.config import Method, Study
 from qtomo_jax.studies.work import Work
 
@@ -45,11 +46,11 @@ class Config(Study):
             raise InputError("compare: this needs outcomes few enough to enumerate, and no runs")
 
         def assess(job: Any) -> list[Any]:
-            study = Accuracy(measurement, self.shots, job[1], key=key, runs=self.runs)
-            study._work, study._name = work, f"Estimator {job[0]}, "
+            study = AccuracyStep(measurement, self.shots, job[1], key=key, runs=self.runs)
+            study.record_in(work, f"Estimator {job[0]}, ")
             prior = self.estimators[job[0]].prior or self.average
             mean = vars(study.average(parse_prior(prior))) if prior else None
-            fits = (study._estimates, study._converged) if self.compare else None
+            fits = study.fits() if self.compare else None
             return [vars(study.at(states)), mean, fits]
 
         # A simulated study has steps of its own, one for each chunk of runs.
@@ -71,7 +72,7 @@ class Config(Study):
         if priors := list(dict.fromkeys(x.prior for x in self.estimators if x.prior)):
             sheets.append(qubit_figures.prior_densities(priors))
         first = self.estimators[0]
-        study = Accuracy(measurement, self.shots, first.estimator(), key=key, runs=self.runs)
+        study = AccuracyStep(measurement, self.shots, first.estimator(), key=key, runs=self.runs)
         if study.exact:
             state = parse_state(self.states[0], measurement.dims)
             sheets.append(qubit_figures.distribution(study, state, first.title))

@@ -14,11 +14,11 @@ from qtomo_jax import design
 from qtomo_jax.design.ensembles import ball_rule
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
 from qtomo_jax.io.sheets import Chart, Sheet
-from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.measurements.dense import from_effects
 from qtomo_jax.model.simulation import simulate
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.bloch import from_ball, from_coordinates, to_coordinates
 from qtomo_jax.states.cholesky import Cholesky
 from qtomo_jax.studies.binary import binary, random_binary
@@ -39,7 +39,7 @@ class Config(Study):
     def run(self, work: Work) -> list[Sheet]:
         rows = np.array(self.effects).reshape(-1, 4)
         firsts = from_coordinates(rows[:, 1:]) + (rows[:, :1, None] - 0.5) * np.eye(2)
-        measurement = from_effects(binary(firsts)._effects())
+        measurement = from_effects(built_in(binary(firsts)).dense_effects())
         points, shares = ball_rule(self.grid, self.grid)
         states = from_ball(points)
         even, best = np.ones(len(rows)), design.average(measurement).weights

@@ -10,11 +10,12 @@ import pydantic
 
 from qtomo_jax import adaptive
 from qtomo_jax.errors import InputError
-from qtomo_jax.estimators.base import Estimate
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.model.data import replace
+from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.formatting import with_error
+from qtomo_jax.priors.base import density_of
 from qtomo_jax.priors.notation import parse_prior
 from qtomo_jax.studies.adaptive_runs import AdaptiveStudy, squared_distances
 from qtomo_jax.studies.power_law import fit_power_law
@@ -80,7 +81,7 @@ class Config(AdaptiveStudy):
         runs = self._simulate(states, protocol, self.rank, divisor)
         label = [name, protocol + f", N/{divisor}" * (len(self.divisors) > 1)]
         truth, final = (squared_distances(runs, x) for x in (states, runs.estimates[:, -1]))
-        limit = gill_massar(dim, runs.shots, rank=prior._rank(dim))
+        limit = gill_massar(dim, runs.shots, rank=density_of(prior, dim).rank)
         columns = truth.mean(0), truth.std(0, ddof=1) / self.runs**0.5, limit, final.mean(0)
         return [
             [label + self._fitted(runs, truth)],
@@ -105,10 +106,10 @@ class Config(AdaptiveStudy):
         steps = np.unique(
             np.linspace(min(2 * dim, length - 1), length - 1, _TESTED_STEPS).astype(int)
         )
-        chances, so_far = [], (np.arange(length) <= steps[:, None])[..., None]
+        probabilities, so_far = [], (np.arange(length) <= steps[:, None])[..., None]
         for run in map(runs.__getitem__, range(self.runs)):
             data = replace(run.data, counts=run.data.counts * so_far)
             fit = Estimate(run.estimates[steps], run.status[steps])
-            chances.append(goodness.asymptotic(data, fit, MLE(rank=self.rank)).p_value)
-        medians = np.ma.median(np.ma.masked_invalid(chances), 0).filled(np.nan)
+            probabilities.append(goodness.asymptotic(data, fit, MLE(rank=self.rank)).p_value)
+        medians = np.ma.median(np.ma.masked_invalid(probabilities), 0).filled(np.nan)
         return [list(row) for row in zip(runs.shots[steps], medians, strict=True)]

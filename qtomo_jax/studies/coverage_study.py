@@ -8,16 +8,17 @@ import numpy as np
 import pydantic
 from scipy import stats
 
-from qtomo_jax.estimators.bme import BME
+from qtomo_jax.estimators.bayes.bme import BME
+from qtomo_jax.estimators.bayes.nuts import NUTS
+from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.estimators.nuts import NUTS
-from qtomo_jax.estimators.posterior import Posterior
 from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.measurements.qubits import pauli
 from qtomo_jax.metrics import fidelity
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.simulation import simulate
+from qtomo_jax.model.status import is_void
 from qtomo_jax.states.named import with_white_noise
 from qtomo_jax.states.sampling import random_ket
 from qtomo_jax.studies.config import Sampler, Study
@@ -46,7 +47,7 @@ class Config(Study):
         found = work.map(
             "Cases", lambda index: self._simulate(index, *cases[index]), range(len(cases))
         )
-        for case, (intervals, chances) in zip(cases, found, strict=True):
+        for case, (intervals, probabilities) in zip(cases, found, strict=True):
             methods = list(intervals)
             shares = [_covered(ends, case[1]) for ends in intervals.values()]
             rows.append([*case, *(f"{share:.0%}" for share in shares)])
@@ -54,8 +55,8 @@ class Config(Study):
             for (name, ends), share in zip(intervals.items(), shares, strict=True):
                 width = np.diff(ends).mean()
                 tidy.append([f"{case[0]} qubits", label, name, share, width, self.confidence])
-            rejections = np.mean(chances <= 1 - self.confidence)
-            tests.append([*case, f"{rejections:.0%}", stats.kstest(chances, "uniform")[1]])
+            rejections = np.mean(probabilities <= 1 - self.confidence)
+            tests.append([*case, f"{rejections:.0%}", stats.kstest(probabilities, "uniform")[1]])
         title = f"Coverage of {self.confidence:.0%} intervals for the fidelity, {self.runs} runs"
         chart = Chart("method", ["coverage"], "case", "points", panel="system", guides=["level"])
         columns, named = ["qubits", "fidelity", "shots"], ["system", "case", "method"]
@@ -83,7 +84,7 @@ class Config(Study):
             keys[1], with_white_noise(ket, truth), pauli(qubits), shots, batch=self.runs
         )
         figure, fit = jax.tree_util.Partial(fidelity, sigma=ket), fit_quietly(data, MLE())
-        value, void = evaluate(figure, fit.rho), fit.status._is_void
+        value, void = evaluate(figure, fit.rho), is_void(fit.status)
         drawn = replicate(keys[2], data, fit, figure, MLE(), self.resamples, tested=True)
         redrawn = replicate(keys[2], data, fit, figure, MLE(), self.resamples, parametric=False)
         bounds = [bound(data, ket, (1 + level) / 2) for bound in (lower_bound, upper_bound)]
@@ -96,8 +97,8 @@ class Config(Study):
             "Hoeffding": np.stack(bounds, -1),
         }
         found = goodness.asymptotic(data, fit, MLE())
-        chances = np.asarray(goodness.resampled(found, misfits(data, fit.rho), drawn).p_value)
-        return {name: np.asarray(ends) for name, ends in intervals.items()}, chances
+        probabilities = np.asarray(goodness.resampled(found, misfits(data, fit.rho), drawn).p_value)
+        return {name: np.asarray(ends) for name, ends in intervals.items()}, probabilities
 
     def _normal(self, found: Any) -> np.ndarray:
         return np.asarray(found.value)[:, None] + np.outer(

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
+from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
-from qtomo_jax.estimators.posterior import Posterior
 from qtomo_jax.io.sheets import Chart, Mark, Sheet
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.batching import map_threads
+from qtomo_jax.priors.base import density_of
 from qtomo_jax.priors.notation import parse_prior
 from qtomo_jax.states.bloch import from_ball, to_ball
-from qtomo_jax.studies.accuracy import Accuracy
+from qtomo_jax.studies.accuracy import AccuracyStep
 from qtomo_jax.studies.config import Method
 
 _GRID = 61
@@ -36,8 +37,8 @@ def one_data_set(data: Data, methods: Sequence[Method], key: Any) -> list[Sheet]
     places = np.array([(mark.x, mark.y) for mark in marks])
     low, high = (places.min(0) - 0.15).clip(-0.999), (places.max(0) + 0.15).clip(max=0.999)
     plane = np.stack(np.meshgrid(*np.linspace(low, high, _GRID).T), -1).reshape(-1, 2)
-    counts, chances = data.counts[:2], np.stack([1 + plane, 1 - plane], -1) / 2
-    divergence = xlogy(counts, counts / (shots[:2, None] * chances)).sum((1, 2))
+    counts, probabilities = data.counts[:2], np.stack([1 + plane, 1 - plane], -1) / 2
+    divergence = xlogy(counts, counts / (shots[:2, None] * probabilities)).sum((1, 2))
     variances = ((1 - direct**2) / shots)[:2].clip(1e-12)
     fisher = ((plane - direct[:2]) ** 2 / variances).sum(1)
     columns = ["x", "y", "Kullback-Leibler divergence", "Fisher metric"]
@@ -57,7 +58,7 @@ def prior_densities(names: Sequence[str]) -> Sheet:
     radii, rows = np.sin(angles), []
     states = from_ball(np.outer(radii, [0, 0, 1]))
     for name in names:
-        if (prior := parse_prior(name))._rank(2) == 2:
+        if density_of(prior := parse_prior(name), 2).rank == 2:
             density = np.exp(np.asarray(prior.log_density(states)))
             density /= 4 * np.pi * (density * radii**2 * np.cos(angles)).sum() * np.pi / 400
             rows += [[name, r, c] for r, c in zip(radii, density, strict=True) if r < 0.99]
@@ -66,12 +67,12 @@ def prior_densities(names: Sequence[str]) -> Sheet:
     return Sheet("priors", "Prior densities in the unit ball", columns, rows, chart, printed=False)
 
 
-def distribution(study: Accuracy, state: np.ndarray, title: str) -> Sheet:
+def distribution(study: AccuracyStep, state: np.ndarray, title: str) -> Sheet:
     """The exact histogram of an estimator's results at one state."""
-    vectors = math.sqrt(2) * study._estimates
-    chances = study._chances(state) * study._converged
+    estimates, converged = study.fits()
+    vectors, probabilities = math.sqrt(2) * estimates, study.probabilities(state) * converged
     edges = np.linspace(-1, 1, _BINS + 1) * (1 + 1e-9)
-    mass = np.histogram2d(vectors[:, 0], vectors[:, 1], [edges, edges], weights=chances)[0]
+    mass = np.histogram2d(vectors[:, 0], vectors[:, 1], [edges, edges], weights=probabilities)[0]
     centres = (edges[1:] + edges[:-1]) / 2
     rows = [[centres[i], centres[j], mass[i, j]] for i, j in np.ndindex(mass.shape)]
     truth = to_ball(state)

@@ -15,31 +15,36 @@ from qtomo_jax.errors import FitWarning, InputError, check_confidence
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.model.batches import map_data_sets
-from qtomo_jax.model.data import Data, is_gaussian, is_multinomial, replace, state_for, unlabelled
-from qtomo_jax.model.likelihood import background, log_likelihood
+from qtomo_jax.model.data import Data, replace, state_for, unlabelled
+from qtomo_jax.model.likelihood import log_likelihood
+from qtomo_jax.noise.base import LinearEstimate, background
 from qtomo_jax.numerics.arrays import (
     Numeric,
     broadcast_batches,
     check_key,
     is_traced,
     numeric,
-    select,
 )
 from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.states.convert import State, as_matrix, as_operator
 from qtomo_jax.uncertainty.counted import check_counted
-from qtomo_jax.uncertainty.hoeffding import Linear, linear_estimate
+from qtomo_jax.uncertainty.hoeffding import linear_estimate
 from qtomo_jax.uncertainty.tangents import check_curvature, checked_guess, tangent
 
 _UNDETERMINED = "the measured effects do not determine this operator's expectation"
 
 
 class Unbiased(eqx.Module):
-    """A linear estimate's `value`, and its standard `error` at the observed frequencies."""
+    """A linear estimate's `value`, and its standard `error` at the observed frequencies.
+
+    `likelihood` names the noise model.
+    """
 
     value: Float[Array, "*batch"]
     error: Float[Array, "*batch"]
+    likelihood: str | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __repr__(self) -> str:
         return describe("Unbiased", self.value, self.error)
@@ -54,7 +59,7 @@ def unbiased(data: Data, operator: Any) -> Unbiased:
     check_counted(data)
     found = linear_figures(data, _operator(data, operator), 0.5)
     _check_determined(found)
-    return Unbiased(found.value, found.error)
+    return Unbiased(found.value, found.error, likelihood=data.likelihood)
 
 
 def lower_bound(
@@ -121,6 +126,7 @@ def _bound(
         _warn_if_fitted(data, guess)
     if isinstance(guess, Data):
         guess = state_for(data, fit_quietly(guess, MLE()).rho, "guess")
+    operator = trace_on_states("function", operator, data.measurement.dim, scalar=True)
     plane = tangent(operator, guess)
     check_curvature(operator, plane, sign)
     found = linear_figures(data, sign * plane, confidence)
@@ -145,14 +151,14 @@ def _operator(data: Data, operator: Any) -> Numeric:
     return matrix
 
 
-def linear_figures(data: Data, operator: Numeric, confidence: float) -> Linear:
-    surprise = np.asarray(-math.log1p(-confidence))
+def linear_figures(data: Data, operator: Numeric, confidence: float) -> LinearEstimate:
+    log_odds = np.asarray(-math.log1p(-confidence))
     return map_data_sets(
-        linear_estimate, surprise, data, passes=20, label="Bounds", operator=operator
+        linear_estimate, log_odds, data, passes=20, label="Bounds", operator=operator
     )
 
 
-def _check_determined(found: Linear) -> None:
+def _check_determined(found: LinearEstimate) -> None:
     if not is_traced(found) and not np.all(found.determined):
         raise InputError(f"operator: {_UNDETERMINED}")
 
@@ -174,7 +180,7 @@ def _split(data: Data, key: Any, share: float) -> tuple[Data, Data]:
         raise InputError("a function needs guess=, a state, or key=, to split the counts")
     if not isinstance(share, numbers.Real) or not 0 < share < 1:
         raise InputError(f"split: expected a share between 0 and 1, got {share!r}")
-    if is_gaussian(data) or (not is_traced(data.counts) and (data.counts % 1).any()):
+    if not data.noise.counts_events or (not is_traced(data.counts) and (data.counts % 1).any()):
         raise InputError("counts: only whole counts can be split; pass a guess")
     return _thinned(check_key(key), unlabelled(data), np.asarray(share))
 
@@ -186,8 +192,7 @@ def _thinned(key: PRNGKeyArray, data: Data, share: Any) -> tuple[Data, Data]:
     def part(counts: Array, expected: Any) -> Data:
         if data.background is None:
             return replace(data, counts=counts)
-        drawn = counts.sum(-1, keepdims=True) / data.counts.sum(-1, keepdims=True).clip(1)
-        noise = background(data) * select(is_multinomial(data), drawn, expected)
+        noise = background(data) * data.noise.thinning(data, counts, expected)
         return replace(data, counts=counts, background=noise)
 
     aside = jax.random.binomial(key, data.counts, share, dtype=jnp.result_type(float))

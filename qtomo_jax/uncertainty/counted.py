@@ -6,8 +6,9 @@ from qtomo_jax.model.data import (
     Data,
     check_data,
     replace,
+    warn_of_doubts,
 )
-from qtomo_jax.model.likelihood import TABLE, check_raw_counts
+from qtomo_jax.noise.base import TABLE
 from qtomo_jax.numerics.arrays import is_traced
 
 
@@ -29,7 +30,8 @@ def with_shots(data: Data, shots: float) -> Data:
 def check_counted(data: Data) -> None:
     """Error bars need the counts as they were recorded."""
     check_data(data)
-    check_raw_counts(data)
+    data.noise.check_counts(data.counts)
+    warn_of_doubts(data, stacklevel=3)
     if are_frequencies(data):
         raise InputError(
             "counts: these look like frequencies, which have no error bars until the shots are "

@@ -10,23 +10,22 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qtomo_jax.errors import FitWarning
-from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.base import Estimator, Method
 from qtomo_jax.estimators.estimate import check_estimator, estimate
-from qtomo_jax.estimators.iterative import Iterative
-from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.estimators.plan import plan_for
+from qtomo_jax.measurements.base import born_rule
 from qtomo_jax.model.batches import map_data_sets
-from qtomo_jax.model.data import Data, is_multinomial, unlabelled
-from qtomo_jax.model.likelihood import background, signal_exposure
-from qtomo_jax.model.losses import ScaledCounts
-from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced, select
-from qtomo_jax.numerics.linalg import eigvalsh
-from qtomo_jax.numerics.packed import pack
-from qtomo_jax.numerics.precision import compiled, epsilon
-from qtomo_jax.solvers.implicit import face
+from qtomo_jax.model.data import Data, unlabelled
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.likelihood import fitted_means
+from qtomo_jax.noise.base import background
+from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.uncertainty.counted import check_counted
-from qtomo_jax.uncertainty.noise import deviances, spreads
-from qtomo_jax.uncertainty.replicas import Replicas, fitted_means, misfits, replicate
+from qtomo_jax.uncertainty.replicas import Replicas, misfits, replicate
 
 # Cochran's rule for the χ² approximation.
 _SMALL_MEAN, _MOST_SMALL_SHARE, _LEAST_MEAN = 5, 0.2, 1
@@ -47,6 +46,7 @@ class Goodness(eqx.Module):
         rank: Of the fit.
         residuals: (count − mean)/√mean, shaped like the counts.
         by_setting: Each setting's part of the deviance.
+        likelihood: The name of the noise model.
     """
 
     chi_squared: Float[Array, "*batch"]
@@ -57,6 +57,7 @@ class Goodness(eqx.Module):
     rank: Int[Array, "*batch"]
     residuals: Float[Array, "*batch settings outcomes"]
     by_setting: Float[Array, "*batch settings"]
+    likelihood: str | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -105,10 +106,8 @@ def goodness_of_fit(
 
 
 def asymptotic(data: Data, fit: Estimate, estimator: Estimator) -> Goodness:
-    chosen = estimator._specialised(data)
-    solver = chosen if isinstance(chosen, Iterative) else None
-    status = fit.status.code[..., None, None]
-    return map_data_sets(_test, solver, data, passes=5, label="Fit", rho=fit.rho, code=status)
+    method, status = plan_for(estimator, data).method, fit.status.code[..., None, None]
+    return map_data_sets(_test, method, data, passes=5, label="Fit", rho=fit.rho, code=status)
 
 
 @compiled
@@ -135,35 +134,35 @@ def resampled(found: Goodness, seen: Array, replicas: Replicas) -> Goodness:
 @compiled
 def standardised(data: Data, rho: Numeric) -> Array:
     means = fitted_means(data, rho)
-    scales = jax.lax.rsqrt(spreads(data, means).clip(epsilon() ** 0.5))
+    scales = jax.lax.rsqrt(data.noise.spreads(means).clip(epsilon() ** 0.5))
     return jnp.where(_possible(data), (data.counts - means) * scales, 0)
 
 
 def _possible(data: Data) -> Array:
-    uniform = data.measurement.apply(jnp.eye(data.measurement.dim, dtype=complex))
-    return uniform * signal_exposure(data) + background(data) > 0
+    uniform = born_rule(data.measurement, jnp.eye(data.measurement.dim, dtype=complex))
+    return uniform * data.noise.exposure(data) + background(data) > 0
 
 
-def _test(solver: Iterative | None, data: Data, rho: Rho, code: Array) -> Goodness:
-    frame, means = as_frame(data.measurement), fitted_means(data, rho)
-    possible = _possible(data)
-    free = possible.sum() - select(is_multinomial(data), possible.any(-1).sum(), 1)
-    rank = (eigvalsh(rho) > epsilon() ** 0.5).sum()
-    if solver is not None:
-        counts = ScaledCounts(data)
-        sigma = counts.variable(pack(rho)) * select(
-            counts.multinomial, 1.0, 1 - counts.background_share
-        )
-        rank = face(solver._loss(counts), sigma, frame.dim).support.sum()
-    variances = spreads(data, means)
-    freedom = (free - (2 * rank * frame.dim - rank**2 - 1)).clip(0)
+def _test(method: Method, data: Data, rho: Rho, code: Array) -> Goodness:
+    means, possible = fitted_means(data, rho), _possible(data)
+    rank, highest = method.fitted_rank(data, rho)
+    parameters = data.noise.constraints(possible) + space_for(data.measurement).parameters(rank)
+    freedom, variances = (possible.sum() - parameters).clip(0), data.noise.spreads(means)
     residuals = standardised(data, rho)
-    chi_squared, parts = (residuals**2).sum(), deviances(data, means).sum(-1)
+    chi_squared, parts = (residuals**2).sum(), data.noise.deviances(data.counts, means).sum(-1)
     chance = jnp.where(freedom > 0, gammaincc(freedom / 2, chi_squared / 2), 1)
     ample = (possible & (variances < _SMALL_MEAN)).sum() <= _MOST_SMALL_SHARE * possible.sum()
     ample &= ~(possible & (variances < _LEAST_MEAN)).any()
-    regular = rank == ((solver and solver.rank) or frame.dim)
+    regular = rank == highest
     chance = jnp.where(code[0, 0] == 0, chance, jnp.nan)
     return Goodness(
-        chi_squared, parts.sum(), freedom, chance, ample & regular, rank, residuals, parts
+        chi_squared,
+        parts.sum(),
+        freedom,
+        chance,
+        ample & regular,
+        rank,
+        residuals,
+        parts,
+        likelihood=data.likelihood,
     )

@@ -8,7 +8,7 @@ from scipy.special import comb
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_dimension, check_entries, check_rank
-from qtomo_jax.measurements.base import Measurement, check_measurement
+from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.model.fisher import Slopes
 from qtomo_jax.model.simulation import per_setting
 from qtomo_jax.numerics.arrays import Numeric, is_traced, non_negative, numeric
@@ -16,7 +16,8 @@ from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.hermitian import drop_rounding
 from qtomo_jax.numerics.linalg import eigh, eigvalsh
 from qtomo_jax.numerics.packed import dagger, trace, unpack
-from qtomo_jax.numerics.precision import compiled, epsilon
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, measurable
 
 # Abate and Whitt's inversion of a Laplace transform: an error of about exp(−damping).
@@ -66,7 +67,7 @@ def predicted_infidelity(
     >>> round(float(predicted_infidelity(pauli(1), np.eye(2) / 2, 100).mean), 6)
     0.0075
     """
-    check_measurement(measurement)
+    built_in(measurement)
     matrix = measurable(rho, measurement.dim, "rho", positive=True)
     rank = _checked_rank(matrix, rank)
     dim = measurement.dim

@@ -10,25 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
-from qtomo_jax.errors import FitWarning, InputError, check_function
+from qtomo_jax.errors import FitWarning, InputError
 from qtomo_jax.estimators.base import Estimator
-from qtomo_jax.estimators.estimate import check_estimator, fit_member, required_key
-from qtomo_jax.estimators.status import Code, Status, worst
+from qtomo_jax.estimators.estimate import check_estimator, required_key
+from qtomo_jax.estimators.plan import Plan, fit_member, plan_for
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.batches import framed, map_data_sets
-from qtomo_jax.model.data import Data, is_multinomial, replace, state_for
-from qtomo_jax.model.likelihood import background, poisson_rate, signal_exposure
-from qtomo_jax.numerics.arrays import is_traced, non_negative, select
+from qtomo_jax.model.data import Data, replace, state_for
+from qtomo_jax.model.likelihood import fitted_means
+from qtomo_jax.model.status import Code, Status, is_void, worst
+from qtomo_jax.noise.base import background
+from qtomo_jax.numerics.arrays import frozen, is_traced, non_negative
 from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.hermitian import compose
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import unpack
 from qtomo_jax.numerics.quantiles import by_parts
-from qtomo_jax.solvers.implicit import frozen
+from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.states.convert import Rho, State
 from qtomo_jax.uncertainty.counted import check_counted
-from qtomo_jax.uncertainty.noise import variance
-from qtomo_jax.uncertainty.replicas import Function, fitted_means
+from qtomo_jax.uncertainty.replicas import Function
 
 # An eigenvalue of a matrix printed to four decimals is zero below this.
 _PRINTED_ZERO = 2e-4
@@ -38,13 +39,15 @@ class Propagated(eqx.Module):
     """A function's `value` and `error`, with batch axes first.
 
     `sources` holds the error from "counts" and from each uncertain parameter; they add in
-    quadrature. A complex error is that of each part. `status` is that of the fit.
+    quadrature. A complex error is that of each part. `status` is that of the fit, and `likelihood`
+    names the noise model.
     """
 
     value: Inexact[Array, "*figures"]
     error: Inexact[Array, "*figures"]
     sources: dict[str, Inexact[Array, "*figures"]]
     status: Status
+    likelihood: str | None = eqx.field(default=None, static=True, kw_only=True)
 
     @property
     def shares(self) -> dict[str, Inexact[Array, "*figures"]]:
@@ -60,9 +63,9 @@ class Propagated(eqx.Module):
         return describe("Propagated", self.value, self.error, **sources)
 
 
-class _Method(NamedTuple):
+class _Task(NamedTuple):
     function: Function
-    estimator: Estimator
+    plan: Plan
     errors: dict[str, Any]
 
 
@@ -97,7 +100,7 @@ def propagate(
     Propagated: 0.800 ± 0.040; from counts 0.04
     """
     check_counted(data)
-    check_function(function)
+    function = trace_on_states("function", function, data.measurement.dim)
     if at is not None and estimator is not None:
         raise InputError("at: this replaces the estimator; give one or the other")
     estimator = check_estimator(estimator, data)
@@ -119,13 +122,10 @@ def first_order(
     key: PRNGKeyArray | None = None,
 ) -> Propagated:
     """`propagate` for checked input, with no warning."""
-    # One data set keeps an estimator from tabulating, which has no derivative.
-    chosen = estimator._specialised(
-        data[(0,) * len(data.batch_shape)] if data.batch_shape else data
-    )
-    method, passes = _Method(function, chosen, errors), 3 * chosen._cost(data)
+    plan = plan_for(estimator, data)
+    task, passes = _Task(function, plan, errors), 3 * plan.method.cost(data)
     return map_data_sets(
-        _propagate, method, data, passes=passes, label="Errors", state=state, key=key
+        _propagate, task, data, passes=passes, label="Errors", state=state, key=key
     )
 
 
@@ -141,10 +141,8 @@ def _named_leaves(data: Data) -> list[tuple[str, Any]]:
 def _checked_errors(data: Data, errors: Mapping[str, ArrayLike]) -> dict[str, Any]:
     if not isinstance(errors, Mapping):
         raise InputError(f'errors: expected a dict such as {{"angles": 0.004}}, got {errors!r}')
-    if "exposure" in errors and is_multinomial(data) is True:
-        raise InputError(
-            'errors: multinomial counts do not depend on the exposure; use likelihood="poisson"'
-        )
+    if "exposure" in errors:
+        data.noise.check_uncertain_exposure()
     leaves = [(name, x) for name, x in _named_leaves(data) if name not in ("", "counts")]
     checked = {}
     for name, error in errors.items():
@@ -165,23 +163,23 @@ def _checked_errors(data: Data, errors: Mapping[str, ArrayLike]) -> dict[str, An
     return checked
 
 
-def _propagate(method: _Method, data: Data, state: Rho | None, key: Any) -> Propagated:
+def _propagate(task: _Task, data: Data, state: Rho | None, key: Any) -> Propagated:
     frame = as_frame(data.measurement)
-    plain = replace(data, measurement=frame.source)
-    leaves, wanted = _named_leaves(plain), ("counts", *method.errors)
+    plain = replace(data, measurement=frame.ideal)
+    leaves, wanted = _named_leaves(plain), ("counts", *task.errors)
     moving = {i: jnp.asarray(x) for i, (name, x) in enumerate(leaves) if name in wanted}
 
     def figures(arrays: dict[int, Array]) -> tuple[Array, tuple[Rho, Status]]:
         moved = jax.tree.unflatten(
             jax.tree.structure(plain), [arrays.get(i, x) for i, (_, x) in enumerate(leaves)]
         )
-        moved = framed(moved) if method.errors else replace(moved, measurement=frame)
+        moved = framed(moved) if task.errors else replace(moved, measurement=frame)
         if state is None:
-            fit = fit_member(method.estimator, moved, key=key)
+            fit = fit_member(task.plan, moved, key=key)
             rho, status = fit.rho, fit.status
         else:
             rho, status = _inverted_about(state, moved, data)
-        return jnp.asarray(method.function(rho)) * 1.0, (rho, status)
+        return jnp.asarray(task.function(rho)) * 1.0, (rho, status)
 
     value, pull_back, (rho, status) = jax.vjp(figures, moving, has_aux=True)
     means = fitted_means(data, rho)
@@ -190,9 +188,9 @@ def _propagate(method: _Method, data: Data, state: Rho | None, key: Any) -> Prop
         found = dict.fromkeys(wanted, jnp.zeros(()))
         for index, slopes in pull_back(cotangent)[0].items():
             if (name := leaves[index][0]) == "counts":
-                found[name] += variance(data, means, slopes)
+                found[name] += data.noise.variance_of_sum(means, slopes)
             else:
-                found[name] += (jnp.abs(slopes * method.errors[name]) ** 2).sum()
+                found[name] += (jnp.abs(slopes * task.errors[name]) ** 2).sum()
         return found
 
     def deviations(unit: complex) -> dict[str, Array]:
@@ -205,9 +203,9 @@ def _propagate(method: _Method, data: Data, state: Rho | None, key: Any) -> Prop
         sources = jax.tree.map(jax.lax.complex, sources, deviations(1j))
     error = by_parts(lambda *x: jnp.linalg.norm(jnp.stack(x), axis=0), *sources.values())
     value, error, sources = jax.tree.map(
-        lambda x: jnp.where(status._is_void, jnp.nan, x), (value, error, sources)
+        lambda x: jnp.where(is_void(status), jnp.nan, x), (value, error, sources)
     )
-    return Propagated(value, error, sources, status)
+    return Propagated(value, error, sources, status, likelihood=data.likelihood)
 
 
 def _inverted_about(state: Rho, moved: Data, data: Data) -> tuple[Rho, Status]:
@@ -215,13 +213,13 @@ def _inverted_about(state: Rho, moved: Data, data: Data) -> tuple[Rho, Status]:
     values, vectors = eigh(state)
     values = jnp.where(values > _PRINTED_ZERO, values, 0)
     state = compose(values / values.sum(), vectors)
-    frame, multinomial = as_frame(data.measurement), is_multinomial(data)
-    exposure, chances = signal_exposure(data), frame.apply(state)
-    rate = select(multinomial, 1.0, poisson_rate(data, exposure * chances))
+    frame, noise = as_frame(data.measurement), data.noise
+    exposure, probabilities = data.noise.exposure(data), frame.apply(state)
+    rate = noise.rate(data, exposure * probabilities)
     counts = fitted_means(data, state) + moved.counts - frozen(moved.counts)
-    scale = rate * signal_exposure(replace(moved, counts=counts))
+    scale = rate * noise.exposure(replace(moved, counts=counts))
     excess = (counts - background(moved)) / jnp.where(scale > 0, scale, 1)
     excess -= moved.measurement.apply(state)
     spans, arrange = frame.spans(exposure > 0), frame.linear_map.arrange
-    change = frame.inverse(arrange(excess), arrange(exposure), multinomial, spans).solution
+    change = frame.inverse(arrange(excess), arrange(exposure), noise.known_trace(), spans).solution
     return state + unpack(change - frozen(change)), worst((~spans, Code.NOT_UNIQUE))

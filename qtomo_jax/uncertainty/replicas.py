@@ -10,22 +10,23 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from qtomo_jax.errors import whole_number
-from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.limits import check_entries
-from qtomo_jax.measurements.base import probabilities
 from qtomo_jax.model.batches import map_data_sets
-from qtomo_jax.model.data import Data, is_gaussian, is_multinomial, replace, unlabelled
+from qtomo_jax.model.data import Data, replace, unlabelled
 from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes
-from qtomo_jax.model.likelihood import TABLE, mean_counts
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.inversion import inconsistency
+from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.model.outcome_sums import outcome_probabilities
 from qtomo_jax.model.simulation import draw_batch
+from qtomo_jax.noise.base import TABLE
 from qtomo_jax.numerics.arrays import Numeric, is_traced
-from qtomo_jax.numerics.batching import even_size, flatten_batch, member_keys
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.batching import even_size, flatten_batch
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.numerics.progress import progress
 from qtomo_jax.states.convert import Rho
-from qtomo_jax.uncertainty.noise import deviances, inconsistency
 
 Function: TypeAlias = Callable[[Rho], Any]
 
@@ -65,7 +66,7 @@ def replicate(
         outcomes = enumerate_outcomes(data.measurement, totals)
         found = _assess(outcomes, fit_quietly(outcomes, estimator), function, tested)
         shared = [jnp.broadcast_to(x, (len(means), *x.shape)) for x in found]
-        return Replicas(*_weighted(shared, _chances(means, tuple(totals))), exact=True)
+        return Replicas(*_weighted(shared, _outcome_weights(means, tuple(totals))), exact=True)
 
     count = whole_number("resamples", DEFAULT_RESAMPLES if resamples is None else resamples, 2)
     check_entries("the resamples", length := len(means) * count)
@@ -92,16 +93,9 @@ def evaluate(function: Function, rho: Numeric) -> Array:
 
 
 @compiled
-def fitted_means(data: Data, rho: Rho) -> Array:
-    """Linear inversion may predict a negative count, which cannot be drawn."""
-    chances = probabilities(data.measurement, rho)
-    return mean_counts(data, chances if is_gaussian(data) else chances.clip(0))
-
-
-@compiled
 def misfits(data: Data, rho: Rho) -> Float[Array, "*batch 2"]:
     """The deviance of each fit, and the inconsistency of its counts."""
-    deviance = deviances(data, fitted_means(data, rho)).sum(TABLE)
+    deviance = data.noise.deviances(data.counts, fitted_means(data, rho)).sum(TABLE)
     excess = map_data_sets(inconsistency, None, data, passes=10, label="Tests")
     return jnp.stack([deviance, excess], -1)
 
@@ -110,7 +104,7 @@ def _enumerable_totals(data: Data, estimator: Estimator) -> list[int] | None:
     if is_traced(data) or data.background is not None or estimator.needs_key(data):
         return None
     totals = np.asarray(data.counts).sum(-1).reshape(-1, data.measurement.shape[0])
-    if data.likelihood != "multinomial" or (totals != totals[0].round()).any():
+    if not data.noise.has_shots or (totals != totals[0].round()).any():
         return None
     shots = totals[0].astype(int).tolist()
     size = count_outcomes(shots, data.measurement.shape[1])
@@ -118,7 +112,7 @@ def _enumerable_totals(data: Data, estimator: Estimator) -> list[int] | None:
 
 
 @compiled
-def _chances(means: Array, totals: tuple[int, ...]) -> Array:
+def _outcome_weights(means: Array, totals: tuple[int, ...]) -> Array:
     sums = means.sum(-1, keepdims=True)
     shares = means / jnp.where(sums > 0, sums, 1)
     return jax.vmap(lambda table: outcome_probabilities(table, totals))(shares)
@@ -131,12 +125,7 @@ def _draw(key: PRNGKeyArray, data: Data, means: Array, indices: Any, sources: An
         return array if shared else flatten_batch(array, data.batch_shape, 2)[sources]
 
     totals = flatten_batch(data.counts, data.batch_shape, 2).sum(-1)[sources]
-    if is_gaussian(data):
-        normal = jax.vmap(lambda each: jax.random.normal(each, totals.shape[1:]))
-        noise = jnp.sqrt(totals) * normal(member_keys(key, indices)) / 2
-        counts = means[sources] + jnp.stack([noise, -noise], -1)
-    else:
-        counts = draw_batch(key, indices, means[sources], totals.round(), is_multinomial(data))
+    counts = draw_batch(key, indices, means[sources], totals, data.noise)
     return replace(
         data, counts=counts, exposure=pick(data.exposure), background=pick(data.background)
     )
@@ -158,9 +147,9 @@ def _gathered(parts: list[Any], sets: int, count: int) -> tuple[Array, ...]:
 
 
 @compiled
-def _weighted(found: list[Array], chances: Array) -> tuple[Array, ...]:
+def _weighted(found: list[Array], probabilities: Array) -> tuple[Array, ...]:
     values, tests, converged = found
-    weights = chances * converged
-    failed = ~converged & (chances > 0)
+    weights = probabilities * converged
+    failed = ~converged & (probabilities > 0)
     normalised = weights / weights.sum(1, keepdims=True)
-    return values, tests, normalised, failed.sum(1), (chances * failed).sum(1)
+    return values, tests, normalised, failed.sum(1), (probabilities * failed).sum(1)

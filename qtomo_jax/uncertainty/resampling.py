@@ -1,5 +1,6 @@
 """The bootstrap."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -10,14 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 from scipy.special import ndtri
 
-from qtomo_jax.errors import FitWarning, check_confidence, check_function, one_of
+from qtomo_jax.errors import FitWarning, check_confidence, one_of
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import check_estimator, estimate
 from qtomo_jax.model.data import Data
+from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced
 from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
+from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.uncertainty.counted import check_counted
 from qtomo_jax.uncertainty.replicas import Function, Replicas, evaluate, replicate
 
@@ -38,6 +41,7 @@ class Bootstrap(eqx.Module):
         failures: How many resamples did not converge. They are left out of all the above.
         failure_rate: Their probability.
         exact: Whether every possible data set was fitted, so that there is no sampling error.
+        likelihood: The name of the noise model that the resamples were drawn from.
     """
 
     value: Inexact[Array, "*figures"]
@@ -49,6 +53,7 @@ class Bootstrap(eqx.Module):
     failures: Int[Array, "*batch"]
     failure_rate: Float[Array, "*batch"]
     exact: bool = eqx.field(static=True)
+    likelihood: str | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __repr__(self) -> str:
         others = {"bias": self.bias, "interval": self.interval, "failures": self.failures}
@@ -88,7 +93,7 @@ def bootstrap(
     (True, 0.0894)
     """
     check_counted(data)
-    check_function(function)
+    function = trace_on_states("function", function, data.measurement.dim)
     check_confidence(confidence)
     one_of("interval", interval, INTERVALS)
     estimator = check_estimator(estimator, data)
@@ -96,7 +101,8 @@ def bootstrap(
     fit = estimate(data, estimator, key=fit_key if estimator.needs_key(data) else None)
     replicas = replicate(key, data, fit, function, estimator, resamples, bool(parametric))
     value = evaluate(function, fit.rho)
-    result = summarise(value, fit.status._is_void, replicas, confidence, interval)
+    result = summarise(value, is_void(fit.status), replicas, confidence, interval)
+    result = dataclasses.replace(result, likelihood=data.likelihood)
     if not is_traced(result):
         _warn(result)
     return result

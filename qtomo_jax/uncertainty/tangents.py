@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from qtomo_jax.errors import InputError, check_function
-from qtomo_jax.estimators.base import Estimate
+from qtomo_jax.errors import InputError
+from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.arrays import Numeric, is_traced
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import pack, unpack
-from qtomo_jax.numerics.precision import compiled, epsilon
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.states.convert import Rho, State, as_matrix
 from qtomo_jax.uncertainty.replicas import Function, evaluate
 
@@ -30,8 +32,8 @@ def linearise(function: Function, guess: State) -> Complex[Array, "*batch d d"]:
     >>> linearise(qtomo.purity, [[0.75, 0], [0, 0.25]]).real.tolist()
     [[0.875, 0.0], [0.0, -0.125]]
     """
-    check_function(function)
-    return tangent(function, checked_guess(guess))
+    matrix = checked_guess(guess)
+    return tangent(trace_on_states("function", function, matrix.shape[-1], scalar=True), matrix)
 
 
 def checked_guess(guess: State) -> Numeric:
@@ -50,8 +52,6 @@ def tangent(function: Function, guess: Rho) -> Array:
     def one(rho: Rho) -> Array:
         noise = (_LEAST_EIGENVALUE_SHARE - dim * eigvalsh(rho)[0]).clip(0)
         point = pack((1 - noise) * rho + noise * jnp.eye(dim) / dim)
-        if (result := jax.eval_shape(function, rho)).shape or result.dtype.kind == "c":
-            raise InputError("function: a bound needs a function that gives one real number")
         value, slope = jax.value_and_grad(lambda x: function(unpack(x)))(point)
         return unpack(slope + (value - jnp.vdot(slope, point)) * jnp.eye(dim))
 

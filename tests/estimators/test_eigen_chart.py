@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from qtomo_jax.numerics.packed import pack
-from qtomo_jax.solvers.certificate import Point
-from qtomo_jax.solvers.eigen_chart import eigen_chart
+from qtomo_jax.spaces.base import Point
+from qtomo_jax.spaces.eigen_chart import eigen_chart
 
 
 @pytest.mark.parametrize(("dim", "rank"), [(3, 3), (4, 2), (9, 9), (12, 5)])

@@ -30,7 +30,7 @@ def prior_cases():
 def test_without_a_likelihood_nuts_samples_the_prior(prior, dim):
     blind = qtomo.Data(from_effects(np.eye(dim)[None, None]), [[1]])
     # The test needs independent draws, and a narrow factor turns slowly.
-    thinning = 10 if prior._rank(dim) == dim else 40
+    thinning = 10 if prior.in_dimension(dim).rank == dim else 40
     draws = np.asarray(sampled(blind, prior, draws=250 * thinning).samples)
     chain = draws[:, ::thinning].reshape(-1, dim, dim)
     direct = np.asarray(prior.sample(KEY, dim, batch=5000))

@@ -30,15 +30,15 @@ class FactorChart(eqx.Module):
         dim = len(guess)
         values, vectors = eigh(guess)
         values, self.basis = values[::-1][:rank].clip(0), vectors[:, ::-1]
-        pressure = total * jnp.diag(dagger(self.basis) @ gradient @ self.basis).real.clip(0)
+        dual_slack = total * jnp.diag(dagger(self.basis) @ gradient @ self.basis).real.clip(0)
         stiffness, weight = total * dim**0.25 / 2, dim * ancilla
         self.powers = ancilla - jnp.arange(rank)
-        squares = values + self.powers / (pressure[:rank] + jnp.sqrt(stiffness * dim) + weight)
+        squares = values + self.powers / (dual_slack[:rank] + jnp.sqrt(stiffness * dim) + weight)
         squares /= squares.sum()
         self.pin = weight + stiffness * (squares @ squares)
         rows, columns = np.tril_indices(dim, -1, rank)
         diagonal = 4 * (self.powers + stiffness * squares**2 + self.pin * squares**2 / 2)
-        below = 2 * (stiffness * squares[columns] + pressure[rows] + weight)
+        below = 2 * (stiffness * squares[columns] + dual_slack[rows] + weight)
         self.scales = jnp.concatenate([diagonal, below, below]) ** -0.5
         self.centre = jnp.concatenate([jnp.log(squares) / 2, jnp.zeros(2 * len(rows))])
 

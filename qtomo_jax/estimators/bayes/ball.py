@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.precision import compiled, epsilon
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.priors.qubit import QubitPrior
 
 Rule: TypeAlias = tuple[Numeric, Numeric]  # nodes in (0, 1), and their weights

@@ -1,6 +1,6 @@
 """The posterior of a qubit by deterministic quadrature."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,23 +9,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qtomo_jax.errors import whole_number
-from qtomo_jax.estimators.base import Estimator
-from qtomo_jax.estimators.posterior import Posterior
-from qtomo_jax.estimators.status import Code, worst
+from qtomo_jax.estimators.base import Method
+from qtomo_jax.estimators.bayes.ball import Ball, Nodes, Rule, gauss, integrate
+from qtomo_jax.estimators.bayes.moment_table import moment_table
+from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.frame import as_frame
-from qtomo_jax.model.data import Data, cartesian_radius
+from qtomo_jax.model.cartesian import cartesian_radius
+from qtomo_jax.model.data import Data
 from qtomo_jax.model.marginal import MarginalLikelihood
-from qtomo_jax.numerics.arrays import Numeric, is_traced
+from qtomo_jax.model.status import Code, worst
+from qtomo_jax.numerics.arrays import Numeric, frozen
 from qtomo_jax.numerics.batching import chunk_size
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import pack
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.priors.base import Prior
 from qtomo_jax.priors.qubit import QubitPrior
-from qtomo_jax.solvers.ball import Ball, Nodes, Rule, gauss, integrate
-from qtomo_jax.solvers.implicit import frozen
-from qtomo_jax.solvers.moment_table import moment_table
 from qtomo_jax.states.bloch import from_ball
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.states.stokes import PAULIS
@@ -79,28 +78,31 @@ class _Integrand(eqx.Module):
         return states, jax.nn.softmax(logs.reshape(-1))
 
 
-class QuadratureMean(Estimator):
-    needs_complete_data: ClassVar[bool] = False
-
+class QuadratureMean(eqx.Module, Method):
     prior: QubitPrior
     order: int = eqx.field(static=True)
-    table: Numeric | None
+    table: Numeric | None = None
 
-    def __init__(self, prior: Prior, order: int, data: Data) -> None:
-        self.prior, self.order, self.table = QubitPrior(prior), order, None
-        if (radius := cartesian_radius(data)) is not None and not is_traced(prior, data):
-            totals = data.counts.reshape(-1, 3, 2).sum(-1)
-            alike = (totals == totals[0]).all() and (data.counts % 1 == 0).all()
-            worthwhile = len(totals) >= max(_LEAST_TABULATED, np.prod(totals[0] + 1) / 100)
-            if alike and worthwhile and totals.max() <= _MOST_TABULATED_SHOTS:
-                shots = totals[0].astype(int).tolist()
-                self.table = jnp.asarray(moment_table(self.prior, shots, float(radius), order))
+    def first_pass(self, data: Data) -> Method:
+        if (radius := cartesian_radius(data)) is None:
+            return self
+        totals = data.counts.reshape(-1, 3, 2).sum(-1)
+        alike = (totals == totals[0]).all() and (data.counts % 1 == 0).all()
+        worthwhile = len(totals) >= max(_LEAST_TABULATED, np.prod(totals[0] + 1) / 100)
+        if not (alike and worthwhile and totals.max() <= _MOST_TABULATED_SHOTS):
+            return self
+        shots = totals[0].astype(int).tolist()
+        table = jnp.asarray(moment_table(self.prior, shots, float(radius), self.order))
+        return QuadratureMean(self.prior, self.order, table)
 
-    def _cost(self, data: Data) -> float:
+    def cost(self, data: Data) -> float:
         return self.order**3 / 10 if self.table is None else 1
 
-    def _lanes(self, data: Data) -> int:
+    def lanes(self, data: Data) -> int:
         return chunk_size(self.order**3 if self.table is None else 1)
+
+    def is_covariant(self) -> bool:
+        return self.prior.other is None or self.prior.other.invariant
 
     def fit(self, data: Data, **options: Any) -> Posterior:
         linear_map = as_frame(data.measurement).linear_map
@@ -119,7 +121,7 @@ class QuadratureMean(Estimator):
             covariance = moments[1:, 1:] - jnp.outer(mean, mean)
         return Posterior(
             from_ball(mean),
-            worst((data.counts.sum() * epsilon() > 1, Code.STEP_LIMIT)),
+            worst((data.counts.sum() * epsilon() > 1, Code.PRECISION_LIMIT)),
             _covariance=covariance / 2,
             _integrand=integrand,
         )

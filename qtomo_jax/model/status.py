@@ -13,23 +13,25 @@ from qtomo_jax.numerics.arrays import is_traced
 
 
 class Code(enum.IntEnum):
-    """In rising order of severity."""
-
     CONVERGED = 0
     STEP_LIMIT = 1
     NOT_UNIQUE = 2
     NO_DATA = 3
     INVALID = 4
+    PRECISION_LIMIT = 5
 
 
 NAMES = tuple(code.name.lower().replace("_", " ") for code in Code)
+_BY_SEVERITY = np.array([0, 1, 5, 2, 3, 4], np.int32)
+_SEVERITIES = np.argsort(_BY_SEVERITY).astype(np.int32)
 
 
 class Status(eqx.Module):
-    """For each data set: "converged", "step limit", "not unique", "no data" or "invalid".
+    """How the fit of each data set ended.
 
-    It compares with those words, member by member and under `jit` too. `code` numbers them
-    from 0, in that order.
+    It is "converged", "step limit", "not unique", "no data", "invalid" or "precision limit", and
+    compares with those words, member by member and under `jit` too. `code` numbers them from 0, in
+    that order.
 
     >>> status = Status(["converged", "no data"])
     >>> (status == "no data").tolist(), str(status[0])
@@ -51,11 +53,6 @@ class Status(eqx.Module):
 
     def __getitem__(self, index: Any) -> "Status":
         return Status(np.asarray(self.code)[index] if not is_traced(self) else self.code[index])
-
-    @property
-    def _is_void(self) -> Bool[Array, "*batch"]:
-        """Whether ρ is only a placeholder."""
-        return self.code >= Code.NO_DATA
 
     def tolist(self) -> Any:
         """The words, nested as the batch is."""
@@ -82,9 +79,15 @@ def _code_of(name: str) -> int:
     return NAMES.index(one_of("status", name, NAMES))
 
 
+def is_void(status: Status) -> Bool[Array, "*batch"]:
+    """Whether ρ is only a placeholder."""
+    return (status.code == Code.NO_DATA) | (status.code == Code.INVALID)
+
+
 def worst(*conditions: tuple[Any, Any]) -> Status:
     """The most severe of the (applies, code) pairs that apply."""
-    code = jnp.int32(Code.CONVERGED)
-    for applies, candidate in conditions:
-        code = jnp.maximum(code, jnp.where(applies, jnp.int32(candidate), 0))
-    return Status(code)
+    severity = jnp.int32(0)
+    for applies, code in conditions:
+        own = _SEVERITIES[code] if isinstance(code, int) else jnp.asarray(_SEVERITIES)[code]
+        severity = jnp.maximum(severity, jnp.where(applies, own, 0))
+    return Status(jnp.asarray(_BY_SEVERITY)[severity])

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import xlogy
 
+from qtomo_jax.estimators.bayes.ball import prior_nodes
 from qtomo_jax.priors.qubit import QubitPrior
-from qtomo_jax.solvers.ball import prior_nodes
 
 
 def moment_table(

@@ -1,23 +1,24 @@
 """The Bayesian mean estimate."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.estimators.base import Estimate, Estimator
+from qtomo_jax.estimators.base import BuiltInEstimator, Method
+from qtomo_jax.estimators.bayes.nuts import NUTS, SampledMean
+from qtomo_jax.estimators.bayes.posterior_density import LogLikelihood, posterior_chart
+from qtomo_jax.estimators.bayes.quadrature import Quadrature, QuadratureMean
 from qtomo_jax.estimators.estimate import check_estimator
-from qtomo_jax.estimators.nuts import NUTS, SampledMean
-from qtomo_jax.estimators.posterior_density import LogLikelihood, posterior_chart
-from qtomo_jax.estimators.quadrature import Quadrature, QuadratureMean
 from qtomo_jax.limits import check_entries
 from qtomo_jax.model.data import Data, check_one_data_set, unlabelled
-from qtomo_jax.numerics.precision import compiled
-from qtomo_jax.priors.base import Prior, check_prior
+from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.priors.base import Prior, check_prior, density_of
 from qtomo_jax.priors.invariant import Bures
+from qtomo_jax.priors.qubit import QubitPrior
 from qtomo_jax.states.convert import Rho
 
 
-class BME(Estimator):
+class BME(BuiltInEstimator):
     """The mean of the posterior. `estimate` then returns a `Posterior`.
 
     Args:
@@ -45,7 +46,7 @@ class BME(Estimator):
 
     def check(self, data: Data) -> None:
         dim, integrator = data.measurement.dim, self._integrator(data)
-        self.prior._check(dim)
+        density_of(self.prior, dim)
         if isinstance(integrator, Quadrature):
             if dim != 2:
                 raise InputError(f"integrator: Quadrature is for one qubit, got dimension {dim}")
@@ -59,9 +60,6 @@ class BME(Estimator):
         else:
             check_entries("the covariances", *data.batch_shape, dim**2, dim**2)
 
-    def fit(self, data: Data, **options: Any) -> Estimate:
-        return self._specialised(data).fit(data, **options)
-
     def model(self, data: Data) -> Callable[..., Rho]:
         """The posterior of one data set as a numpyro model, which returns ρ.
 
@@ -73,12 +71,13 @@ class BME(Estimator):
 
         check_one_data_set(data)
         check_estimator(BME(self.prior, NUTS(draws=4, chains=1)), data)  # the caller samples
-        chart = _chart(unlabelled(data), self.prior)
+        prior = density_of(self.prior, data.measurement.dim)
+        chart = _chart(unlabelled(data), prior)
 
         def model(data: Data = data) -> Rho:
             anywhere = ImproperUniform(constraints.real, (), chart.centre.shape)
             rho, log_measure = chart(numpyro.sample("position", anywhere))  # pyright: ignore[reportArgumentType]
-            numpyro.factor("prior", log_measure + self.prior._log_weight(rho))
+            numpyro.factor("prior", log_measure + prior.log_weight(rho))
             numpyro.factor("likelihood", LogLikelihood(data)(rho))
             numpyro.deterministic("rho", rho)
             return rho
@@ -88,17 +87,14 @@ class BME(Estimator):
     def _integrator(self, data: Data) -> Quadrature | NUTS:
         return self.integrator or (Quadrature() if data.measurement.dim == 2 else NUTS())
 
-    def _specialised(self, data: Data) -> Estimator:
-        integrator = self._integrator(data)
+    def method_for(self, data: Data) -> Method:
+        integrator, prior = self._integrator(data), density_of(self.prior, data.measurement.dim)
         if isinstance(integrator, Quadrature):
-            return QuadratureMean(self.prior, integrator.order, data)
-        return SampledMean(self.prior, integrator)
+            return QuadratureMean(QubitPrior(prior), integrator.order)
+        return SampledMean(prior, integrator)
 
     def needs_key(self, data: Data) -> bool:
         return isinstance(self._integrator(data), NUTS)
-
-    def _is_covariant(self) -> bool:
-        return self.prior._is_invariant()
 
 
 _chart = compiled(posterior_chart)

@@ -1,7 +1,7 @@
 """The posterior in any dimension, by the No-U-Turn sampler."""
 
 import numbers
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,18 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.estimators.base import Estimator
-from qtomo_jax.estimators.posterior import Posterior, sample_covariance
-from qtomo_jax.estimators.posterior_density import LogLikelihood, posterior_chart
-from qtomo_jax.estimators.status import Code, worst
+from qtomo_jax.estimators.base import Method
+from qtomo_jax.estimators.bayes.factor_chart import Position
+from qtomo_jax.estimators.bayes.hamiltonian import run_chain
+from qtomo_jax.estimators.bayes.posterior import Posterior, sample_covariance
+from qtomo_jax.estimators.bayes.posterior_density import LogLikelihood, posterior_chart
 from qtomo_jax.model.data import Data
+from qtomo_jax.model.status import Code, worst
 from qtomo_jax.numerics import chains
-from qtomo_jax.numerics.arrays import check_key
+from qtomo_jax.numerics.arrays import check_key, frozen
 from qtomo_jax.numerics.batching import chunk_size, chunked_map
-from qtomo_jax.priors.base import Prior
-from qtomo_jax.solvers.factor_chart import Position
-from qtomo_jax.solvers.hamiltonian import run_chain
-from qtomo_jax.solvers.implicit import frozen
+from qtomo_jax.priors.density import Density
 from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.states.convert import Rho
 
@@ -61,26 +60,27 @@ class NUTS(eqx.Module):
             raise InputError(f"target_accept: expected 0 to 1, got {self.target_accept!r}")
 
 
-class SampledMean(Estimator):
-    needs_complete_data: ClassVar[bool] = False
-
-    prior: Prior
+class SampledMean(eqx.Module, Method):
+    prior: Density
     sampler: NUTS
 
-    def _cost(self, data: Data) -> float:
+    def cost(self, data: Data) -> float:
         return self.sampler.chains * (self.sampler.warmup + self.sampler.draws)
 
-    def _lanes(self, data: Data) -> int:
-        return max(1, super()._lanes(data) // self.sampler.chains)
+    def lanes(self, data: Data) -> int:
+        return max(1, super().lanes(data) // self.sampler.chains)
+
+    def is_covariant(self) -> bool:
+        return self.prior.invariant
 
     def fit(self, data: Data, *, key: PRNGKeyArray | None = None, **options: Any) -> Posterior:
-        sampler, chart = self.sampler, posterior_chart(data, self.prior)
+        sampler, chart = self.sampler, posterior_chart(data, frozen(self.prior))
         likelihood = LogLikelihood(data)
         fixed_prior, fixed_likelihood = frozen((self.prior, likelihood))
 
         def log_density(position: Position) -> Array:
             rho, log_measure = chart(position)
-            return log_measure + fixed_prior._log_weight(rho) + fixed_likelihood(rho)
+            return log_measure + fixed_prior.log_weight(rho) + fixed_likelihood(rho)
 
         def chain(key: PRNGKeyArray) -> tuple[Rho, Array]:
             positions, diverged = run_chain(
@@ -107,7 +107,7 @@ class SampledMean(Estimator):
         healthy = (r_hat <= _WORST_R_HAT) & (effective >= _LEAST_EFFECTIVE_SAMPLES)
         healthy &= diverged.mean() <= _MOST_DIVERGENT_SHARE
         draws = samples.reshape(-1, *samples.shape[2:])
-        weights = _weights(draws, likelihood)
+        weights = _weights(draws, (self.prior, likelihood))
         return Posterior(
             jnp.tensordot(weights, draws, 1),
             worst((~healthy, Code.STEP_LIMIT)),
@@ -122,14 +122,20 @@ class SampledMean(Estimator):
 
 
 @eqx.filter_custom_jvp
-def _weights(samples: Rho, likelihood: LogLikelihood) -> Float[Array, " draws"]:
+def _weights(samples: Rho, posterior: tuple[Density, LogLikelihood]) -> Float[Array, " draws"]:
     return jnp.full(len(samples), 1 / len(samples), samples.real.dtype)
 
 
 @_weights.def_jvp
-def _weights_jvp(primals: tuple[Rho, LogLikelihood], tangents: Any) -> tuple[Array, Array]:
-    """The draws stay where they are, and a change in the log-likelihood reweights them."""
-    samples, likelihood = primals
-    _, scores = eqx.filter_jvp(lambda f: jax.vmap(f)(samples), (likelihood,), (tangents[1],))
-    weights = _weights(samples, likelihood)
-    return weights, weights * (scores - scores.mean())
+def _weights_jvp(primals: tuple[Rho, Any], tangents: Any) -> tuple[Array, Array]:
+    """The draws stay where they are, and a change in the log-density reweights them."""
+    samples, posterior = primals
+
+    def log_densities(posterior: tuple[Density, LogLikelihood]) -> Array:
+        prior, likelihood = posterior
+        return jax.vmap(lambda rho: prior.log_weight(rho) + likelihood(rho))(frozen(samples))
+
+    _, scores = eqx.filter_jvp(log_densities, (posterior,), (tangents[1],))
+    weights = _weights(samples, posterior)
+    # The mean is weighted, which makes the higher derivatives right too.
+    return weights, weights * (scores - weights @ scores)

@@ -11,9 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from qtomo_jax.numerics.arrays import Numeric, Scalar
-from qtomo_jax.numerics.bisection import bisect
+from qtomo_jax.model.cartesian import cartesian_radius
+from qtomo_jax.model.data import Data
+from qtomo_jax.model.status import Code, worst
+from qtomo_jax.numerics.arrays import Flag, Scalar
+from qtomo_jax.numerics.bisection import bisect, halvings
+from qtomo_jax.numerics.packed import pack
 from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.solvers.problem import Problem, Solution, Solver
+from qtomo_jax.states.bloch import from_ball
 
 Vector: TypeAlias = Float[Array, "3"]
 
@@ -25,13 +31,26 @@ class Axes(NamedTuple):
     direct: Vector  # the sample means
     shots: Vector
     radius: Scalar
+    step_limit: Array | None  # on each bisection
 
     @classmethod
-    def of(cls, counts: Float[Array, "3 2"], radius: Numeric) -> "Axes":
+    def of(cls, data: Data, step_limit: Array | None) -> "Axes":
+        counts, radius = jnp.asarray(data.counts), jnp.asarray(cartesian_radius(data), float)
         shots = counts.sum(-1)
         # An empty axis stands in as a very uncertain one.
         shots = jnp.where(shots > 0, shots, 1e-6 * shots.max())
-        return cls((counts[:, 0] - counts[:, 1]) / shots, shots, jnp.asarray(radius, float))
+        return cls((counts[:, 0] - counts[:, 1]) / shots, shots, radius, step_limit)
+
+    def steps(self, searched: Flag = True) -> tuple[Array, Flag]:
+        """The steps that count against the caller's limit, and whether it cut the search short."""
+        if self.step_limit is None:
+            return jnp.int32(0), False
+        steps = jnp.where(searched, halvings(self.step_limit), 0).astype(jnp.int32)
+        return steps, searched & (steps < halvings())
+
+    def is_inside(self) -> Bool[Array, ""]:
+        """Whether the sample means are a state."""
+        return self.direct @ self.direct <= self.radius**2
 
     def ridge(self, place: Array) -> Float[Array, "*places 3"]:
         """r(α) for α = `multiplier(place)`: its length falls as `place` rises."""
@@ -49,7 +68,7 @@ class Axes(NamedTuple):
         def outside(place: Array) -> Array:
             return (self.ridge(place) ** 2).sum() > self.radius**2
 
-        return bisect(outside, -self.reach, self.reach)
+        return bisect(outside, -self.reach, self.reach, self.step_limit)
 
     def log_likelihood(self, vector: Array) -> Array:
         def part(sign: int) -> Array:
@@ -63,16 +82,35 @@ class Axes(NamedTuple):
         return ((self.direct == 0) & (-self.multiplier(place) > self.shots * (1 + 1e-6))).any()
 
 
-def most_likely(axes: Axes, pure: bool) -> tuple[Vector, Bool[Array, ""]]:
+class QubitCurve(Solver):
+    def solve(self, problem: Problem) -> Solution:
+        assert problem.radial is not None
+        axes, (prior, pure, peaked) = Axes.of(problem.data, problem.step_limit), problem.radial
+        if prior is None:
+            vector, ambiguous = _most_likely(axes, pure)
+        else:
+            vector, ambiguous = _most_probable(axes, prior.radial_log_density)
+        if peaked:
+            # Schmied's rule. It includes the six axial states, whose maximum is in fact unique.
+            ambiguous |= ((axes.direct == 0).sum() > 1) & (abs(axes.direct).max() <= axes.radius)
+        sigma = pack(from_ball(vector))
+        steps, short = axes.steps(pure or prior is not None or ~axes.is_inside())
+        if short is not False:
+            short &= ~(problem.error(problem.evaluate(sigma)) <= problem.tolerance)
+        status = worst((short, Code.STEP_LIMIT), (ambiguous, Code.NOT_UNIQUE))
+        return Solution(sigma, status.code, steps)
+
+
+def _most_likely(axes: Axes, pure: bool) -> tuple[Vector, Bool[Array, ""]]:
     """The unit-ball vector of greatest likelihood, and whether it is ambiguous."""
     place = axes.surface()
     vector = axes.ridge(place)
-    inside = (axes.direct @ axes.direct <= axes.radius**2) & (not pure)
+    inside = axes.is_inside() & (not pure)
     vector = jnp.where(inside, axes.direct / axes.radius, vector / jnp.linalg.norm(vector))
     return vector, ~inside & axes.is_ambiguous(place)
 
 
-def most_probable(
+def _most_probable(
     axes: Axes, log_prior: Callable[[Scalar], Scalar]
 ) -> tuple[Vector, Bool[Array, ""]]:
     """The global maximum of the likelihood times a prior, a function of the squared radius."""
@@ -91,7 +129,8 @@ def most_probable(
     peaks = ~rises & jnp.append(True, rises[:-1])
     heights = jnp.fmax(heights, jnp.append(heights[0], heights[:-1]))
     best = jnp.argmax(jnp.where(peaks, jnp.nan_to_num(heights), -jnp.inf))
-    place = bisect(lambda x: probe(x)[0], places[jnp.maximum(best - 1, 0)], places[best])
+    bracket = places[jnp.maximum(best - 1, 0)], places[best]
+    place = bisect(lambda x: probe(x)[0], *bracket, axes.step_limit)
     vector = axes.ridge(place) / axes.radius
     return vector / jnp.maximum(jnp.linalg.norm(vector), 1), axes.is_ambiguous(place)
 
@@ -109,13 +148,16 @@ def nearest_in_fisher_distance(axes: Axes) -> tuple[Vector, Bool[Array, ""]]:
     def excess(place: Array) -> Array:
         return shrunk(place) @ shrunk(place) - axes.radius**2
 
-    zero = jnp.zeros(())
-    place = jax.lax.stop_gradient(bisect(lambda x: excess(x) > 0, zero, zero + 40))
-    # A Newton step of no length, which carries the root's derivatives.
-    value, slope = jax.jvp(excess, (place,), (zero + 1,))
-    slope = jax.lax.stop_gradient(jnp.where((slope < 0) & (slack > 0), slope, -1))
-    outside = shrunk(place - (value - jax.lax.stop_gradient(value)) / slope)
-    vector = jnp.where(excess(zero) <= 0, axes.direct, jnp.where(slack > 0, outside, certain))
+    zero, searched = jnp.zeros(()), ~axes.is_inside() & (slack > 0)
+    place = jax.lax.custom_root(
+        # Where there is no root, any equation with a slope keeps the derivatives finite.
+        lambda x: jnp.where(searched, excess(x), x),
+        zero,
+        lambda *_: bisect(lambda x: excess(x) > 0, zero, zero + 40, axes.step_limit) * searched,
+        lambda linear, target: target / linear(zero + 1),
+    )
+    outside = shrunk(place)
+    vector = jnp.where(axes.is_inside(), axes.direct, jnp.where(slack > 0, outside, certain))
     return vector / axes.radius, slack < 0
 
 

@@ -6,7 +6,6 @@ undo that. The power is below one because small probabilities curve the likeliho
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,7 @@ from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.linalg import TINY, eigh, matmul
 from qtomo_jax.numerics.packed import Packed, dagger, pack, split, square, square_slopes, unpack
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.solvers.certificate import Point
-
-Position: TypeAlias = Float[Array, " coordinates"]
-# As `jax.vjp` gives them: the matrix at a position, and the way back for its gradient.
-Chart: TypeAlias = Callable[[Position], tuple[Packed, Callable[[Packed], tuple[Position]]]]
+from qtomo_jax.spaces.base import Chart, Point, Position
 
 
 def eigen_chart(
@@ -32,9 +27,9 @@ def eigen_chart(
     # A column of the factor that is exactly zero has no gradient, and would stay zero.
     values = jnp.maximum(values, epsilon() / dim)
     pulled = matmul(unpack(point.gradient), vectors)
-    pressure = (vectors.conj() * pulled).real.sum(0).clip(0)
+    dual_slack = (vectors.conj() * pulled).real.sum(0).clip(0)
     damping = 0.1 * jnp.sqrt(((pulled.real**2 + pulled.imag**2) * values)[:, -rank:].sum())
-    curvature = 1.3 * (values[:, None] + values[-rank:]) ** 0.85 + pressure[:, None] + damping
+    curvature = 1.3 * (values[:, None] + values[-rank:]) ** 0.85 + dual_slack[:, None] + damping
     curvature += 2 * barrier / (values[:, None] + values[-rank:])
     scales = jax.lax.rsqrt(2 * curvature)
     diagonal = jnp.eye(dim, rank, rank - dim) * jnp.sqrt(values[-rank:]) / scales

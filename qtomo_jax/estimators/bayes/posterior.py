@@ -1,20 +1,22 @@
 """What a Bayesian estimator returns."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from qtomo_jax.errors import InputError, check_confidence, check_function
-from qtomo_jax.estimators.base import Estimate
+from qtomo_jax.errors import InputError, check_confidence
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics import chains
 from qtomo_jax.numerics.batching import flatten_batch, map_blocks, restore_batch
 from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.precision import compiled
+from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
+from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.states.convert import Rho
 
@@ -65,34 +67,30 @@ class Posterior(Estimate):
 
     def summary(self, function: Callable[[Rho], Any], confidence: float = 0.95) -> Credible:
         """The posterior of any traceable function of one density matrix, scalar or array."""
-        check_function(function)
+        traced = trace_on_states("function", function, self.rho.shape[-1])
         levels = central_levels(check_confidence(confidence))
-        if self.samples is None and self._integrand is None:
+        if not has_states(self):
             raise InputError("this posterior kept only its moments; use NUTS(keep_samples=True)")
         batch = self.rho.shape[:-2]
         members = jax.tree.map(
             lambda x: flatten_batch(x, batch, x.ndim - len(batch)) if eqx.is_array(x) else x, self
         )
         parts = map_blocks(
-            lambda block: _summarise(block, function, levels), members, _SUMMARY_BLOCK, "Posterior"
+            lambda block: _summarise(block, traced, levels), members, _SUMMARY_BLOCK, "Posterior"
         )
         return restore_batch(parts, batch)
 
-    def _voided(self, unusable: Bool[Array, ""]) -> Self:
-        fit = super()._voided(unusable)
-        for name in ("samples", "_covariance"):
-            if (array := getattr(fit, name)) is not None:
-                vars(fit)[name] = jnp.where(unusable, jnp.nan, array)
-        return fit
 
-    def _why_unfinished(self) -> str:
-        if self.r_hat is None or self.effective_samples is None or self.divergences is None:
-            return "the posterior is narrower than single precision can resolve; use float64"
-        return (
-            f"the chains are poor, with R-hat {float(self.r_hat):.3f}, "
-            f"{float(self.effective_samples):.0f} effective samples and {int(self.divergences)} "
-            "divergences; give NUTS more warmup and draws"
-        )
+def has_states(posterior: Posterior) -> bool:
+    """Whether it kept more than its moments."""
+    return posterior.samples is not None or posterior._integrand is not None
+
+
+def weighted_states(posterior: Posterior) -> tuple[Rho, Float[Array, " states"]]:
+    """One data set's draws or quadrature nodes, and their probabilities."""
+    if posterior.samples is None:
+        return posterior._integrand.fine_nodes()
+    return posterior.samples.reshape(-1, *posterior.rho.shape), posterior._weights
 
 
 @compiled
@@ -104,20 +102,14 @@ def sample_covariance(samples: Any, weights: Any) -> Array:
 
 @compiled
 def _summarise(posteriors: Posterior, function: Callable[[Rho], Any], levels: Any) -> Credible:
-    evaluate = jax.vmap(lambda rho: jnp.asarray(function(rho)) * 1.0)
-
     def one(posterior: Posterior) -> Credible:
-        diagnostics = ()
-        if posterior.samples is None:
-            states, weights = posterior._integrand.fine_nodes()
-            values = evaluate(states)
-        else:
-            draws = jax.vmap(evaluate)(posterior.samples)
-            values = draws.reshape(-1, *draws.shape[2:])
-            weights = posterior._weights
+        (states, weights), diagnostics = weighted_states(posterior), ()
+        values = jax.vmap(lambda rho: function(rho))(states)
+        if posterior.samples is not None:
+            draws = values.reshape(*posterior.samples.shape[:2], *values.shape[1:])
             diagnostics = chains.split_r_hat(draws.real), chains.effective_samples(draws.real)
         interval = quantiles(values, weights, levels, smooth=True)
         result = Credible(*moments(values, weights), interval, *diagnostics)
-        return jax.tree.map(lambda x: jnp.where(posterior.status._is_void, jnp.nan, x), result)
+        return jax.tree.map(lambda x: jnp.where(is_void(posterior.status), jnp.nan, x), result)
 
     return jax.lax.map(one, posteriors)

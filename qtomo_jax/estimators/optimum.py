@@ -1,0 +1,136 @@
+"""The method of every estimator that minimises a loss: state the problem, solve it, conclude."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from qtomo_jax.estimators.base import Method
+from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.status import Code, Status
+from qtomo_jax.noise.losses import Loss, Penalised
+from qtomo_jax.noise.scaled import ScaledCounts
+from qtomo_jax.numerics.arrays import Numeric, frozen
+from qtomo_jax.numerics.batching import chunk_size
+from qtomo_jax.numerics.packed import pack
+from qtomo_jax.solvers.choice import choose_solver
+from qtomo_jax.solvers.problem import DEFAULT_MAX_STEPS, Problem, Radial, Solution, Solver
+from qtomo_jax.spaces.choice import space_for
+from qtomo_jax.spaces.implicit import differentiable
+from qtomo_jax.states.convert import Rho
+
+DEFAULT_GAP = 0.1
+DEFAULT_GAP_PER_COUNT = 1e-6
+_DEFAULT_DISTANCE = 1e-3
+_STATIC = {"static": True}
+
+
+# A plain dataclass, since one is built for every fit and a module takes ten times as long.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Optimum(Method):
+    """The matrix of least loss.
+
+    Attributes:
+        misfit: The loss for counted events. The noise model has the last word.
+        prior: Anything with a `log_density`, which is subtracted from the loss.
+        concave: Whether that is concave.
+        radial: Set where a qubit's curve would solve the problem.
+        is_first_pass: Whether hard fits are left unfinished.
+    """
+
+    misfit: Callable[[ScaledCounts], Loss] = dataclasses.field(metadata=_STATIC)
+    rank: int | None = dataclasses.field(metadata=_STATIC)
+    tol: Numeric
+    max_steps: Numeric
+    solver: Solver | None
+    prior: Any = None
+    concave: bool = dataclasses.field(default=False, metadata=_STATIC)
+    covariant: bool = dataclasses.field(default=True, metadata=_STATIC)
+    radial: Radial | None = None
+    is_first_pass: bool = dataclasses.field(default=False, metadata=_STATIC)
+
+    def fit(
+        self, data: Data, *, start: Rho | None = None, tilt: Rho | None = None, **options: Any
+    ) -> Estimate:
+        """With a `tilt` H, the log-likelihood has tr(Hρ) added to it."""
+
+        def under(noise: Any) -> Estimate:
+            problem = self.problem(replace(data, noise=noise), start, tilt)
+            return self._conclude(problem, self.solve(frozen(problem)))
+
+        return data.noise.decide(under)
+
+    def problem(self, data: Data, start: Rho | None = None, tilt: Rho | None = None) -> Problem:
+        counts = data.noise.scaled(data, as_frame(data.measurement))
+        loss = data.noise.loss(counts, self.misfit)
+        if self.prior is not None or tilt is not None:
+            loss = Penalised(counts, loss, self.prior, tilt, self.concave)
+        space, radial = (
+            space_for(data.measurement, self.rank),
+            self.radial if tilt is None else None,
+        )
+        first = space.start(frozen(loss), frozen(start))
+        tolerance = self._tolerance(counts.total) / counts.total
+        # A gap of 0.1 hardly pins down a direction on which the counts say little.
+        aim = tolerance
+        if self.tol is None:
+            aim = jnp.fmin(tolerance, _DEFAULT_DISTANCE * frozen(counts).least_curvature())
+        return Problem(data, loss, space, tolerance, aim, self.max_steps, first, radial)
+
+    def solve(self, problem: Problem) -> Solution:
+        return choose_solver(problem, self.solver, first_pass=self.is_first_pass).solve(problem)
+
+    def _conclude(self, problem: Problem, solution: Solution) -> Estimate:
+        """The estimate at an optimum, with its certificate and its derivatives."""
+        loss, space, (sigma, code, steps, gap) = problem.loss, problem.space, solution
+        if not loss.is_convex():
+            gap = jnp.full((), jnp.inf, float)
+        elif gap is None:
+            fixed = frozen(problem)
+            gap = space.gap(fixed.loss, fixed.evaluate(sigma)) + fixed.loss.rounding(sigma)
+        shortfall = loss.counts.total * gap
+        certified = shortfall <= self._tolerance(loss.counts.total)
+        rho = loss.counts.state(differentiable(loss, space, sigma))
+        return space.result(rho, Status(code), shortfall, certified, steps)
+
+    def _tolerance(self, total: Array) -> Array:
+        if self.tol is None:
+            return jnp.minimum(DEFAULT_GAP, DEFAULT_GAP_PER_COUNT * total)
+        return frozen(jnp.asarray(self.tol, float))
+
+    def lanes(self, data: Data) -> int:
+        hessian = 0 if self.is_first_pass else data.measurement.dim**4 // 32
+        return chunk_size(max(math.prod(data.measurement.shape), hessian))
+
+    def is_covariant(self) -> bool:
+        return self.covariant
+
+    def first_pass(self, data: Data) -> Method:
+        return self if self.solver is not None else dataclasses.replace(self, is_first_pass=True)
+
+    def left_unfinished(self, fit: Estimate) -> Bool[np.ndarray, "*batch"] | None:
+        codes = np.asarray(fit.status.code)
+        if self.solver is not None or not np.count_nonzero(codes):
+            return None
+        steps, certified = np.asarray(fit.steps), np.asarray(fit.certified)
+        # "Not unique" may stand over a fit that was also cut short.
+        hidden = (codes == Code.NOT_UNIQUE) & ~certified & (steps > 0)
+        unfinished = np.isin(codes, (Code.STEP_LIMIT, Code.PRECISION_LIMIT)) | hidden
+        return unfinished & (steps < (self.max_steps or DEFAULT_MAX_STEPS))
+
+    def fitted_rank(self, data: Data, rho: Rho) -> tuple[Int[Array, ""], int]:
+        def under(noise: Any) -> Array:
+            problem = self.problem(replace(data, noise=noise))
+            counts = problem.loss.counts
+            sigma = counts.variable(pack(rho)) * counts.signal_share()
+            return problem.space.rank_at(problem.loss, sigma)
+
+        return data.noise.decide(under), self.rank or len(rho)

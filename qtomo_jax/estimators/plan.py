@@ -1,0 +1,118 @@
+"""From an estimator, the library's or a user's, to what runs on each data set."""
+
+import inspect
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.estimators.base import BuiltInEstimator, Estimator, Method
+from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.estimate import Estimate, concluded
+from qtomo_jax.model.status import Code, Status, is_void, worst
+from qtomo_jax.noise.base import background
+from qtomo_jax.numerics.arrays import Flag
+from qtomo_jax.numerics.programs import call_users
+
+
+class Plan(NamedTuple):
+    method: Method
+    accepts_negative_counts: bool
+    needs_complete_data: bool
+
+
+def plan_for(estimator: Estimator, data: Data) -> Plan:
+    """Call this outside compiled code, since it reads a user's prior as that is now."""
+    method = estimator.method_for(data) if is_built_in(estimator) else UsersFit(estimator)  # pyright: ignore[reportAttributeAccessIssue]
+    negative = estimator.accepts_negative_counts or not data.noise.counts_events
+    return Plan(method, negative, estimator.needs_complete_data)
+
+
+def is_built_in(estimator: Estimator) -> bool:
+    """False for a subclass with a `fit` of its own, of which nothing may be assumed."""
+    return type(estimator).fit is BuiltInEstimator.fit
+
+
+def fit_member(plan: Plan, data: Data, complete: Flag = False, **options: Any) -> Estimate:
+    """Fit one data set. Unusable counts are swapped for harmless ones, to spare the batch.
+
+    `complete` says that the measured effects are already known to determine a state.
+    """
+    frame = as_frame(data.measurement)
+    uniform = frame.linear_map.tabulate(frame.uniform)
+    invalid = _is_invalid(data, uniform, plan.accepts_negative_counts)
+    measured = data.noise.exposure(data) > 0
+    empty = ~(jnp.where(measured, data.counts - background(data), 0).sum() > 0)
+    harmless = {"counts": uniform, "exposure": 1.0, "background": 0.0}
+    for name, substitute in harmless.items():
+        if (array := getattr(data, name)) is not None:
+            data = replace(data, **{name: jnp.where(invalid | empty, substitute, array)})
+
+    fit = plan.method.fit(data, **{name: x for name, x in options.items() if x is not None})
+    invalid |= ~jnp.isfinite(fit.rho).all()
+    unusable = invalid | empty | is_void(fit.status)
+    incomplete = plan.needs_complete_data and ~frame.spans(measured | unusable | complete)
+    status = worst(
+        (True, fit.status.code),
+        (incomplete, Code.NOT_UNIQUE),
+        (empty, Code.NO_DATA),
+        (invalid, Code.INVALID),
+    )
+    return concluded(fit, status, data.noise)
+
+
+def _is_invalid(data: Data, uniform: Any, accepts_negative: bool) -> Any:
+    noise, exposure = background(data), 1.0 if data.exposure is None else data.exposure
+    wrong = ~jnp.isfinite(data.counts + noise + exposure + uniform) | (noise < 0) | (exposure < 0)
+    if not accepts_negative:
+        impossible = (uniform * exposure + noise <= 0) & (data.counts > 0)
+        wrong |= (data.counts < 0) | impossible
+    return wrong.any()
+
+
+class UsersFit(eqx.Module, Method):
+    """A `fit` that a user wrote, with errors that say how to mend it."""
+
+    estimator: Estimator
+
+    def fit(self, data: Data, **options: Any) -> Estimate:
+        name = f"{type(self.estimator).__name__}.fit"
+        try:
+            inspect.signature(self.estimator.fit).bind(data, **options)
+        except TypeError as error:
+            raise InputError(
+                f"{name}: define it as fit(self, data, **options), since it is called with one "
+                f"Data and perhaps a key and a start; {error}"
+            ) from None
+        return call_users(name, _checked_fit, self.estimator, data, options)
+
+
+def _checked_fit(estimator: Estimator, data: Data, options: dict[str, Any]) -> Estimate:
+    name, dim = f"{type(estimator).__name__}.fit", data.measurement.dim
+    try:
+        fit = estimator.fit(data, **options)
+    except KeyError as error:
+        if error.args != ("key",) or "key" in options:
+            raise
+        raise InputError(
+            f"{name}: it wants a key. Give the class a method needs_key(self, data) that returns "
+            "True, and pass key= to estimate"
+        ) from error
+    if not isinstance(fit, Estimate):
+        found = "a bare array" if hasattr(fit, "shape") else type(fit).__name__
+        raise InputError(f"{name}: it returned {found}; write `return qtomo.Estimate(rho)`")
+    if (shape := getattr(fit.rho, "shape", None)) != (dim, dim):
+        raise InputError(
+            f"{name}: it fits one data set, so the Estimate's rho must be one matrix of shape "
+            f"{dim, dim}; got {type(fit.rho).__name__ if shape is None else shape}"
+        )
+    status = fit.status if isinstance(fit.status, Status) else Status(fit.status)
+    kinds = {"rho": complex, "gap": float, "certified": bool, "steps": jnp.int32}
+    arrays = {field: jnp.asarray(getattr(fit, field), kind) for field, kind in kinds.items()}
+    return eqx.tree_at(
+        lambda old: [getattr(old, field) for field in (*kinds, "status")],
+        fit,
+        [*arrays.values(), status],
+    )

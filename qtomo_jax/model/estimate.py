@@ -1,0 +1,107 @@
+"""What an estimator returns."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.model.status import Status, is_void
+from qtomo_jax.noise.base import NAMES, NoiseModel
+from qtomo_jax.noise.choice import MODELS
+from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.numerics.formatting import format_matrix
+from qtomo_jax.states.convert import Rho
+
+_LARGEST_PRINTED = 8
+
+
+class Estimate(eqx.Module):
+    """A reconstructed state, or a batch of them. Every field has the batch axes of the counts.
+
+    Attributes:
+        rho: The density matrix. It is I/d where the status is "no data" or "invalid".
+        status: How the fit ended.
+        gap: A bound on how far the log-likelihood (for least squares, χ²/2) falls short of the
+            best over all states, with what rounding may hide. Infinite if the method gives
+            no such bound.
+        certified: Whether the gap is within the tolerance that was asked for. A fit of limited
+            rank stops at a stationary point, and may converge without being certified.
+        steps: How many steps the solver took. A qubit on Cartesian axes is solved to the last
+            digit, and counts none unless `max_steps` limits them.
+    """
+
+    rho: Rho
+    status: Status = eqx.field(default_factory=Status)
+    gap: Float[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.asarray(jnp.inf))
+    certified: Bool[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.asarray(False))
+    steps: Int[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.int32(0))
+    # An array, so that all estimates have one pytree structure.
+    _noise: Int[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.int8(-1), kw_only=True)
+
+    @property
+    def likelihood(self) -> str | None:
+        """The noise model of the fit, as `Data.likelihood` names it. `estimate` sets it."""
+        code = int(np.ravel(self._noise)[0]) if self._noise.size else -1
+        return None if code < 0 else NAMES[code]
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        return self.status == "converged"
+
+    @property
+    def message(self) -> str:
+        """The status in words, with its cause where the fit did not converge."""
+        if diagnosis := vars(self).get("_diagnosis"):
+            return diagnosis
+        if self.gap.ndim or not self.converged or not np.isfinite(self.gap):
+            return str(self.status)
+        gap = f"{float(self.gap):.2g}"
+        if self.certified:
+            return f"converged, certified within {gap} of the optimum"
+        return (
+            "converged to a stationary point, not certified as the optimum (a limit on the rank or "
+            f"on the precision); no state is better by more than {gap}"
+        )
+
+    def __getitem__(self, index: Any) -> Self:
+        """Members of the batch."""
+        batch = self.rho.shape[:-2]
+        if not batch:
+            raise InputError("this estimate is of one data set, not of a batch")
+        places = np.arange(np.prod(batch)).reshape(batch)[index]
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(batch) :])[places], self)
+
+    def __repr__(self) -> str:
+        title, batch, dim = type(self).__name__, self.rho.shape[:-2], self.rho.shape[-1]
+        if is_traced(self):
+            return f"{title}(traced, dimension {dim})"
+        model = f" ({MODELS[name].title})" if (name := self.likelihood) else ""
+        if batch:
+            return f"{title}s of {batch} data sets in dimension {dim}{model}: {self.message}"
+        values = np.linalg.eigvalsh(self.rho)[::-1]
+        shown = " ".join(f"{value:z.4f}" for value in values[:_LARGEST_PRINTED])
+        lines = [f"{title} in dimension {dim}{model}: {self.message}"]
+        if dim <= _LARGEST_PRINTED:
+            lines += format_matrix(np.asarray(self.rho))
+        more = " …" if dim > _LARGEST_PRINTED else ""
+        return "\n".join([*lines, f"eigenvalues {shown}{more}; purity {values @ values:.4f}"])
+
+
+def concluded(fit: Estimate, status: Status, noise: NoiseModel) -> Estimate:
+    """One fit with its final status and its noise model. If that is void, it claims nothing."""
+    void, dim = is_void(status), fit.rho.shape[-1]
+    rho = jnp.where(void, jnp.eye(dim, dtype=complex) / dim, fit.rho)
+    fields = rho, status, jnp.where(void, jnp.inf, fit.gap), fit.certified & ~void, noise.code()
+    blank = jax.tree.map(
+        lambda x: jnp.where(void, jnp.nan, x) if eqx.is_inexact_array(x) else x, fit
+    )
+    return eqx.tree_at(lambda x: (x.rho, x.status, x.gap, x.certified, x._noise), blank, fields)
+
+
+def explain(fit: Estimate, diagnosis: str) -> None:
+    """Set the `message`. It is no field, or the pytree structure would differ between fits."""
+    vars(fit)["_diagnosis"] = diagnosis

@@ -1,0 +1,75 @@
+"""A prior in one dimension, as the library works with it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qtomo_jax.numerics.arrays import Scalar
+from qtomo_jax.numerics.hermitian import trace_function
+from qtomo_jax.numerics.linalg import eigvalsh
+from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.tracing import Traced
+from qtomo_jax.states.convert import Rho
+
+
+def _static(default: Any) -> Any:
+    return eqx.field(static=True, default=default)
+
+
+class Density(eqx.Module):
+    """An induced measure, which a Cholesky factor samples exactly, times some weights.
+
+    Attributes:
+        dim: The dimension of the states.
+        ancilla: The k of the induced measure, whose density is det(ρ)^(k − d).
+        weights: Log-weights of the library's, each a function of one ρ.
+        users_weights: Log-weights of a user's, as they were when this was made.
+        invariant: Whether the density depends on the eigenvalues alone.
+        log_concave: Whether its logarithm is concave, which lets a maximum be certified.
+        singular: Whether it has no maximum short of the boundary, being infinite there.
+        qubit_powers: The `chernoff` and `entropy` of `QubitPrior`, if it is of that family.
+    """
+
+    dim: int = eqx.field(static=True)
+    ancilla: float = eqx.field(static=True)
+    weights: tuple[Callable[[Rho], Scalar], ...] = _static(())
+    users_weights: tuple[Traced, ...] = ()
+    invariant: bool = _static(False)
+    log_concave: bool = _static(False)
+    singular: bool = _static(False)
+    qubit_powers: tuple[int, int] | None = _static(None)
+
+    @property
+    def rank(self) -> int:
+        return self.dim if self.ancilla > self.dim - 1 else int(self.ancilla)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it is the induced measure of its rank, under which `MLE` is unchanged."""
+        return self.ancilla == self.rank and not self.weights and not self.users_weights
+
+    def log_weight(self, rho: Rho) -> Scalar:
+        """The log-density of one state, relative to the induced measure."""
+        return sum((weight(rho) for weight in (*self.weights, *self.users_weights)), jnp.zeros(()))
+
+    def log_density(self, rho: Rho) -> Float[Array, "*batch"]:
+        """As `Prior.log_density`, unchecked."""
+        return _log_density(self, rho)
+
+
+def induced_log_density(rho: Rho, ancilla: float, rank: int) -> Float[Array, "*batch"]:
+    dim = rho.shape[-1]
+    if rank == dim:
+        return (ancilla - dim) * trace_function(lambda x: jnp.log(x.clip(0)), rho)
+    return (dim - rank) * jnp.log(eigvalsh(rho)[..., -rank:].clip(0)).sum(-1)
+
+
+@compiled
+def _log_density(density: Density, rho: Rho) -> Array:
+    weight = jnp.vectorize(lambda one: density.log_weight(one), signature="(d,d)->()")(rho)
+    if density.ancilla == density.dim:
+        return weight
+    return weight + induced_log_density(rho, density.ancilla, density.rank)

@@ -1,0 +1,109 @@
+"""What a space is."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Bool, Float, Int
+
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.status import Status
+from qtomo_jax.noise.losses import Loss
+from qtomo_jax.numerics.arrays import Numeric, Scalar
+from qtomo_jax.numerics.packed import Packed, RealFactor
+from qtomo_jax.spaces.interior_chart import InteriorChart
+
+Position: TypeAlias = Float[Array, " coordinates"]
+# As `jax.vjp` gives them: the matrix at a position, and the way back for its gradient.
+Chart: TypeAlias = Callable[[Position], tuple[Packed, Callable[[Packed], tuple[Position]]]]
+
+
+class Point(NamedTuple):
+    sigma: Packed
+    value: Scalar
+    gradient: Packed
+
+
+def evaluate(loss: Loss, sigma: Packed) -> Point:
+    return Point(sigma, *jax.value_and_grad(lambda matrix: loss(matrix))(sigma))
+
+
+class Space(eqx.Module):
+    """A set of positive matrices σ. Solvers and error bars know it only through these methods."""
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The size of σ."""
+
+    @abc.abstractmethod
+    def is_convex(self) -> bool:
+        """Whether a local optimum is the global one, so that a fit can stop on its `gap`."""
+
+    # Where a search starts
+
+    @abc.abstractmethod
+    def start(self, loss: Loss, guess: Array | None) -> Packed:
+        """A σ in the space: near the caller's guess, or else near linear inversion."""
+
+    @abc.abstractmethod
+    def mixed(self, sigma: Packed, amount: Array) -> Packed:
+        """σ with some white noise, which lets a factor of it grow in every direction."""
+
+    @abc.abstractmethod
+    def narrowed(self, sigma: Packed, allowed: Any) -> tuple[Self, Bool[Array, ""], Packed] | None:
+        """A cheaper part of a large space, whether σ lies in it, and if so σ moved onto it."""
+
+    # How a search moves
+
+    @abc.abstractmethod
+    def chart(self, point: Point, barrier: Scalar | float) -> tuple[Chart, Position]:
+        """Coordinates about a point in which a loss's curvature is near one, and its place."""
+
+    @abc.abstractmethod
+    def interior_chart(self, sigma: Packed, amount: Array) -> InteriorChart:
+        """Coordinates for Newton's method, about σ moved inwards by `amount`."""
+
+    @abc.abstractmethod
+    def factor(self, sigma: Packed) -> RealFactor:
+        """A factor of σ, every value of which gives a point of the space."""
+
+    @abc.abstractmethod
+    def project(self, matrix: Packed, unit_trace: bool) -> Packed:
+        """The nearest point of the space."""
+
+    # When a search ends
+
+    @abc.abstractmethod
+    def gap(self, loss: Loss, point: Point) -> Scalar:
+        """A bound on how far a convex loss lies above its minimum, with no limit on the rank."""
+
+    @abc.abstractmethod
+    def stationarity(self, point: Point) -> Scalar:
+        """A norm of the gradient that is zero at every local optimum."""
+
+    # What follows from the optimum
+
+    @abc.abstractmethod
+    def tangent_chart(self, loss: Loss, optimum: Packed) -> tuple[Callable[[Array], Packed], Array]:
+        """Coordinates in which the optimum moves smoothly, and a stiffness for those left over."""
+
+    @abc.abstractmethod
+    def rank_at(self, loss: Loss, optimum: Packed) -> Int[Array, ""]:
+        """The rank of an optimum, which a solver's result has only to its tolerance."""
+
+    @abc.abstractmethod
+    def parameters(self, rank: Numeric) -> Numeric:
+        """How many real numbers describe a point of this rank."""
+
+    @abc.abstractmethod
+    def result(
+        self, matrix: Array, status: Status, gap: Array, certified: Array, steps: Array
+    ) -> Estimate:
+        """What `estimate` returns for a normalised optimum."""
+
+    @abc.abstractmethod
+    def merit(self, target: Any) -> Any:
+        """The figures of merit that are reported, as one function of the result's matrix."""

@@ -1,0 +1,145 @@
+"""Density matrices, of any rank or of limited rank."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.status import Status
+from qtomo_jax.noise.losses import Loss
+from qtomo_jax.numerics.arrays import Numeric, Scalar
+from qtomo_jax.numerics.hermitian import compose, simplex_shift
+from qtomo_jax.numerics.linalg import eigh, eigvalsh
+from qtomo_jax.numerics.packed import Packed, RealFactor, generic, pack, split, unpack
+from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.spaces.base import Chart, Point, Position, Space, evaluate
+from qtomo_jax.spaces.eigen_chart import eigen_chart
+from qtomo_jax.spaces.face import face, face_chart
+from qtomo_jax.spaces.interior_chart import InteriorChart
+from qtomo_jax.spaces.merit import Merit
+
+_MOST_NOISE = 0.05
+_LARGE_DIMENSION = 64
+_NARROWING = 4
+
+
+class States(Space):
+    """`columns` limits the rank further, by a number that is known only at run time."""
+
+    dims: tuple[int, ...] = eqx.field(static=True)
+    rank: int = eqx.field(static=True)
+    columns: Int[Array, ""] | None = None
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.dims)
+
+    def is_convex(self) -> bool:
+        return self.rank == self.dim and self.columns is None
+
+    def start(self, loss: Loss, guess: Array | None) -> Packed:
+        if guess is None:
+            # About as much white noise as the counts have shot noise.
+            sigma = self._nearest_state(loss.counts.rough_inverse())
+            noise = 0.3 * self.dim / jnp.sqrt(loss.counts.total)
+        else:
+            # The more noise the worse the guess fits: a lost rank never comes back.
+            sigma = self._nearest_state(loss.counts.variable(pack(guess)))
+            noise = 0.1 * self.gap(loss, evaluate(loss, sigma))
+        sigma = self.mixed(sigma, noise)
+        return sigma if self.is_convex() else self.truncated(sigma)
+
+    def mixed(self, sigma: Packed, amount: Array) -> Packed:
+        amount = jnp.fmin(amount, _MOST_NOISE)
+        return (1 - amount) * sigma + amount * jnp.eye(self.dim) / self.dim
+
+    def truncated(self, sigma: Packed) -> Packed:
+        """The leading part of σ, tilted a little so that symmetric counts start on no saddle."""
+        dim = self.dim
+        spectrum, vectors = eigh(unpack(sigma))
+        kept = jnp.arange(dim) >= dim - self._limit
+        tilt = 0.1 * jnp.where(kept, 0, spectrum).sum() * unpack(generic(dim)) / dim**0.5
+        matrix = pack(compose(jnp.where(kept, spectrum, 0), vectors + tilt))
+        return matrix / jnp.trace(matrix)
+
+    def narrowed(self, sigma: Packed, allowed: Any) -> tuple[Self, Bool[Array, ""], Packed] | None:
+        dim, width = self.dim, self.dim // _NARROWING
+        if dim < _LARGE_DIMENSION or not self.is_convex():
+            return None
+        values, vectors = eigh(unpack(sigma))
+        inside = (values[-width] - values[0] < 1e-3 / dim) & allowed
+        kept = jnp.where(inside & (jnp.arange(dim) < dim - width), 0, values)
+        moved = pack(compose(kept / kept.sum(), vectors))
+        return dataclasses.replace(self, rank=width), inside, moved
+
+    def chart(self, point: Point, barrier: Scalar | float) -> tuple[Chart, Position]:
+        return eigen_chart(point, self.rank, barrier, self.columns)
+
+    def interior_chart(self, sigma: Packed, amount: Array) -> InteriorChart:
+        values, vectors = eigh(unpack(sigma))
+        support = jnp.arange(self.dim) < self._limit
+        roots = jnp.sqrt(values[::-1].clip(0) + amount / self.dim)
+        return InteriorChart(vectors[:, ::-1], roots * support, support)
+
+    def factor(self, sigma: Packed) -> RealFactor:
+        values, vectors = eigh(unpack(sigma))
+        return split((vectors * jnp.sqrt(values.clip(0)))[:, -self.rank :])
+
+    def project(self, matrix: Packed, unit_trace: bool) -> Packed:
+        return _projected(matrix, self.rank, unit_trace)
+
+    def gap(self, loss: Loss, point: Point) -> Scalar:
+        """The loss lies above its tangent plane, whose lowest point at trace t is t · λmin(G).
+
+        For a likelihood this is λmax(R) − N of Glancy, Knill and Girard 2012.
+        """
+        if (on_slice := loss.certified_point(point.sigma)) is not None:
+            point = evaluate(loss, on_slice)
+        lowest = eigvalsh(unpack(point.gradient))[0]
+        least, most = loss.trace_range(point.value)
+        bound = jnp.vdot(point.gradient, point.sigma) - jnp.minimum(least * lowest, most * lowest)
+        return jnp.maximum(bound, 0)
+
+    def stationarity(self, point: Point) -> Scalar:
+        """‖GT‖, for any factor σ = TT†."""
+        gradient = unpack(point.gradient)
+        pulled = gradient @ unpack(point.sigma)
+        # Rounding leaves σ a little weight off its support, where G need not vanish.
+        rounding = 4 * epsilon() * jnp.vdot(point.gradient, point.gradient)
+        squared = jnp.vdot(gradient, pulled).real - rounding
+        return jnp.maximum(jnp.sqrt(squared.clip(0)), jnp.linalg.norm(pulled))
+
+    def tangent_chart(self, loss: Loss, optimum: Packed) -> tuple[Callable[[Array], Packed], Array]:
+        return face_chart(face(loss, optimum, self.rank))
+
+    def rank_at(self, loss: Loss, optimum: Packed) -> Int[Array, ""]:
+        return face(loss, optimum, self.dim).support.sum()
+
+    def parameters(self, rank: Numeric) -> Numeric:
+        return 2 * rank * self.dim - rank**2 - 1
+
+    def result(
+        self, matrix: Array, status: Status, gap: Array, certified: Array, steps: Array
+    ) -> Estimate:
+        return Estimate(matrix, status, gap, certified, steps)
+
+    def merit(self, target: Any) -> Merit:
+        return Merit(self.dims, target)
+
+    @property
+    def _limit(self) -> Numeric:
+        return self.rank if self.columns is None else self.columns
+
+    def _nearest_state(self, matrix: Packed) -> Packed:
+        return _projected(matrix, self.dim, True)
+
+
+def _projected(matrix: Packed, rank: int, unit_trace: bool) -> Packed:
+    values, vectors = eigh(unpack(matrix))
+    values = values[-rank:] - (simplex_shift(values[-rank:]) if unit_trace else 0)
+    return pack(compose(values.clip(0), vectors[:, -rank:]))
