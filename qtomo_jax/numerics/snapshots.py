@@ -72,6 +72,8 @@ def _opened(item: Any) -> tuple[Any, list[Any]]:
         return None, [*item, *item.values()]
     if isinstance(item, tuple | list | set | frozenset):
         return None, [type(item), *item]
+    if isinstance(item, jax.stages.Wrapped | jax.numpy.ufunc):
+        return item, [getattr(item, "__wrapped__", None)]
     if isinstance(item, types.BuiltinFunctionType | np.ufunc):
         return item, [getattr(item, "__self__", None)]
     if not hasattr(item, "__dict__") or getattr(item, "__slots__", ()):

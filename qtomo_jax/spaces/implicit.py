@@ -4,6 +4,7 @@ The implicit function theorem applies in the space's tangent chart, on the bound
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -43,9 +44,11 @@ def _attach_jvp(static: Any, space: Space, primals: Any, tangents: Any) -> tuple
         def condition(place: Array) -> Array:
             return jax.grad(lambda x: loss(chart(x)))(place) + fixed * place
 
+        def known_root(condition: Callable[[Array], Array], origin: Array) -> Array:
+            # Under `vmap` the root must be batched as its derivative is, or JAX mixes their axes.
+            return 0 * condition(origin)
+
         origin = jnp.zeros_like(optimum)
-        return chart(
-            jax.lax.custom_root(condition, origin, lambda _, place: place, solve_symmetric)
-        )
+        return chart(jax.lax.custom_root(condition, origin, known_root, solve_symmetric))
 
     return _attach(static, space, arrays, optimum), jax.jvp(root, (arrays,), (tangents[0],))[1]

@@ -73,6 +73,19 @@ def test_two_qubits_on_the_boundary(name, mode):
     check(figure, mode, 0.05, rel=3e-3)
 
 
+@pytest.mark.parametrize("mode", modes())
+def test_a_batch_inside_and_on_the_boundary(mode):
+    counts = pauli_counts(0, random_state(1, 2, 1), 40, (4,))
+    angles = np.radians([[22.5, 45], [0, 45], [0, 0]])
+    turn = np.random.default_rng(0).normal(size=angles.shape)
+
+    def figure(t):
+        data = qtomo.Data(waveplates(angles + t * turn, both_ports=True), counts)
+        return qtomo.estimate(data, qtomo.MLE(tol=1e-11)).rho[:, 0, 1].imag @ np.arange(4)
+
+    check(figure, mode, 2e-4)
+
+
 @SLOWER
 def test_in_the_measurement_and_in_the_bayesian_mean():
     rng = np.random.default_rng(2)
@@ -112,12 +125,10 @@ def test_the_exact_risk_of_maximum_likelihood(mode):
 
 @pytest.mark.parametrize("mode", modes())
 def test_a_povm_at_the_pauli_kets(mode):
-    turn = np.random.default_rng(0).normal(size=(6, 2, 2)) @ [1, 1j]
+    turn = np.random.default_rng(0).normal(size=(3, 2, 2, 2)) @ [1, 1j]
 
     def bound(t):
-        return design.cramer_rao(
-            design.povm(EIGENKETS.reshape(6, 2) + t * turn), random_state(1, 2)
-        )
+        return design.cramer_rao(design.povm(EIGENKETS + t * turn), random_state(1, 2))
 
     check(bound, mode, 1e-3)
 

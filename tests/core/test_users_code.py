@@ -92,7 +92,7 @@ USES = {
     "bootstrap": (same, lambda f: uncertainty.bootstrap(KEY, DATA, f, resamples=20).value),
     "propagate": (same, lambda f: uncertainty.propagate(DATA, f).value),
     "linearise": (same, lambda f: uncertainty.linearise(f, STATE)[0, 0].real),
-    "lower bound": (same, lambda f: uncertainty.lower_bound(DATA, f, guess=STATE)),
+    "lower bound": (same, lambda f: uncertainty.lower_bound(DATA, f, guess=qubit([0, 0, 0.5]))),
     "summary": (same, lambda f: qtomo.estimate(DATA, qtomo.BME()).summary(f).value),
     "weight in MLE": (weighted, lambda prior: z_of(qtomo.MLE(prior=prior))),
     "weight in BME": (weighted, lambda prior: z_of(qtomo.BME(prior))),
@@ -124,11 +124,11 @@ def test_a_function_sees_its_variables_as_they_are_now(use):
         return qtomo.fidelity(rho, target)
 
     made = make(overlap)
-    first = call(made)
+    first = float(call(made))
     target = DOWN
-    second = call(made)
+    second = float(call(made))
     with compilations() as seen:
-        assert call(made) == second
+        assert float(call(made)) == second
     assert not seen
     assert abs(first - second) > 0.1
     assert second == pytest.approx(float(call(make(lambda rho: qtomo.fidelity(rho, DOWN)))))
@@ -207,7 +207,8 @@ def test_an_override_may_build_on_its_parent_and_runs_in_the_error_bars():
         return qtomo.fidelity(rho, UP)
 
     propagated = uncertainty.propagate(DATA, up, Shrunk())
-    assert (propagated.value, propagated.error) == pytest.approx((0.7, 0.015))
+    assert propagated.value == pytest.approx(0.7)
+    assert propagated.error == pytest.approx(np.sqrt(0.7 * 0.3 / 100) / 2)
     samples = uncertainty.bootstrap(KEY, DATA, up, Shrunk(), resamples=20).samples
     assert samples.max() < 0.76
 
