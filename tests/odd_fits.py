@@ -118,7 +118,7 @@ def true_bound(case, rho):
     """No state is more likely than `rho` by more than this. It is worked out in long doubles."""
     kets, rho = case.kets.astype(np.clongdouble), np.asarray(rho).astype(np.clongdouble)
     rho /= np.trace(rho, axis1=1, axis2=2).real[:, None, None]
-    chances = np.einsum("soi,bij,soj->bso", kets.conj(), rho, kets).real
+    chances = np.einsum("soi,bij,soj->bso", kets.conj(), rho, kets).real.clip(1e-30)
     counts, extra = case.counts, 0 * case.counts if case.background is None else case.background
 
     def operator(weights):

@@ -10,7 +10,7 @@ from qtomo_jax.cli.runtime import configure_jax
 from qtomo_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from qtomo_jax.io.plans import Plan
+    from qtomo_jax.io.tables.plans import Plan
 
 Settings = Annotated[
     str,
@@ -38,8 +38,8 @@ def design(
     import jax
 
     from qtomo_jax import design as designs
-    from qtomo_jax.io.plans import plan_text, setting_columns
     from qtomo_jax.io.state_notation import parse_state
+    from qtomo_jax.io.tables.plans import plan_text, setting_columns
     from qtomo_jax.priors.notation import parse_prior
     from qtomo_jax.report.terminal import table
     from qtomo_jax.storage.atomic import check_outputs, write_atomically
@@ -84,8 +84,8 @@ def simulate(
     import numpy as np
 
     from qtomo_jax.errors import whole_number
-    from qtomo_jax.io.plans import plan_text
     from qtomo_jax.io.state_notation import parse_state
+    from qtomo_jax.io.tables.plans import plan_text
     from qtomo_jax.model import simulation
     from qtomo_jax.noise.multinomial import check_whole_shots
     from qtomo_jax.storage.atomic import check_outputs, write_atomically
@@ -108,7 +108,7 @@ def simulate(
 
 
 def _plan(settings: str, right: str) -> "Plan":
-    from qtomo_jax.io.plans import Plan, read_plan
+    from qtomo_jax.io.tables.plans import Plan, read_plan
     from qtomo_jax.measurements.notation import parse_measurement
 
     if ":" in settings and not Path(settings).exists():

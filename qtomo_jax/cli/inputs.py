@@ -5,7 +5,7 @@ from typing import Any
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io import read as readers
-from qtomo_jax.io.kwiat import parse_conf
+from qtomo_jax.io.kwiat.matrix import parse_conf
 from qtomo_jax.model.data import Data, sources
 from qtomo_jax.storage.files import decode, read_bytes
 

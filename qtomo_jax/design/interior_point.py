@@ -12,7 +12,8 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array
 
 from qtomo_jax.design.criterion import Criterion, Weights
-from qtomo_jax.numerics.precision import epsilon, full_precision
+from qtomo_jax.numerics.derivatives import WithRule
+from qtomo_jax.numerics.precision import epsilon
 
 _MAX_STEPS = 100
 _TO_BOUNDARY = 0.99
@@ -36,7 +37,7 @@ def closed_form(weights: Weights, gains: Weights) -> Weights:
     return roots / roots.sum()
 
 
-@jax.custom_jvp
+@WithRule
 def best_weights(criterion: Criterion, tolerance: Array) -> Weights:
     count = len(criterion.gradients)
     even = jnp.full(count, 1 / count)
@@ -71,7 +72,6 @@ def best_weights(criterion: Criterion, tolerance: Array) -> Weights:
 
 
 @best_weights.defjvp
-@full_precision
 def _best_weights_jvp(primals: tuple[Criterion, Array], tangents: tuple) -> tuple[Array, Array]:
     criterion, weights = primals[0], best_weights(*primals)
     gains, pushes = jax.jvp(lambda moving: moving.gains(weights), (criterion,), tangents[:1])

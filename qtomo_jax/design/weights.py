@@ -18,7 +18,8 @@ from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.numerics.arrays import Numeric, frozen, is_traced, non_negative
 from qtomo_jax.numerics.batching import chunked_map, restore_batch
-from qtomo_jax.numerics.precision import epsilon, full_precision
+from qtomo_jax.numerics.derivatives import WithRule
+from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import State
 
@@ -126,13 +127,12 @@ def solve(criterion: Criterion, tolerance: Array) -> Design:
     return Design(weights, bound, uniform_bound, gap * frozen(bound), gap <= 1.5 * tolerance)
 
 
-@jax.custom_jvp
+@WithRule
 def _least_bound(criterion: Criterion, weights: Weights) -> Array:
     return weights @ criterion.gains(weights)
 
 
 @_least_bound.defjvp
-@full_precision
 def _least_bound_jvp(primals: tuple[Criterion, Weights], tangents: Any) -> tuple[Array, Array]:
     """At the optimum the bound does not move with the weights, though its slope does."""
     criterion, weights = primals

@@ -28,7 +28,7 @@ from qtomo_jax.states.convert import Rho
 
 DEFAULT_GAP = 0.1
 DEFAULT_GAP_PER_COUNT = 1e-6
-_DEFAULT_DISTANCE = 1e-3
+_DEFAULT_DISTANCE, _FEW_COUNTS = 1e-3, 30
 _STATIC = {"static": True}
 
 
@@ -82,7 +82,10 @@ class Optimum(Method):
         # A gap of 0.1 hardly pins down a direction on which the counts say little.
         aim = tolerance
         if self.tol is None:
-            aim = jnp.fmin(tolerance, _DEFAULT_DISTANCE * frozen(counts).least_curvature())
+            curvature = frozen(counts).least_curvature()
+            # With only a few counts, the curvature may fall far below its mean.
+            curvature *= jnp.minimum(1, curvature * counts.total / _FEW_COUNTS)
+            aim = jnp.fmin(tolerance, _DEFAULT_DISTANCE * curvature)
         return Problem(data, loss, space, tolerance, aim, self.max_steps, first, radial)
 
     def solve(self, problem: Problem) -> Solution:

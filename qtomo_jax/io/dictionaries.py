@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from qtomo_jax.errors import InputError, shortened
-from qtomo_jax.io.header import PROJECTOR
 from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.io.registers import Tally, count_of, register_bits
-from qtomo_jax.io.settings import handedness_notes
+from qtomo_jax.io.tables.header import PROJECTOR
+from qtomo_jax.io.tables.settings import handedness_notes
 from qtomo_jax.measurements.optics import polarisation
 from qtomo_jax.model.data import Data, noted
 

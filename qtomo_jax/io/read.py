@@ -10,21 +10,22 @@ import numpy as np
 
 from qtomo_jax.adaptive.record import Record
 from qtomo_jax.errors import InputError, one_of
-from qtomo_jax.io import arrays, kwiat
-from qtomo_jax.io.assignments import has_assignments, parse_assignments
-from qtomo_jax.io.columns import Columns
+from qtomo_jax.io.arrays import counts as arrays
 from qtomo_jax.io.dictionaries import read_dictionary
-from qtomo_jax.io.expectations import read_expectations
-from qtomo_jax.io.grid import Grid
-from qtomo_jax.io.kwiat_json import read_kwiat_json
-from qtomo_jax.io.kwiat_table import bare_matrix
+from qtomo_jax.io.kwiat import matrix as kwiat
+from qtomo_jax.io.kwiat.assignments import has_assignments, parse_assignments
+from qtomo_jax.io.kwiat.bare_table import bare_matrix
+from qtomo_jax.io.kwiat.json_files import read_kwiat_json
 from qtomo_jax.io.options import ReadOptions, Selection
-from qtomo_jax.io.plans import check_plan_format
-from qtomo_jax.io.qiskit import find_circuits, read_circuits
-from qtomo_jax.io.readout import add_readout
-from qtomo_jax.io.settings import rewrite_polarisations
+from qtomo_jax.io.qiskit.circuits import find_circuits, read_circuits
+from qtomo_jax.io.readout.files import add_readout
 from qtomo_jax.io.sources import Text, named_errors, opened
-from qtomo_jax.io.tables import read_counts, read_selected
+from qtomo_jax.io.tables.columns import Columns
+from qtomo_jax.io.tables.counts import read_counts, read_selected
+from qtomo_jax.io.tables.expectations import read_expectations
+from qtomo_jax.io.tables.grid import Grid
+from qtomo_jax.io.tables.plans import check_plan_format
+from qtomo_jax.io.tables.settings import rewrite_polarisations
 from qtomo_jax.model.data import Data, noted, replace, sources, with_sources
 from qtomo_jax.storage.files import FilePath, recorded_reads
 

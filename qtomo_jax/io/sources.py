@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from qtomo_jax.errors import InputError, shortened
-from qtomo_jax.io.grid import Grid, split_text
-from qtomo_jax.io.workbooks import read_workbook
+from qtomo_jax.io.tables.grid import Grid, split_text
+from qtomo_jax.io.tables.workbooks import read_workbook
 from qtomo_jax.storage import archives
 from qtomo_jax.storage.files import FilePath, decode, read_bytes
 

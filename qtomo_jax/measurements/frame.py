@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.measurements.base import Measurement, Wrapper, built_in
 from qtomo_jax.measurements.maps import SMALL_DIMENSION, LinearMap, MatrixMap, SubsetMap, Values
-from qtomo_jax.numerics.arrays import Flag, Numeric, frozen, select
+from qtomo_jax.numerics.arrays import Flag, Numeric, frozen, or_one, select
 from qtomo_jax.numerics.conjugate_gradient import Operator, Solved, conjugate_gradient
 from qtomo_jax.numerics.packed import Packed, generic
 from qtomo_jax.numerics.precision import epsilon
@@ -99,7 +99,7 @@ class Frame(Wrapper):
             # On a singular system a preconditioner would change which norm is least.
             return select(spans, free_part(inverse_normal(matrix)), matrix)
 
-        def solve(operator: Operator, target: Packed) -> tuple[Packed, Array]:
+        def solve(operator: Operator, target: Packed) -> Packed:
             steps = _step_limit(dim)
             seen = conjugate_gradient(
                 operator, operator(target), max_steps=steps, needed=jnp.logical_not(spans)
@@ -109,13 +109,13 @@ class Frame(Wrapper):
             solved = conjugate_gradient(
                 operator, target, max_steps=steps, preconditioner=preconditioner
             )
-            return solved.solution, solved.relative_residual
+            return solved.solution
 
         target = free_part(linear_map.adjoint(weights * (values - linear_map(centre))))
-        change, residual = jax.lax.custom_linear_solve(
-            operator, target, solve, symmetric=True, has_aux=True
-        )
-        return Solved(centre + change, residual)
+        change = jax.lax.custom_linear_solve(operator, target, solve, symmetric=True)
+        # Worked out again, since JAX cannot differentiate twice a solve that also returns it.
+        left, whole = frozen((operator(change) - target, target))
+        return Solved(centre + change, jnp.linalg.norm(left) / or_one(jnp.linalg.norm(whole)))
 
 
 def as_frame(measurement: Measurement) -> Frame:

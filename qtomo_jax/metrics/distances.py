@@ -6,6 +6,7 @@ import numpy as np
 
 from qtomo_jax.metrics.guards import Figure, if_positive, is_positive, snap
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, is_traced, with_value
+from qtomo_jax.numerics.derivatives import WithRule
 from qtomo_jax.numerics.hermitian import (
     compose,
     inner,
@@ -16,7 +17,7 @@ from qtomo_jax.numerics.hermitian import (
 )
 from qtomo_jax.numerics.linalg import svd, svdvals
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.precision import epsilon, full_precision
+from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import (
     Rho,
@@ -89,14 +90,13 @@ def _fidelity(rho: Rho, sigma: Rho) -> Figure:
     return snap(with_value(value, exact), 0, 1) * jnp.where(positive | pure, 1, jnp.nan)
 
 
-@jax.custom_jvp
+@WithRule
 def _root_fidelity(rho: Rho, sigma: Rho) -> Figure:
     # Singular values keep the digits that the eigenvalues of √ρ σ √ρ would lose to squaring.
     return svdvals(square_root(rho) @ square_root(sigma)).sum(-1)
 
 
 @_root_fidelity.defjvp
-@full_precision
 def _root_fidelity_jvp(
     primals: tuple[Rho, Rho], tangents: tuple[Rho, Rho]
 ) -> tuple[Figure, Figure]:

@@ -11,6 +11,7 @@ from jax.scipy.special import entr
 from qtomo_jax.errors import InputError
 from qtomo_jax.metrics.guards import Figure, if_positive, snap
 from qtomo_jax.numerics.arrays import or_one, with_value
+from qtomo_jax.numerics.derivatives import WithRule
 from qtomo_jax.numerics.hermitian import (
     compose,
     inner,
@@ -21,7 +22,7 @@ from qtomo_jax.numerics.hermitian import (
 )
 from qtomo_jax.numerics.linalg import svd, svdvals
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.precision import epsilon, full_precision
+from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
 from qtomo_jax.states.subsystems import Subsystems, resolve_dims, transposed
@@ -76,7 +77,7 @@ def _concurrence(rho: Rho) -> Figure:
     return if_positive(rho, jnp.where(excess > 0, with_value(excess, jnp.minimum(excess, 1)), 0))
 
 
-@jax.custom_jvp
+@WithRule
 def _excess(rho: Rho) -> Figure:
     root = square_root(rho)
     values = svdvals(root @ _SPIN_FLIP.astype(rho.dtype) @ root.conj())
@@ -84,7 +85,6 @@ def _excess(rho: Rho) -> Figure:
 
 
 @_excess.defjvp
-@full_precision
 def _excess_jvp(primals: tuple[Rho], tangents: tuple[Rho]) -> tuple[Figure, Figure]:
     # Each positive singular value moves smoothly with all of ρ, where √ρ does not.
     root = square_root(primals[0])
@@ -104,7 +104,7 @@ def _signed_inverse_root(x: Figure) -> Figure:
     return jnp.where(x > 1, 1, -1) * on_positive(jax.lax.rsqrt)(x)
 
 
-@jax.custom_jvp
+@WithRule
 def _formation(concurrence: Figure) -> Figure:
     larger = (1 + jnp.sqrt(1 - concurrence**2)) / 2
     return (entr(larger) + entr(concurrence**2 / (4 * larger))) / math.log(2)

@@ -8,16 +8,17 @@ derivatives and its trace three; asking for more raises an error.
 
 import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from qtomo_jax.numerics.arrays import with_value
+from qtomo_jax.numerics.derivatives import WithRule
 from qtomo_jax.numerics.linalg import eigh, eigvalsh
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.precision import epsilon, full_precision
+from qtomo_jax.numerics.precision import epsilon
 
 Matrix: TypeAlias = Inexact[Array, "*batch d d"]
 Spectrum: TypeAlias = Float[Array, "*batch d"]
@@ -44,7 +45,7 @@ def _slope(function: Elementwise) -> Elementwise:
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@WithRule
 def matrix_function(function: Elementwise, matrix: Matrix) -> Matrix:
     """Apply `function` to the eigenvalues."""
     values, vectors = eigh(matrix)
@@ -52,11 +53,8 @@ def matrix_function(function: Elementwise, matrix: Matrix) -> Matrix:
 
 
 @matrix_function.defjvp
-@full_precision
-def _matrix_function_jvp(
-    function: Elementwise, primals: tuple[Matrix], tangents: tuple[Matrix]
-) -> tuple[Matrix, Matrix]:
-    (matrix,), (tangent,) = primals, tangents
+def _matrix_function_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    (function, matrix), (_, tangent) = primals, tangents
     values, vectors = eigh(jax.lax.stop_gradient(matrix))
     values = drop_rounding(values)
 
@@ -96,16 +94,17 @@ def _vanishing(linear: Callable[[Matrix], Matrix], argument: Matrix) -> Matrix:
     It is the y that solves (x, y − linear(x)) = (argument, 0), a system that needs no solving.
     """
 
-    def unchanged(_: object, pair: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    def unchanged(_: object, pair: Matrix) -> Matrix:
         return pair
 
-    def system(pair: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-        return pair[0], pair[1] - linear(pair[0])
+    def system(pair: Matrix) -> Matrix:
+        return jnp.stack([pair[0], pair[1] - linear(pair[0])])
 
-    return jax.lax.custom_linear_solve(system, (argument, 0 * argument), unchanged, unchanged)[1]
+    target = jnp.stack([argument, 0 * argument])
+    return jax.lax.custom_linear_solve(system, target, unchanged, unchanged)[1]
 
 
-@jax.custom_jvp
+@WithRule
 def _offset(matrix: Matrix) -> Matrix:
     """A matrix less its present value: zero, with a first derivative and no second."""
     return jnp.zeros_like(matrix)
@@ -116,7 +115,7 @@ def _offset_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix
     return _offset(primals[0]), _last_order(primals[0]) * tangents[0]
 
 
-@jax.custom_jvp
+@WithRule
 def _last_order(matrix: Matrix) -> Matrix:
     return jnp.ones_like(matrix)
 
@@ -130,19 +129,17 @@ def _last_order_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Ma
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@WithRule
 def trace_function(function: Elementwise, matrix: Matrix) -> Float[Array, "*batch"]:
     """The sum of `function` over the eigenvalues."""
     return function(drop_rounding(eigvalsh(matrix))).sum(-1)
 
 
 @trace_function.defjvp
-@full_precision
-def _trace_function_jvp(
-    function: Elementwise, primals: tuple[Matrix], tangents: tuple[Matrix]
-) -> tuple[Array, Array]:
-    gradient = matrix_function(_slope(function), primals[0])
-    return trace_function(function, primals[0]), inner(gradient, tangents[0])
+def _trace_function_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    function, matrix = primals
+    gradient = matrix_function(_slope(function), matrix)
+    return trace_function(function, matrix), inner(gradient, tangents[1])
 
 
 def inner(left: Matrix, right: Matrix) -> Float[Array, "*batch"]:

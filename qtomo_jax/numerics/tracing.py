@@ -19,6 +19,7 @@ from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.numerics.derivatives import with_rule_p
 from qtomo_jax.numerics.precision import full_precision
 
 _keys: weakref.WeakKeyDictionary[Jaxpr, tuple[Hashable, bool]] = weakref.WeakKeyDictionary()
@@ -166,6 +167,8 @@ def _jaxpr_key(jaxpr: Jaxpr) -> tuple[Hashable, bool]:
         if name in ("jit", "pjit"):
             # JAX keeps the trace of a jitted function, so the same function gives the same object.
             key = parameters["jaxpr"]
+        elif step.primitive is with_rule_p:
+            key = _parameter_key(parameters["primal"])
         elif name.startswith(("custom_jvp_call", "custom_vjp_call")):
             # Its rules are closures, which are new in each trace.
             key, custom = _parameter_key(parameters["call_jaxpr"]), True

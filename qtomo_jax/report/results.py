@@ -10,8 +10,8 @@ import numpy as np
 
 from qtomo_jax.analysis.summary import Summary
 from qtomo_jax.errors import InputError, one_of
-from qtomo_jax.io.provenance import versions
-from qtomo_jax.io.sheets import csv_text
+from qtomo_jax.io.output.provenance import versions
+from qtomo_jax.io.output.sheets import csv_text
 from qtomo_jax.io.sources import read_json
 from qtomo_jax.limits import MAX_OWN_FILE_BYTES
 from qtomo_jax.report.text import render

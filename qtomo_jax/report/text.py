@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qtomo_jax.analysis.summary import Summary
-from qtomo_jax.io.sheets import Sheet
+from qtomo_jax.io.output.sheets import Sheet
 from qtomo_jax.report import wording
 from qtomo_jax.report.terminal import paragraph, printable, table
 

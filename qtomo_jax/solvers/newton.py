@@ -94,12 +94,15 @@ def _step(problem: Problem, path: _Path, floor: float) -> _Path:
     useful = worked & ((decrement < path.decrement / 2) | (-rise > 16 * epsilon()))
     least_damping = jnp.maximum(barrier, 16 * epsilon())
     damping = jnp.where(worked, path.damping / 10, jnp.maximum(10 * path.damping, least_damping))
+    distance = jnp.where(solvable, _distance(problem, chart, [descent, jitter]), path.distance)
+    # Damping shortens the step, and so would hide a direction of slight curvature.
+    distance = jnp.where(path.damping > path.barrier, jnp.fmax(distance, path.distance), distance)
     return _Path(
         chart.moved(length * move, length * stretches, axes),
         barrier,
         damping,
         jnp.where(lowered, jnp.inf, jnp.fmin(decrement, path.decrement)),
-        jnp.where(solvable, _distance(problem, chart, [descent, jitter]), path.distance),
+        distance,
         jnp.where(lowered | useful, 0, path.stalls + solvable),
         path.steps + 1,
     )

@@ -16,6 +16,7 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import Code, worst
 from qtomo_jax.numerics.arrays import Flag, Scalar
 from qtomo_jax.numerics.bisection import bisect, halvings
+from qtomo_jax.numerics.derivatives import root_of
 from qtomo_jax.numerics.packed import pack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.solvers.problem import Problem, Solution, Solver
@@ -149,12 +150,12 @@ def nearest_in_fisher_distance(axes: Axes) -> tuple[Vector, Bool[Array, ""]]:
         return shrunk(place) @ shrunk(place) - axes.radius**2
 
     zero, searched = jnp.zeros(()), ~axes.is_inside() & (slack > 0)
-    place = jax.lax.custom_root(
+    root = bisect(lambda x: excess(x) > 0, zero, zero + 40, axes.step_limit) * searched
+    place = root_of(
         # Where there is no root, any equation with a slope keeps the derivatives finite.
         lambda x: jnp.where(searched, excess(x), x),
-        zero,
-        lambda *_: bisect(lambda x: excess(x) > 0, zero, zero + 40, axes.step_limit) * searched,
-        lambda linear, target: target / linear(zero + 1),
+        root,
+        lambda linear, target: target / linear(jnp.ones(())),
     )
     outside = shrunk(place)
     vector = jnp.where(axes.is_inside(), axes.direct, jnp.where(slack > 0, outside, certain))

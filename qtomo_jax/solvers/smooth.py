@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.numerics.conjugate_gradient import solve_symmetric
+from qtomo_jax.numerics.derivatives import held, root_of
 from qtomo_jax.numerics.precision import epsilon
 
 _MAX_STEPS = 2000
@@ -20,13 +21,14 @@ def local_minimum(
     import optax
 
     optimiser, tolerance = optax.lbfgs(), epsilon() ** 0.375
-    evaluate = optax.value_and_grad_from_state(loss)
+    fixed = held(loss, start)
+    evaluate = optax.value_and_grad_from_state(fixed)
 
     def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         place, state = carry
         value, gradient = evaluate(place, state=state)
         move, state = optimiser.update(
-            gradient, state, place, value=value, grad=gradient, value_fn=loss
+            gradient, state, place, value=value, grad=gradient, value_fn=fixed
         )
         return place + move, state
 
@@ -37,9 +39,6 @@ def local_minimum(
         steps = optax.tree.get(carry[1], "count")
         return (steps == 0) | ((steepness(carry[1]) > tolerance) & (steps < _MAX_STEPS))
 
-    def solve(_: Any, place: Array) -> tuple[Array, Array]:
-        place, state = jax.lax.while_loop(unfinished, step, (place, optimiser.init(place)))
-        return place, steepness(state)
-
-    place, slope = jax.lax.custom_root(jax.grad(loss), start, solve, solve_symmetric, has_aux=True)
-    return place, slope <= tolerance
+    start = jax.lax.stop_gradient(start)
+    place, state = jax.lax.while_loop(unfinished, step, (start, optimiser.init(start)))
+    return root_of(jax.grad(loss), place, solve_symmetric), steepness(state) <= tolerance

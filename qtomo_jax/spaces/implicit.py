@@ -3,8 +3,6 @@
 The implicit function theorem applies in the space's tangent chart, on the boundary as inside.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,40 +13,30 @@ from jaxtyping import Array
 from qtomo_jax.noise.losses import Loss
 from qtomo_jax.numerics.arrays import frozen
 from qtomo_jax.numerics.conjugate_gradient import solve_symmetric
+from qtomo_jax.numerics.derivatives import WithRule, root_of
 from qtomo_jax.numerics.packed import Packed
-from qtomo_jax.numerics.precision import full_precision
 from qtomo_jax.spaces.base import Space
 
 
+@WithRule
 def differentiable(loss: Loss, space: Space, optimum: Packed) -> Packed:
     """`optimum` itself, carrying its derivatives with respect to the arrays of `loss`."""
-    arrays, static = eqx.partition(loss, eqx.is_array)
-    return _attach(static, space, arrays, jax.lax.stop_gradient(optimum))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _attach(static: Any, space: Space, arrays: Any, optimum: Packed) -> Packed:
     return optimum
 
 
-@_attach.defjvp
-@full_precision
-def _attach_jvp(static: Any, space: Space, primals: Any, tangents: Any) -> tuple[Packed, Packed]:
-    arrays, optimum = primals
+@differentiable.defjvp
+def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Packed, Packed]:
+    loss, space, optimum = primals
+    arrays, static = eqx.partition(loss, eqx.is_array)
     # A chart is only coordinates, so it may stay fixed while the root moves in it.
-    chart, fixed = space.tangent_chart(frozen(eqx.combine(arrays, static)), frozen(optimum))
+    chart, fixed = space.tangent_chart(frozen(loss), frozen(optimum))
 
     def root(arrays: Any) -> Packed:
-        loss = eqx.combine(arrays, static)
+        moving = eqx.combine(arrays, static)
 
         def condition(place: Array) -> Array:
-            return jax.grad(lambda x: loss(chart(x)))(place) + fixed * place
+            return jax.grad(lambda x: moving(chart(x)))(place) + fixed * place
 
-        def known_root(condition: Callable[[Array], Array], origin: Array) -> Array:
-            # Under `vmap` the root must be batched as its derivative is, or JAX mixes their axes.
-            return 0 * condition(origin)
+        return chart(root_of(condition, jnp.zeros_like(optimum), solve_symmetric))
 
-        origin = jnp.zeros_like(optimum)
-        return chart(jax.lax.custom_root(condition, origin, known_root, solve_symmetric))
-
-    return _attach(static, space, arrays, optimum), jax.jvp(root, (arrays,), (tangents[0],))[1]
+    return differentiable(*primals), jax.jvp(root, (arrays,), (tangents[0],))[1]

@@ -8,7 +8,7 @@ import numpy as np
 import pydantic
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.sheets import Chart, Sheet
+from qtomo_jax.io.output.sheets import Chart, Sheet
 from qtomo_jax.io.state_notation import parse_state
 from qtomo_jax.measurements.notation import parse_measurement
 from qtomo_jax.model.cartesian import cartesian_radius

@@ -11,7 +11,7 @@ import pydantic
 from qtomo_jax import adaptive
 from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.io.sheets import Chart, Sheet
+from qtomo_jax.io.output.sheets import Chart, Sheet
 from qtomo_jax.model.data import replace
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.formatting import with_error

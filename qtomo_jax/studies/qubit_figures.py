@@ -9,7 +9,7 @@ from scipy.special import xlogy
 
 from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
-from qtomo_jax.io.sheets import Chart, Mark, Sheet
+from qtomo_jax.io.output.sheets import Chart, Mark, Sheet
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.batching import map_threads
 from qtomo_jax.priors.base import density_of

@@ -133,6 +133,16 @@ def test_a_povm_at_the_pauli_kets(mode):
     check(bound, mode, 1e-3)
 
 
+def test_a_figure_of_merit_inside_a_scan():
+    werner = 0.8 * np.outer([1, 0, 0, 1], [1, 0, 0, 1]) / 2 + 0.05 * np.eye(4)
+    changes = np.array([random_state(seed, 4) - werner for seed in (3, 4)])
+
+    def figure(t):
+        return jax.lax.map(lambda x: qtomo.entropy(werner + t * x) ** 2, changes).sum()
+
+    check(figure, "forward over reverse", 2e-4)
+
+
 METRICS = {
     "entropy": qtomo.entropy,
     "fidelity": lambda rho: qtomo.fidelity(rho, random_state(5, 4)),

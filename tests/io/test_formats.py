@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from references import ZERO_PLUS_I, born, pauli_counts, pauli_kets, random_state
 
 import qtomo_jax as qtomo
-from qtomo_jax.io.assignments import parse_assignments
+from qtomo_jax.io.kwiat.assignments import parse_assignments
 from qtomo_jax.io.numbers import parse_complex, parse_number
 from qtomo_jax.io.registers import register_bits
 

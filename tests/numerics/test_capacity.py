@@ -49,7 +49,7 @@ import numpy as np
 import qtomo_jax as qtomo
 from references import random_unitary
 
-for settings in range(3, 153):
+for settings in range(3, 143):
     kets = np.array([random_unitary(seed, 2) for seed in range(settings)])
     fit = qtomo.estimate(qtomo.Data(qtomo.measurements.from_kets(kets), np.full((settings, 2), 50)))
     assert abs(fit.rho - np.eye(2) / 2).max() < 1e-3

@@ -19,6 +19,7 @@ from qtomo_jax.model.status import Code, worst
 from qtomo_jax.numerics import chains
 from qtomo_jax.numerics.arrays import check_key, frozen
 from qtomo_jax.numerics.batching import chunk_size, chunked_map
+from qtomo_jax.numerics.derivatives import WithRule
 from qtomo_jax.priors.density import Density
 from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.states.convert import Rho
@@ -121,12 +122,12 @@ class SampledMean(eqx.Module, Method):
         )
 
 
-@eqx.filter_custom_jvp
+@WithRule
 def _weights(samples: Rho, posterior: tuple[Density, LogLikelihood]) -> Float[Array, " draws"]:
     return jnp.full(len(samples), 1 / len(samples), samples.real.dtype)
 
 
-@_weights.def_jvp
+@_weights.defjvp
 def _weights_jvp(primals: tuple[Rho, Any], tangents: Any) -> tuple[Array, Array]:
     """The draws stay where they are, and a change in the log-density reweights them."""
     samples, posterior = primals

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qtomo_jax.io.grid import Grid
-from qtomo_jax.io.kwiat import fits_layout
-from qtomo_jax.io.layouts import has_header
+from qtomo_jax.io.kwiat.matrix import fits_layout
 from qtomo_jax.io.numbers import parse_complex
+from qtomo_jax.io.tables.grid import Grid
+from qtomo_jax.io.tables.layouts import has_header
 
 _NARROWEST = 5
 

@@ -7,8 +7,8 @@ import zlib
 from typing import Any
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.grid import Grid, split_text
-from qtomo_jax.io.layouts import has_header
+from qtomo_jax.io.tables.grid import Grid, split_text
+from qtomo_jax.io.tables.layouts import has_header
 
 _MOST_CELLS = 20_000_000
 _PLACE = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})([0-9]{1,9})"[^>]*(?<!/)>')

@@ -1,11 +1,11 @@
-"""The data of Qiskit Experiments, live or saved. Qiskit itself is never imported."""
+"""The circuits' results of a state tomography."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.io.calibration import Register, calibration_counts
 from qtomo_jax.io.options import ReadOptions, Selection
+from qtomo_jax.io.readout.calibration import Register, calibration_counts
 from qtomo_jax.io.registers import Tally, count_of, register_bits
 from qtomo_jax.measurements.detectors import with_readout
 from qtomo_jax.model.data import Data, noted, replace

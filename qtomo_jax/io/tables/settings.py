@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Int
 
 from qtomo_jax.errors import InputError, shortened
-from qtomo_jax.io.columns import Columns
-from qtomo_jax.io.header import PAULI, PROJECTOR, is_plate
+from qtomo_jax.io.tables.columns import Columns
+from qtomo_jax.io.tables.header import PAULI, PROJECTOR, is_plate
 from qtomo_jax.limits import check_qubits
 from qtomo_jax.measurements import Measurement, pauli, polarisation, waveplates
 from qtomo_jax.measurements.notation import parse_measurement

@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.grid import Grid
-from qtomo_jax.io.header import HEADER_ROWS, NUMBER, PROJECTOR, TOTAL, cell_role, find_header
+from qtomo_jax.io.tables.grid import Grid
+from qtomo_jax.io.tables.header import HEADER_ROWS, NUMBER, PROJECTOR, TOTAL, cell_role, find_header
 
 _LETTER = re.compile("[HVDARLXYZ]", re.IGNORECASE)
 _SIGNED = re.compile("[HVDARL+−-]+", re.IGNORECASE)

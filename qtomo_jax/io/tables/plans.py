@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.columns import Columns
-from qtomo_jax.io.grid import split_text
-from qtomo_jax.io.header import PAULI, is_plate
-from qtomo_jax.io.settings import NAMED_SETTING, read_settings
-from qtomo_jax.io.sheets import csv_text
+from qtomo_jax.io.output.sheets import csv_text
+from qtomo_jax.io.tables.columns import Columns
+from qtomo_jax.io.tables.grid import split_text
+from qtomo_jax.io.tables.header import PAULI, is_plate
+from qtomo_jax.io.tables.settings import NAMED_SETTING, read_settings
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.optics import Waveplates
 from qtomo_jax.measurements.tensor import Subset

@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.columns import Columns
 from qtomo_jax.io.options import Selection
 from qtomo_jax.io.registers import Tally, register_bits
-from qtomo_jax.io.settings import (
+from qtomo_jax.io.tables.columns import Columns
+from qtomo_jax.io.tables.settings import (
     NAMED_SETTING,
     are_eigenvalues,
     numbered,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.kwiat import Configuration, fits_layout, read_matrix
+from qtomo_jax.io.kwiat.matrix import Configuration, fits_layout, read_matrix
 from qtomo_jax.io.options import ReadOptions, Selection
 from qtomo_jax.io.registers import Tally
 from qtomo_jax.measurements import from_effects, from_kets, pauli

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from qtomo_jax.errors import InputError, shortened
-from qtomo_jax.io.grid import Grid
 from qtomo_jax.io.numbers import parse_complex
+from qtomo_jax.io.tables.grid import Grid
 
 # For each column: a key of _SYNONYMS, a plate such as "h1", "=01" for an outcome, or None.
 Roles: TypeAlias = list[str | None]

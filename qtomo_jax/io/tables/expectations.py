@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from qtomo_jax.errors import InputError, shortened
-from qtomo_jax.io.columns import Columns
 from qtomo_jax.io.numbers import parse_complex
-from qtomo_jax.io.tables import dataset_names
+from qtomo_jax.io.tables.columns import Columns
+from qtomo_jax.io.tables.counts import dataset_names
 from qtomo_jax.limits import check_entries, check_qubits
 from qtomo_jax.measurements.observables import Observables
 from qtomo_jax.model.data import Data

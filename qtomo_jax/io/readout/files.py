@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.calibration import Register, calibration_counts
-from qtomo_jax.io.columns import Columns
-from qtomo_jax.io.grid import Grid
 from qtomo_jax.io.numbers import parse_number
 from qtomo_jax.io.options import ReadOptions
-from qtomo_jax.io.qiskit import OWN_READOUT, find_circuits, prepared_counts
+from qtomo_jax.io.qiskit.circuits import OWN_READOUT, find_circuits, prepared_counts
+from qtomo_jax.io.readout.calibration import Register, calibration_counts
 from qtomo_jax.io.sources import Text, named_errors, opened
+from qtomo_jax.io.tables.columns import Columns
+from qtomo_jax.io.tables.grid import Grid
 from qtomo_jax.measurements.detectors import Readout, with_readout
 from qtomo_jax.model.data import MOST_FREQUENCY, Data, replace
 from qtomo_jax.numerics.arrays import non_negative

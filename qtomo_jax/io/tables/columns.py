@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from qtomo_jax.errors import InputError, shortened
-from qtomo_jax.io.grid import Grid
-from qtomo_jax.io.header import TOTAL, find_header
-from qtomo_jax.io.layouts import in_rows
 from qtomo_jax.io.numbers import decimal_mark, parse_number
+from qtomo_jax.io.tables.grid import Grid
+from qtomo_jax.io.tables.header import TOTAL, find_header
+from qtomo_jax.io.tables.layouts import in_rows
 
 T = TypeVar("T")
 

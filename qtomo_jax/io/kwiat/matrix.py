@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.io.assignments import has_assignments, parse_assignments
+from qtomo_jax.io.kwiat.assignments import has_assignments, parse_assignments
 from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.limits import MAX_QUBITS, check_entries
 from qtomo_jax.measurements import accidentals, from_kets

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qtomo_jax.errors import InputError, shortened, whole_number
-from qtomo_jax.io import kwiat
+from qtomo_jax.io.kwiat import matrix as kwiat
 from qtomo_jax.io.numbers import parse_complex
 from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.limits import check_entries, check_qubits

@@ -1,0 +1,1 @@
+"""Arrays of counts, effects or single shots."""

@@ -1,0 +1,1 @@
+"""The files of the Kwiat group's Quantum-Tomography library and of its website."""
