@@ -17,7 +17,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).parents[1]
 WARM_SECONDS = 2.0
 TURNS = 5
 # A child's peak memory starts from its parent's size, so a small process stands between.
@@ -45,27 +44,14 @@ class Timing:
 
 
 def measure(
-    contestant: Callable[..., Any],
-    *arguments: Any,
-    limit: float = 60,
-    warm: bool = True,
-    checkout: Path = ROOT,
+    contestant: Callable[..., Any], *arguments: Any, limit: float = 60, warm: bool = True
 ) -> Timing:
-    """`checkout` is the folder from which the contestant imports qtomo_jax."""
     with tempfile.TemporaryDirectory() as folder:
         job, report = Path(folder, "job"), Path(folder, "report")
         job.write_bytes(pickle.dumps((contestant.__module__, contestant.__name__, arguments, warm)))
         command = [sys.executable, "-m", "bench.harness", str(job), str(report)]
-        environment = os.environ | {"PYTHONPATH": str(ROOT)}
         try:
-            run = subprocess.run(
-                command,
-                capture_output=True,
-                text=True,
-                timeout=limit,
-                cwd=checkout,
-                env=environment,
-            )
+            run = subprocess.run(command, capture_output=True, text=True, timeout=limit)
             failure = (run.stderr.strip().splitlines() or ["killed"])[-1] if run.returncode else ""
         except subprocess.TimeoutExpired:
             failure = f"over {limit:g} s"

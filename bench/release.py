@@ -1,53 +1,77 @@
-"""The fits of the suites `peers`, `batches` and `large`, beside those of the last release."""
+"""The fits of the suites `peers`, `batches` and `large`, beside those of the last release.
+
+The two differ by less than the machine drifts between processes, so they share one process and
+take turns call by call.
+"""
 
 import contextlib
-import statistics
+import importlib
 import subprocess
+import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 
-from bench import fitters
+import numpy as np
+
 from bench.cases import ghz_counts, w_counts
-from bench.harness import ROOT, TURNS, measure, print_table, ratio, seconds
-from bench.large import certified_fit
+from bench.fitters import Fit, library, qubit_count
+from bench.harness import measure, print_table, seconds
 
 RELEASE = "62fb557"
+_SECONDS, _LEAST_TURNS = 5.0, 15
 
 
 @contextlib.contextmanager
-def released_checkout() -> Iterator[Path]:
+def released_library() -> Iterator[ModuleType]:
+    """The released package, from git and under another name."""
     with tempfile.TemporaryDirectory() as folder:
-        command = ["git", "archive", RELEASE, "qtomo_jax"]
-        archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+        command = ["git", "archive", "--prefix=qtomo_released/", f"{RELEASE}:qtomo_jax"]
+        root = Path(__file__).parents[1]
+        archive = subprocess.run(command, cwd=root, stdout=subprocess.PIPE, check=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield Path(folder)
+        for path in Path(folder).rglob("*.py"):
+            path.write_bytes(path.read_bytes().replace(b"qtomo_jax", b"qtomo_released"))
+        sys.path.append(folder)
+        yield importlib.import_module("qtomo_released")
 
 
-def main(turns: int = TURNS, large: tuple[int, ...] = (8, 10)) -> None:
-    cases = [(f"One fit, {n} qubits", fitters.ours, ghz_counts(n), turns) for n in (2, 3, 4, 5)]
-    cases += [
-        ("10,000 fits of two qubits", fitters.ours, ghz_counts(2, 10_000), turns),
-        ("500 fits of four qubits", fitters.ours, ghz_counts(4, 500), turns),
-    ]
-    cases += [
-        (f"One fit, {n} qubits", certified_fit, w_counts(n), turns if n < 10 else 1) for n in large
-    ]
+def in_turns(counts: np.ndarray, turns: int) -> Fit:
+    """A contestant whose result is the times of each turn: ours, and the release's."""
+
+    def timed(qtomo: ModuleType, measurement: object) -> float:
+        began = time.perf_counter()
+        np.asarray(qtomo.estimate(qtomo.Data(measurement, counts)).rho)
+        return time.perf_counter() - began
+
+    def run() -> np.ndarray:
+        with released_library() as released:
+            sides = [(x, x.measurements.pauli(qubit_count(counts))) for x in (library(), released)]
+            times = [[timed(*side) for side in sides]]
+            while len(times) <= turns or (turns and np.sum(times[1:]) < _SECONDS):
+                order = 1 if len(times) % 2 else -1
+                times.append([timed(*side) for side in sides[::order]][::order])
+        return np.array(times[1:] or times)
+
+    return run
+
+
+def main(large: tuple[int, ...] = (8, 10)) -> None:
+    cases = {f"One fit, {n} qubits": ghz_counts(n) for n in (2, 3, 4, 5)}
+    cases["10,000 fits of two qubits"] = ghz_counts(2, 10_000)
+    cases["500 fits of four qubits"] = ghz_counts(4, 500)
+    cases |= {f"One fit, {n} qubits": w_counts(n) for n in large}
     rows = []
-    with released_checkout() as release:
-        for name, fit, counts, repeats in cases:
-            options = {"limit": 1800, "warm": repeats > 1}
-            pairs = [
-                [measure(fit, counts, checkout=x, **options) for x in (ROOT, release)]
-                for _ in range(repeats)
-            ]
-            times = [[x.warm or x.first for x in pair] for pair in pairs]
-            times.sort(key=lambda pair: pair[0] / pair[1])
-            firsts = [statistics.median(x.first for x in side) for side in zip(*pairs, strict=True)]
-            shares = [ratio(*times[place]) for place in (0, repeats // 2, -1)]
-            rows.append([name, *map(seconds, times[repeats // 2]), *shares, ratio(*firsts)])
+    for name, counts in cases.items():
+        # At ten qubits compilation is a hundredth of the time, so one call serves.
+        turns = _LEAST_TURNS if qubit_count(counts) < 10 else 0
+        times = measure(in_turns, counts, turns, limit=1800, warm=False).result
+        shares = np.quantile(times[:, 0] / times[:, 1], [0.5, 0.25, 0.75])
+        rows.append([name, len(times), *map(seconds, np.median(times, 0)), *shares.round(2)])
     print_table(
-        f"Time now over time at {RELEASE}, in turns",
-        ["Case", "Now", "Release", "Least", "Median", "Most", "First call"],
+        f"Time now over time at {RELEASE}",
+        ["Case", "Turns", "Now", "Release", "Median", "Lower quartile", "Upper quartile"],
         rows,
     )

@@ -11,7 +11,7 @@ from qtomo_jax.errors import FitWarning, InputError
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.estimators.plan import Plan, fit_member, plan_for
+from qtomo_jax.estimators.plan import Plan, fit_member, has_users_code, plan_for
 from qtomo_jax.model.batches import map_data_sets, redo_members
 from qtomo_jax.model.data import Data, check_data, state_for, warn_of_doubts
 from qtomo_jax.model.estimate import Estimate, explain
@@ -86,6 +86,16 @@ def fit_quietly(
     only if that leaves some fit unfinished. Under a caller's transformation there is one program.
     """
     key, label = required_key(estimator, data, key), type(estimator).__name__
+    if not (is_staged() or data.batch_shape or has_users_code(estimator)):
+        # Planning inside the program saves a small fit a tenth of its time.
+        own = None if estimator is _DEFAULT else estimator
+        fit = map_data_sets(
+            _planned_first_pass, own, data, passes=0, label=label, key=key, start=start
+        )
+        if not np.asarray(fit.status.code):
+            return fit
+    else:
+        fit = None
     plan = plan_for(estimator, data)
 
     def run(plan: Plan, data: Data, start: Any) -> Estimate:
@@ -94,14 +104,16 @@ def fit_quietly(
         sizes = {"passes": passes, "lanes": lanes, "label": label, "first": first}
         return map_data_sets(fit_member, plan, data, **sizes, key=key, start=start)
 
-    if is_staged((plan, data, key, start)):
+    if is_staged():
         return run(plan, data, start)
-    fit = run(Plan(plan.method.first_pass(data), *plan[1:]), data, start)
-    if is_traced(fit.rho):  # a user's measurement closes over something being differentiated
-        return run(plan, data, start)
+    fit = run(plan.first_pass(data), data, start) if fit is None else fit
     if (unfinished := plan.method.left_unfinished(fit)) is None or not unfinished.any():
         return fit
     return redo_members(lambda *part: run(plan, *part), fit, unfinished, data, start)
+
+
+def _planned_first_pass(estimator: Estimator | None, data: Data, **options: Any) -> Estimate:
+    return fit_member(plan_for(estimator or _DEFAULT, data).first_pass(data), data, **options)
 
 
 def required_key(estimator: Estimator, data: Data, key: PRNGKeyArray | None) -> PRNGKeyArray | None:

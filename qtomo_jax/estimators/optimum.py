@@ -86,7 +86,9 @@ class Optimum(Method):
             # With only a few counts, the curvature may fall far below its mean.
             curvature *= jnp.minimum(1, curvature * counts.total / _FEW_COUNTS)
             aim = jnp.fmin(tolerance, _DEFAULT_DISTANCE * curvature)
-        return Problem(data, loss, space, tolerance, aim, self.max_steps, first, radial)
+        return Problem(
+            data, loss, space, tolerance, aim, self.max_steps, first, start is not None, radial
+        )
 
     def solve(self, problem: Problem) -> Solution:
         return choose_solver(problem, self.solver, first_pass=self.is_first_pass).solve(problem)

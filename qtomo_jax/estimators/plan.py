@@ -22,6 +22,9 @@ class Plan(NamedTuple):
     accepts_negative_counts: bool
     needs_complete_data: bool
 
+    def first_pass(self, data: Data) -> "Plan":
+        return Plan(self.method.first_pass(data), *self[1:])
+
 
 def plan_for(estimator: Estimator, data: Data) -> Plan:
     """Call this outside compiled code, since it reads a user's prior as that is now."""
@@ -33,6 +36,12 @@ def plan_for(estimator: Estimator, data: Data) -> Plan:
 def is_built_in(estimator: Estimator) -> bool:
     """False for a subclass with a `fit` of its own, of which nothing may be assumed."""
     return type(estimator).fit is BuiltInEstimator.fit
+
+
+def has_users_code(estimator: Estimator) -> bool:
+    """Whether it may, through a subclass or a prior. Its plan must then be made at each call."""
+    is_ours = type(estimator).__module__.startswith("qtomo_jax.")
+    return not is_ours or getattr(estimator, "prior", None) is not None
 
 
 def fit_member(plan: Plan, data: Data, complete: Flag = False, **options: Any) -> Estimate:

@@ -189,15 +189,13 @@ class UsersMeasurement(BuiltInMeasurement):
 
 def built_in(measurement: object, name: str = "measurement") -> BuiltInMeasurement:
     """Check that this is a measurement, and give it the methods that the library needs."""
+    if getattr(type(measurement), "apply", None) is BuiltInMeasurement.apply:
+        return measurement  # pyright: ignore[reportReturnType]
     if not isinstance(measurement, Measurement):
         raise InputError(
             f"{name}: expected a Measurement, such as measurements.pauli(2) or "
             f"measurements.from_effects(...); got {type(measurement).__name__}"
         )
-    if isinstance(measurement, BuiltInMeasurement) and (
-        type(measurement).apply is BuiltInMeasurement.apply
-    ):
-        return measurement
     return UsersMeasurement(measurement)
 
 

@@ -1,5 +1,6 @@
 """A measurement made ready for fitting, and its linear inverse."""
 
+import math
 from typing import TypeAlias
 
 import jax
@@ -26,7 +27,7 @@ class Frame(Wrapper):
     dual: LinearMap | None
     uniform: Values  # the probabilities of I/d
     complete: Flag
-    softness: Float[Array, ""]  # the `sensitivity` at equal weights
+    softness: Numeric  # the `sensitivity` at equal weights: about one for the standard measurements
 
     def __init__(self, measurement: Measurement) -> None:
         source = self.ideal = built_in(measurement)
@@ -37,12 +38,7 @@ class Frame(Wrapper):
         self.uniform = linear_map(_opaque(jnp.eye(source.dim) / source.dim))
         everything = jnp.ones_like(self.uniform)
         self.complete = source.is_known_complete() or _spans(linear_map, self.dual, everything)
-        probe = _opaque(generic(source.dim))
-        self.softness = (
-            _sensitivity(frozen(linear_map), None, everything)
-            if self.dual is None
-            else jnp.linalg.norm(_preconditioner(frozen(self.dual))(probe)) / jnp.linalg.norm(probe)
-        )
+        self.softness = 1.0 if self.complete is True else _softness(linear_map, self.dual)
 
     def to_linear_map(self) -> LinearMap:
         return self.linear_map
@@ -137,6 +133,13 @@ def _normal(linear_map: LinearMap, weights: Weights) -> Operator:
 
 def _preconditioner(dual: LinearMap | None) -> Operator:
     return (lambda matrix: matrix) if dual is None else (lambda matrix: dual.adjoint(dual(matrix)))
+
+
+def _softness(linear_map: LinearMap, dual: LinearMap | None) -> Array:
+    if dual is None:
+        return _sensitivity(frozen(linear_map), None, jnp.ones(math.prod(linear_map.shape)))
+    probe = _opaque(generic(dual.dim))
+    return jnp.linalg.norm(_preconditioner(frozen(dual))(probe)) / jnp.linalg.norm(probe)
 
 
 def _sensitivity(linear_map: LinearMap, dual: LinearMap | None, weights: Weights) -> Array:

@@ -52,7 +52,7 @@ def rounding_notes(error: Numeric) -> tuple[str, ...]:
 
 def without_rounding(measurement: BuiltInMeasurement) -> BuiltInMeasurement:
     """A user's own measurement, normalised if need be. The library's are as they are built."""
-    if not isinstance(measurement, UsersMeasurement):
+    if type(measurement) is not UsersMeasurement:
         return measurement
     probed = measurement.identity_error()
     entries = np.prod(measurement.shape) * measurement.dim**2

@@ -73,7 +73,8 @@ class Data(Module, metaclass=SelfChecking):
         names: Sequence[str] | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        table = _as_counts(counts, built_in(measurement).shape)
+        checked = built_in(measurement)
+        table, given = _as_counts(counts, checked.shape), measurement
         noise, measurement, times = choose(
             measurement, per_count("exposure", exposure, table.shape), likelihood
         )
@@ -82,7 +83,8 @@ class Data(Module, metaclass=SelfChecking):
             if unexposed.any():
                 raise InputError(f"counts: got {first(table, unexposed)}, where the exposure is 0")
         notes = (notes,) if isinstance(notes, str) else tuple(notes)
-        notes += tuple(x for x in built_in(measurement).notes() if x not in notes)
+        if assumed := (checked if measurement is given else built_in(measurement)).notes():
+            notes += tuple(x for x in assumed if x not in notes)
         vars(self).update(
             measurement=measurement,
             counts=table,
@@ -154,7 +156,7 @@ def doubts(data: Data) -> list[str]:
 
 
 def warn_of_doubts(data: Data, stacklevel: int) -> None:
-    for doubt in doubts(data):
+    for doubt in data.notes and doubts(data):
         warnings.warn(doubt, FitWarning, stacklevel=stacklevel + 1)
 
 

@@ -14,12 +14,13 @@ from qtomo_jax.noise.base import NAMES, NoiseModel
 from qtomo_jax.noise.choice import MODELS
 from qtomo_jax.numerics.arrays import is_traced
 from qtomo_jax.numerics.formatting import format_matrix
+from qtomo_jax.numerics.module import Module
 from qtomo_jax.states.convert import Rho
 
 _LARGEST_PRINTED = 8
 
 
-class Estimate(eqx.Module):
+class Estimate(Module):
     """A reconstructed state, or a batch of them. Every field has the batch axes of the counts.
 
     Attributes:

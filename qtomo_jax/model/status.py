@@ -3,13 +3,13 @@
 import enum
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from qtomo_jax.errors import one_of
 from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.numerics.module import Module
 
 
 class Code(enum.IntEnum):
@@ -26,7 +26,7 @@ _BY_SEVERITY = np.array([0, 1, 5, 2, 3, 4], np.int32)
 _SEVERITIES = np.argsort(_BY_SEVERITY).astype(np.int32)
 
 
-class Status(eqx.Module):
+class Status(Module):
     """How the fit of each data set ended.
 
     It is "converged", "step limit", "not unique", "no data", "invalid" or "precision limit", and

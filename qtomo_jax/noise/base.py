@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -170,7 +171,7 @@ class NoiseModel(Module):
 
     def check_counts(self, counts: Numeric) -> None:
         """Refuse counts that have no likelihood."""
-        if self.counts_events and not is_traced(counts) and counts.min() < 0:
+        if self.counts_events and not is_traced(counts) and np.count_nonzero(counts < 0):
             raise InputError(
                 f"counts: got the negative count {first(counts, counts < 0)}. A likelihood "
                 "needs the raw counts, with the calibration in the measurement or as a background. "

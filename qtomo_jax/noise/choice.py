@@ -31,13 +31,13 @@ def choose(
     """
     checked = built_in(measurement)
     wish = None if likelihood is None else MODELS[one_of("likelihood", likelihood, NAMES)]
-    if isinstance(wish, Gaussian if checked.records_counts() else Poisson):
+    if wish is not None and isinstance(wish, Gaussian if checked.records_counts() else Poisson):
         raise InputError(
             'likelihood: "gaussian" is for the expectation values with errors that '
             'from_expectations gives, and "multinomial" and "poisson" are for counts'
         )
-    if isinstance(wish, Poisson):
-        return wish, measurement, exposure
+    if likelihood == Poisson.name:
+        return MODELS["poisson"], measurement, exposure
     if isinstance(exposure, np.ndarray) and (exposure == exposure[..., :1]).all():
         exposure = exposure[..., :1]
     if not checked.records_counts():
@@ -65,7 +65,7 @@ def contradiction(noise: NoiseModel, measurement: Measurement, data: Tables) -> 
     Whatever the state, a setting's counts over their exposures add up to the rate times a number
     between the least and the greatest eigenvalue of its summed effects.
     """
-    if not isinstance(noise, Poisson) or 1 in measurement.shape or is_traced(data):
+    if noise.name != Poisson.name or 1 in measurement.shape or is_traced(data):
         return None
     if (spectra := _spectra_of_sums(built_in(measurement))) is None:
         return None

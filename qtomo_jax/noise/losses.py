@@ -57,8 +57,11 @@ class Loss(eqx.Module):
         """
         counts = self.counts
         means, size = counts.means(sigma)[0], jnp.linalg.norm(counts.unwhitened(sigma))
-        errors = epsilon() * (counts.frame.uniform * len(sigma) * size + means)
-        moved = counts.unwhitened(counts.linear_map.adjoint(self.curvatures(means) * errors))
+        errors = self.curvatures(means) * (counts.frame.uniform * len(sigma) * size + means)
+        linear_map = counts.linear_map
+        if errors.size >= _LEAST_ANCHORED:  # an error needs few digits
+            errors, linear_map = _single((errors, linear_map))
+        moved = epsilon() * counts.unwhitened(linear_map.adjoint(errors).astype(sigma.dtype))
         return counts.least_rounding() + jnp.hypot(moved, moved.T).sum(0).max() / 2**0.5
 
 

@@ -65,7 +65,7 @@ def numeric(name: str, value: Any, *, real: bool = False) -> Numeric:
         raise InputError(f"{name}: expected {wanted}, got {type(value).__name__} of {array.dtype}")
     if kind in "biu":
         return array.astype(float)
-    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+    if isinstance(array, np.ndarray) and np.count_nonzero(np.isfinite(array)) < array.size:
         raise InputError(
             f"{name}: expected finite numbers, got {first(array, ~np.isfinite(array))}"
         )

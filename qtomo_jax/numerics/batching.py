@@ -7,9 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.core import ShapedArray, Tracer
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.extend.core import find_top_trace
 
 from qtomo_jax.numerics.arrays import is_traced, namespace
 from qtomo_jax.numerics.progress import progress
@@ -23,11 +21,8 @@ _ACCELERATOR_CHUNK_ENTRIES = 2**22
 _BYTES_FOR_EACH_ENTRY = 2**11
 
 
-# It does nothing, in a twentieth of the time of any real operation.
-_probe = Primitive("qtomo_probe")
-_probe.def_impl(lambda: np.False_)
-_probe.def_abstract_eval(lambda: ShapedArray((), bool))
-mlir.register_lowering(_probe, mlir.lower_fun(lambda: np.False_, multiple_results=False))
+with jax.ensure_compile_time_eval():
+    _OUTSIDE_TRANSFORMATIONS = type(find_top_trace(()))
 
 
 def chunk_size(entries: int) -> int:
@@ -97,7 +92,7 @@ def usable_devices(*inputs: Any) -> int:
     placed = any(
         getattr(x, "committed", False) for x in jax.tree.leaves(inputs) if not is_traced(x)
     )
-    return 1 if placed or is_staged(inputs) else jax.local_device_count()
+    return 1 if placed or is_staged() else jax.local_device_count()
 
 
 def gathered(tree: R) -> R:
@@ -105,9 +100,9 @@ def gathered(tree: R) -> R:
     return jax.tree.map(lambda x: jax.device_put(np.asarray(x)), tree)
 
 
-def is_staged(inputs: Any) -> bool:
-    """Whether results from these inputs will be traced, as all are under a caller's `jit`."""
-    return is_traced(inputs) or isinstance(_probe.bind(), Tracer)
+def is_staged() -> bool:
+    """Whether this code runs under a caller's `jit`, `vmap` or `grad`."""
+    return type(find_top_trace(())) is not _OUTSIDE_TRANSFORMATIONS
 
 
 def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: str) -> R:
@@ -116,7 +111,7 @@ def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: st
     One compiled loop keeps to one core of a CPU, so the blocks run on a pool of threads.
     """
     length = _length(members)
-    if length <= block or is_staged(members):
+    if length <= block or is_staged():
         return function(members)
     size = even_size(length, block)
 
@@ -127,8 +122,6 @@ def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: st
         return jax.block_until_ready(launch(start) if start else first)
 
     first = launch(0)  # compiles once, then runs in the background beside the next blocks
-    if is_traced(first):  # the function closes over something being differentiated
-        return function(members)
     parts = map_threads(finish, range(0, length, size), label)
     return jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)[:length]), *parts)
 

@@ -56,20 +56,26 @@ def _begin(rounds: Rounds) -> Progress:
     The certificate is over the whole space, so the full factor takes over if this one falls short.
     """
     problem, space = rounds.problem, rounds.problem.space
+
+    def at(sigma: Packed) -> Progress:
+        point = problem.evaluate(sigma)
+        # A cold start is far off, so a rough error will do, which spares an eigendecomposition.
+        rough = None if problem.is_warm else jnp.linalg.norm(point.gradient) + 2 * rounds.target
+        return rounds.begin(point, rough)
+
     if (narrowed := space.narrowed(problem.start, problem.loss.barrier == 0)) is None:
-        return rounds.begin(problem.evaluate(problem.start))
+        return at(problem.start)
     part, narrow, sigma = narrowed
 
     def promising(progress: Progress) -> Array:
-        stuck = space.stationarity(progress.point) < 1e-3 * progress.error
+        stuck = (progress.steps > 0) & (space.stationarity(progress.point) < 1e-3 * progress.error)
         return narrow & ~stuck & (progress.stalls < 3)
 
     def widened(progress: Progress) -> Progress:
         point = problem.evaluate(space.mixed(progress.point.sigma, 0.1 * progress.error))
         return rounds.begin(point)._replace(steps=progress.steps)
 
-    first = rounds.begin(problem.evaluate(sigma))
-    end = rounds.run(_round_in(part, rounds), first, promising=promising)
+    end = rounds.run(_round_in(part, rounds), at(sigma), promising=promising)
     return jax.lax.cond(narrow & rounds.unfinished(end), widened, lambda same: same, end)
 
 

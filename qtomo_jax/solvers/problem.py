@@ -24,6 +24,7 @@ class Problem(eqx.Module):
         aim: The error to stop at while there are steps left. It is at most the tolerance.
         step_limit: The caller's `max_steps`, if there is one.
         start: The first point. A solver that needs none leaves the compiler to drop it.
+        is_warm: Whether it comes from a guess, and so may be optimal already.
         radial: None, unless the loss is a likelihood times a prior on the eigenvalues alone.
     """
 
@@ -34,6 +35,7 @@ class Problem(eqx.Module):
     aim: Scalar
     step_limit: Int[Array, ""] | None
     start: Packed
+    is_warm: bool = eqx.field(static=True)
     radial: "Radial | None" = None
 
     @property

@@ -38,8 +38,8 @@ class Rounds:
         room = jnp.minimum(self.resolution, aim / 2) * (self.resolution < 4 * aim)
         self.target = jnp.maximum(aim - room, 2 * epsilon())
 
-    def begin(self, point: Point) -> Progress:
-        error = self.problem.error(point)
+    def begin(self, point: Point, error: Scalar | None = None) -> Progress:
+        error = self.problem.error(point) if error is None else error
         return Progress(point, error, error, jnp.int32(0), jnp.int32(0))
 
     def run(
