@@ -37,7 +37,7 @@ docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
 
 # One stamp for each extra of pyproject.toml.
-.venv/.dev .venv/.bench .venv/.docs: .venv/.%: pyproject.toml
+.venv/.dev .venv/.peers .venv/.bench .venv/.docs: .venv/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

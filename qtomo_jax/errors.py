@@ -12,6 +12,10 @@ class FitWarning(UserWarning):
     """A result was returned, but should not be taken at face value."""
 
 
+class Doubt(str):
+    """A note on some counts that every fit of them repeats as a `FitWarning`."""
+
+
 def whole_number(name: str, value: object, least: int = 1) -> int:
     """Return `value` as an int, accepting whole floats such as 1e5."""
     if hasattr(value, "item") and getattr(value, "shape", None) == ():

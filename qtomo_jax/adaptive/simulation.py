@@ -34,7 +34,7 @@ from qtomo_jax.numerics import batching
 from qtomo_jax.numerics.arrays import Numeric, batch_shape, check_key, is_traced, namespace
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
-from qtomo_jax.states.subsystems import default_dims
+from qtomo_jax.states.subsystems import default_dims, dims_of
 
 
 class Runs(eqx.Module):
@@ -92,7 +92,7 @@ def simulate(
 
     `dims` defaults to qubits. The batch has shape `batch`, followed by the batch axes of `rho`.
     """
-    states = as_matrix(rho, "rho", positive=True)
+    states, dims = as_matrix(rho, "rho", positive=True), dims_of(rho, dims)
     setup = checked_setup(
         protocol, estimator, default_dims(states.shape[-1]) if dims is None else dims, schedule
     )

@@ -122,7 +122,7 @@ def _add_parameter_errors(bars: Bars, data: Data, merit: Merit, options: Options
         errors["angles"] = np.asarray(options.angle_error)
     for part in jax.tree.leaves(data.measurement, lambda x: isinstance(x, Readout)):
         if isinstance(part, Readout) and part.calibration is not None:
-            errors["calibration"] = np.sqrt(part.calibration)
+            errors.setdefault("calibration", []).append(np.sqrt(part.calibration))
     if not errors:
         return
     estimator = MLE() if options.estimator.needs_key(data) else options.estimator

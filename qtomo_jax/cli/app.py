@@ -10,6 +10,7 @@ import typer
 from qtomo_jax import __version__
 from qtomo_jax.cli.design import design, simulate
 from qtomo_jax.cli.fit import fit
+from qtomo_jax.cli.read import read
 from qtomo_jax.cli.run import run
 from qtomo_jax.errors import InputError
 from qtomo_jax.report.terminal import printable
@@ -22,6 +23,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(fit)
+app.command()(read)
 app.command()(design)
 app.command()(simulate)
 app.command()(run)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from qtomo_jax.cli import options as shared
 from qtomo_jax.cli.options import PRIORS, STATES, Right, Seed
 from qtomo_jax.cli.runtime import configure_jax
 from qtomo_jax.errors import InputError
@@ -30,6 +31,10 @@ def design(
     out: Annotated[Path | None, Option(help="Write the plan as a table to fill in.")] = None,
     seed: Seed = 0,
     right: Right = "-i",
+    first_plate: shared.FirstPlate = None,
+    port: shared.Port = None,
+    angles_from: shared.AnglesFrom = None,
+    angles_towards: shared.AnglesTowards = None,
 ) -> None:
     """Share shots among settings, for the least error."""
     if state is not None and (prior is not None or fair):
@@ -40,12 +45,13 @@ def design(
     from qtomo_jax import design as designs
     from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.io.tables.plans import plan_text, setting_columns
+    from qtomo_jax.measurements.optics import Waveplates
     from qtomo_jax.priors.notation import parse_prior
-    from qtomo_jax.report.terminal import table
+    from qtomo_jax.report.terminal import paragraph, table
     from qtomo_jax.storage.atomic import check_outputs, write_atomically
 
     check_outputs([out], [settings, state])
-    plan = _plan(settings, right)
+    plan = _plan(settings, right, first_plate, port, angles_from, angles_towards)
     measurement, key = plan.measurement, jax.random.key(seed)
     if state is None:
         over = parse_prior(prior or "hilbert-schmidt")
@@ -66,6 +72,8 @@ def design(
         f"error is {planned:.4g},\nagainst {even:.4g} for even shots: "
         f"a gain of {1 - planned / even:z.1%}, worth {(even / planned) ** 2:.3g} times the shots."
     )
+    if isinstance(measurement, Waveplates):
+        print(paragraph("Note: ", f"For the waveplates, {measurement.convention.describe()}."))
     if out is not None:
         write_atomically(out, plan_text(plan, whole))
 
@@ -77,6 +85,10 @@ def simulate(
     out: Annotated[Path | None, Option(help="Write the table here, and do not print it.")] = None,
     seed: Seed = 0,
     right: Right = "-i",
+    first_plate: shared.FirstPlate = None,
+    port: shared.Port = None,
+    angles_from: shared.AnglesFrom = None,
+    angles_towards: shared.AnglesTowards = None,
 ) -> None:
     """Fill in a plan with the counts that a state might give."""
     configure_jax()
@@ -91,7 +103,7 @@ def simulate(
     from qtomo_jax.storage.atomic import check_outputs, write_atomically
 
     check_outputs([out], [settings, state])
-    plan = _plan(settings, right)
+    plan = _plan(settings, right, first_plate, port, angles_from, angles_towards)
     if (plan.shots is None) == (shots is None):
         raise InputError("give a plan with a column of shots, or --shots, but not both")
     measurement, each = plan.measurement, plan.shots
@@ -107,10 +119,16 @@ def simulate(
         write_atomically(out, text)
 
 
-def _plan(settings: str, right: str) -> "Plan":
+def _plan(settings: str, right: str, *convention: str | None) -> "Plan":
+    from qtomo_jax.io.options import ReadOptions
     from qtomo_jax.io.tables.plans import Plan, read_plan
+    from qtomo_jax.measurements.conventions import checked_choices
     from qtomo_jax.measurements.notation import parse_measurement
 
-    if ":" in settings and not Path(settings).exists():
-        return Plan(parse_measurement(settings, right), name=settings.strip().lower())
-    return read_plan(settings, right)
+    plates = checked_choices(**dict(zip(shared.PLATE_OPTIONS, convention, strict=True)))
+    options = ReadOptions(right, plates=plates)
+    if ":" not in settings or Path(settings).exists():
+        return read_plan(settings, options)
+    if not (name := settings.strip().lower()).startswith("waveplates"):
+        options.refuse(name)
+    return Plan(parse_measurement(settings, right, **plates), name=name)

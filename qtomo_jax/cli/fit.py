@@ -1,14 +1,14 @@
 """`qtomo fit`."""
 
 import math
-import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from qtomo_jax.cli.options import PRIORS, STATES, Right, Seed
+from qtomo_jax.cli import options as shared
+from qtomo_jax.cli.options import PRIORS, STATES, Seed
 from qtomo_jax.cli.runtime import configure_jax
 from qtomo_jax.errors import InputError
 
@@ -33,27 +33,34 @@ def fit(
     confidence: Annotated[float, Option(help="The level of intervals and bounds.")] = 0.95,
     angle_error: Annotated[float | None, Option(help="Of each waveplate, in degrees.")] = None,
     seed: Seed = 0,
-    readout: Annotated[
-        Path | None, Option(help="Calibration counts or confusion matrices.")
-    ] = None,
+    readout: shared.Readout = None,
     efficiency: Annotated[float | None, Option(help="The chance η of no random answer.")] = None,
     shots: Annotated[float | None, Option(help="Of a setting, for a file of frequencies.")] = None,
-    qubits: Annotated[str | None, Option(help="Those to keep, from 0, such as 0,2.")] = None,
-    postselect: Annotated[str | None, Option(help="Values of other bits, such as 1=0,3=1.")] = None,
-    bit_order: Annotated[str, Option(help="Of count dictionaries: big or little.")] = "big",
-    right: Right = "-i",
-    conf: Annotated[Path | None, Option(help="The configuration of Kwiat data files.")] = None,
-    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark, if it is unclear.")] = None,
-    encoding: Annotated[str | None, Option(help="The text encoding, if it is unclear.")] = None,
+    qubits: shared.Qubits = None,
+    postselect: shared.Postselect = None,
+    bit_order: shared.BitOrder = "big",
+    right: shared.Right = "-i",
+    conf: shared.Conf = None,
+    sheet: shared.Sheet = None,
+    decimal: shared.Decimal = None,
+    encoding: shared.Encoding = None,
+    column: shared.Column = None,
+    time: shared.Time = None,
+    settings: shared.SettingNames = None,
+    prepared: shared.Prepared = None,
+    measured_qubits: shared.MeasuredQubits = None,
+    dataset: shared.Dataset = None,
+    first_plate: shared.FirstPlate = None,
+    port: shared.Port = None,
+    angles_from: shared.AnglesFrom = None,
+    angles_towards: shared.AnglesTowards = None,
 ) -> None:
     """Reconstruct the state behind each data set, with error bars."""
+    reading = shared.reading_options(locals())
     if bool(files) == (example is not None):
         raise InputError("give a file of counts, or --example james2001, but not both")
     if angle_error is not None and not 0 <= angle_error <= 90:
         raise InputError(f"--angle-error: expected from 0 to 90 degrees, got {angle_error}")
-    reading = {"right": right, "bit_order": bit_order, "readout": readout, "sheet": sheet}
-    reading |= {"decimal": decimal, "encoding": encoding, **_selection(qubits, postselect)}
     configure_jax()
     from qtomo_jax.analysis.options import Options
     from qtomo_jax.analysis.summary import summarise
@@ -93,15 +100,3 @@ def fit(
             write(path)
     if any(summary.status != "converged" for summary in results):
         raise typer.Exit(1)
-
-
-def _selection(qubits: str | None, postselect: str | None) -> dict[str, object]:
-    if qubits is not None and not re.fullmatch(r"\d{1,6}(, ?\d{1,6})*", qubits):
-        raise InputError(f"--qubits: expected numbers such as 0,2; got {qubits!r}")
-    if postselect is not None and not re.fullmatch(r"\d{1,6}=[01](, ?\d{1,6}=[01])*", postselect):
-        raise InputError(f"--postselect: expected BIT=VALUE, such as 1=0,3=1; got {postselect!r}")
-    pairs = re.findall(r"(\d+)=(\d)", postselect or "")
-    return {
-        "qubits": qubits and list(map(int, qubits.split(","))),
-        "postselect": {int(bit): int(value) for bit, value in pairs},
-    }

@@ -1,10 +1,11 @@
-"""The files that `qtomo fit` was given."""
+"""The files that a command was given."""
 
 from pathlib import Path
 from typing import Any
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io import read as readers
+from qtomo_jax.io.batches import by_measurement
 from qtomo_jax.io.kwiat.matrix import parse_conf
 from qtomo_jax.model.data import Data, sources
 from qtomo_jax.storage.files import decode, read_bytes
@@ -22,8 +23,12 @@ def gather(
         return [(example, readers.example(example))], {}
     if conf is None and len(files) > 1 and len(confs := list(filter(_is_conf, files))) == 1:
         conf, files = confs[0], [path for path in files if path != confs[0]]
-    inputs = [(str(path), readers.read(path, conf=conf, **reading)) for path in files]
-    return inputs, {name: x for _, data in inputs for name, x in sources(data).items()}
+    inputs, checksums = [], {}
+    for path in files:
+        parts = readers.read_parts(path, conf=conf, **reading)
+        inputs += [(str(path), data) for data in by_measurement(parts)]
+        checksums |= sources(parts[0])
+    return inputs, checksums
 
 
 def _is_conf(path: Path) -> bool:

@@ -1,8 +1,12 @@
 """Options that several commands share."""
 
-from typing import Annotated
+import re
+from pathlib import Path
+from typing import Annotated, Any
 
 from typer import Option
+
+from qtomo_jax.errors import InputError
 
 STATES = (
     "phi+, psi-, ghz, w, letters such as HV or 0+, amplitudes such as 1,0,0,1i, bloch:x,y,z, or a "
@@ -13,5 +17,62 @@ PRIORS = (
     "by the entropy."
 )
 
+PLATE_OPTIONS = ("first_plate", "port", "angles_from", "angles_towards")
+
 Seed = Annotated[int, Option(help="For whatever is drawn at random.", min=0, max=2**31 - 2)]
 Right = Annotated[str, Option(help="R = (1, -i) or (1, +i): -i or +i.")]
+FirstPlate = Annotated[
+    str | None, Option(help="The waveplate met first: quarter (default) or half.")
+]
+Port = Annotated[str | None, Option(help="What the polariser passes: V (default) or H.")]
+AnglesFrom = Annotated[str | None, Option(help="A plate's zero: vertical (default) or horizontal.")]
+AnglesTowards = Annotated[str | None, Option(help="Its fast axis at 45°: D (default) or A.")]
+Readout = Annotated[Path | None, Option(help="Calibration counts or confusion matrices.")]
+Qubits = Annotated[str | None, Option(help="Those to keep, from 0, such as 0,2.")]
+Postselect = Annotated[str | None, Option(help="Values of other bits, such as 1=0,3=1.")]
+BitOrder = Annotated[str, Option(help="Of count dictionaries: big or little.")]
+Conf = Annotated[Path | None, Option(help="The configuration of Kwiat data files.")]
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark, if it is unclear.")]
+Encoding = Annotated[str | None, Option(help="The text encoding, if it is unclear.")]
+Column = Annotated[
+    list[str] | None,
+    Option(
+        metavar="ROLE=TITLE",
+        help="Name a column or an array, by its title or its number from 1, as in counts=pairs. "
+        "The title none ignores a role. May be repeated.",
+    ),
+]
+Time = Annotated[float | None, Option(help="The counting time in seconds, for a table of rates.")]
+SettingNames = Annotated[
+    str | None, Option(help="For counts with no names: XX,XY,…, or XYZ for all its products.")
+]
+Prepared = Annotated[str | None, Option(help="For a --readout with no names, such as 00,11.")]
+MeasuredQubits = Annotated[
+    str | None, Option(help="The measurement_indices of a Qiskit run that was saved as a list.")
+]
+Dataset = Annotated[str | None, Option(help="The one data set to keep: its name, or its number.")]
+
+
+def reading_options(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `read`, from all those of a command."""
+    plain = "right bit_order readout sheet decimal encoding time settings prepared dataset"
+    reading = {name: given[name] for name in [*plain.split(), *PLATE_OPTIONS]}
+    for name in ("qubits", "measured_qubits"):
+        if (text := given[name]) is not None and not re.fullmatch(r"\d{1,6}(, ?\d{1,6})*", text):
+            raise InputError(
+                f"--{name.replace('_', '-')}: expected numbers such as 0,2; got {text!r}"
+            )
+        reading[name] = text and list(map(int, text.split(",")))
+    if (text := given["postselect"]) is not None and not re.fullmatch(
+        r"\d{1,6}=[01](, ?\d{1,6}=[01])*", text
+    ):
+        raise InputError(f"--postselect: expected BIT=VALUE, such as 1=0,3=1; got {text!r}")
+    reading["postselect"] = {int(x): int(y) for x, y in re.findall(r"(\d+)=(\d)", text or "")}
+    reading["columns"] = {}
+    for pair in given["column"] or ():
+        role, is_pair, title = pair.partition("=")
+        if not is_pair:
+            raise InputError(f"--column: expected ROLE=TITLE, such as counts=pairs; got {pair!r}")
+        reading["columns"].setdefault(role, []).append(title)
+    return reading

@@ -12,6 +12,8 @@ from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.plan import Plan, fit_member, has_users_code, plan_for
+from qtomo_jax.limits import MAX_DIMENSION
+from qtomo_jax.measurements.qubits import check_affordable
 from qtomo_jax.model.batches import map_data_sets, redo_members
 from qtomo_jax.model.data import Data, check_data, state_for, warn_of_doubts
 from qtomo_jax.model.estimate import Estimate, explain
@@ -69,6 +71,8 @@ def check_estimator(estimator: Estimator | None, data: Data) -> Estimator:
         data.noise.check_counts(data.counts)
     if getattr(estimator, "prior", None) is not None:
         data.noise.check_prior()
+    if data.counts.shape[-1] >= MAX_DIMENSION:
+        check_affordable(data.measurement)
     estimator.check(data)
     return estimator
 

@@ -27,15 +27,21 @@ _LONGEST = 400
 def parse_number(cell: str, decimal: str) -> float | None:
     """The finite number in a cell, if it holds one under this decimal mark."""
     text = cell.replace("−", "-").removeprefix("'").removesuffix("°").rstrip()
+    if is_share := text.endswith("%"):
+        text = text[:-1].rstrip()
     if len(text) > _LONGEST or not _PATTERNS[decimal].fullmatch(text):
         return None
-    value = float(text.translate(_TRANSLATIONS[decimal]))
+    plain = text.translate(_TRANSLATIONS[decimal])
+    value = float(plain)
+    if is_share:  # by its exponent, so that 7% is exactly the number that 0.07 is
+        value = value / 100 if "e" in plain.lower() else float(f"{plain}e-2")
     return value if math.isfinite(value) else None
 
 
 def parse_complex(cell: str) -> complex | None:
     """The finite number in a cell, with i or j for its imaginary unit."""
     text = re.sub(r"\s*([-+])\s*", r"\1", cell[:_LONGEST].strip().lower().replace("−", "-"))
+    text = re.sub(r"[ij]\*?([\d.]+(?:e[-+]?\d+)?)", r"\1j", text).replace("*i", "i")  # i0.707
     try:
         value = complex(text.replace("i", "j").replace("+-", "-"))
     except ValueError:

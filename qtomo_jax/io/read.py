@@ -1,31 +1,17 @@
 """`read`: from a file or another library's object to `Data`."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from qtomo_jax.adaptive.record import Record
 from qtomo_jax.errors import InputError, one_of
-from qtomo_jax.io.arrays import counts as arrays
-from qtomo_jax.io.dictionaries import read_dictionary
-from qtomo_jax.io.kwiat import matrix as kwiat
-from qtomo_jax.io.kwiat.assignments import has_assignments, parse_assignments
-from qtomo_jax.io.kwiat.bare_table import bare_matrix
-from qtomo_jax.io.kwiat.json_files import read_kwiat_json
-from qtomo_jax.io.options import ReadOptions, Selection
-from qtomo_jax.io.qiskit.circuits import find_circuits, read_circuits
+from qtomo_jax.io.batches import as_one_batch, chosen_member
+from qtomo_jax.io.formats import interpret
+from qtomo_jax.io.options import ReadOptions, Selection, checked_columns, checked_labels
 from qtomo_jax.io.readout.files import add_readout
-from qtomo_jax.io.sources import Text, named_errors, opened
-from qtomo_jax.io.tables.columns import Columns
-from qtomo_jax.io.tables.counts import read_counts, read_selected
-from qtomo_jax.io.tables.expectations import read_expectations
+from qtomo_jax.io.sources import named_errors, opened
 from qtomo_jax.io.tables.grid import Grid
-from qtomo_jax.io.tables.plans import check_plan_format
-from qtomo_jax.io.tables.settings import rewrite_polarisations
+from qtomo_jax.measurements.conventions import CHOICES, checked_choices
 from qtomo_jax.model.data import Data, noted, replace, sources, with_sources
 from qtomo_jax.storage.files import FilePath, recorded_reads
 
@@ -44,14 +30,22 @@ def read(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    columns: Mapping[str, str | int | Sequence[str | int] | None] | None = None,
+    time: float | None = None,
+    settings: str | Sequence[str] | None = None,
+    prepared: str | Sequence[str] | None = None,
+    measured_qubits: Sequence[int] | None = None,
+    dataset: str | int | None = None,
+    first_plate: str | None = None,
+    port: str | None = None,
+    angles_from: str | None = None,
+    angles_towards: str | None = None,
 ) -> Data:
     """Read counts in any format of docs/inputs.md, which is told from the content.
 
-    Whatever the reader decided or left out is listed in the result's `notes`.
-
     Args:
-        source: A path; or a count dictionary, an array, Qiskit's `ExperimentData`, PennyLane's
-            `ClassicalShadow`, or `Data` to select from.
+        source: A path; or a count dictionary, an array, a pandas table, Qiskit's `ExperimentData`,
+            PennyLane's `ClassicalShadow`, a Kwiat `Tomography`, or `Data` to select from.
         right: The phase of V in right-circular light, "-i" or "+i".
         bit_order: For count dictionaries: "big" if an outcome's leftmost bit is that of the first
             letter, and "little" if its rightmost is.
@@ -59,26 +53,54 @@ def read(
         postselect: The value that other bits must have, such as `{2: 0}`.
         readout: Calibration counts or confusion matrices, as a path or an object.
         conf: The configuration file that goes with a Kwiat data file.
-        sheet: The sheet of a workbook; by default the first that holds a table.
+        sheet: The sheet of a workbook; by default the first visible one that holds a table.
         decimal: The decimal mark, "." or ",", for a file that leaves it open.
         encoding: The text encoding, where the guess is wrong.
+        columns: For a role such as "counts", the title of its column, its number from 1, or the
+            name of its array. A list gives a column for each qubit or outcome, and None gives none.
+        time: The counting time in seconds, for a table that holds rates.
+        settings: The names of settings that have none, in order. One word such as "ZXY" stands for
+            all products of its letters.
+        prepared: The prepared states of a `readout` that is a list, such as ["00", "11"].
+        measured_qubits: The `measurement_indices` of a Qiskit run that was saved as a list.
+        dataset: The one data set to keep, by its name or its number from 0.
+        first_plate: With `port`, `angles_from` and `angles_towards`, the waveplate convention of
+            `measurements.waveplates`. Labels beside the angles settle what is not given.
+        port: See `first_plate`.
+        angles_from: See `first_plate`.
+        angles_towards: See `first_plate`.
+
+    Returns:
+        One data set or a batch. Its `notes` list whatever the reader decided or left out.
 
     >>> read({"X": {"0": 50, "1": 50}, "Y": {"0": 50, "1": 50}, "Z": {"0": 100}})
     Data(Pauli(dims=(2,), settings=3, outcomes=2), 300 counts, multinomial)
     """
-    selection = Selection.checked(qubits, postselect)
-    options = ReadOptions(right, decimal, encoding, bit_order, selection, conf, sheet)
+    parts = read_parts(**locals())
+    return with_sources(as_one_batch(parts), sources(parts[0]))
+
+
+def read_parts(
+    source: Any, *, readout: Any = None, dataset: Any = None, **given: Any
+) -> list[Data]:
+    """`read`, with the data sets that have different measurements kept apart."""
+    options = _checked(**given)
+    if options.prepared and readout is None:
+        raise InputError(
+            "prepared: this names the states of a readout calibration, and none is given"
+        )
     with recorded_reads() as checksums:
-        name, content, notes = opened(source, encoding, sheet)
+        name, content, notes = opened(source, options)
         with named_errors(name):
-            data = _interpret(content, options, name)
-        # A guessed encoding can only have changed names.
-        data = noted(data, *notes) if data.names or isinstance(content, Grid) else data
-        if readout is not None:
-            order = "qiskit" if find_circuits(content) else bit_order
-            data = add_readout(data, readout, options, order)
+            found = interpret(content, options, name, readout is not None)
+            found = found if dataset is None else [chosen_member(found, dataset)]
+        parts = []
+        for data, register in found:
+            # A guessed encoding can only have changed names.
+            data = noted(data, *notes) if data.names or isinstance(content, Grid) else data
+            parts.append(data if readout is None else add_readout(data, readout, options, register))
     earlier = sources(source) if isinstance(source, Data) else {}
-    return with_sources(data, earlier | checksums)
+    return [with_sources(data, earlier | checksums) for data in parts]
 
 
 def example(name: str = "james2001") -> Data:
@@ -92,69 +114,14 @@ def example(name: str = "james2001") -> Data:
         return with_sources(replace(read(path), names=(name,)), {})
 
 
-def _conf_beside(name: str) -> Path | None:
-    """The Kwiat library pairs NAME_data.txt with NAME_conf.txt."""
-    path = Path(name).expanduser()
-    beside = path.with_name(path.name.replace("data", "conf"))
-    return beside if beside != path and beside.is_file() else None
-
-
-def _interpret(content: Any, options: ReadOptions, name: str) -> Data:
-    if isinstance(content, Text):
-        if has_assignments(content.text):
-            return _kwiat_text(content, options)
-        check_plan_format(content.text, name)
-        content = content.grid()
-    if isinstance(content, Grid):
-        return _table(content, options)
-    if isinstance(content, Data):
-        return arrays.select_from(content, options)
-    if isinstance(content, Mapping) and "measurement_states" in content:
-        return read_kwiat_json(content, options)
-    if circuits := find_circuits(content):
-        return read_circuits(circuits, options)
-    if not isinstance(content, Mapping):
-        return arrays.read_array(content, options)
-    if not content or "results" in content:
-        raise InputError(
-            "these are results, which qtomo.load reads" if content else "there are no counts"
-        )
-    if "description" in content and "anchor" in content:
-        options.refuse("an adaptive loop")
-        return Record.from_arrays(dict(content), name).data
-    if isinstance(content.get("counts"), list | np.ndarray) or {"bits", "recipes"} <= set(content):
-        return arrays.read_named_arrays(content, options)
-    if len(content) == 1 and not isinstance(
-        only := next(iter(content.values())), Mapping | int | float
-    ):
-        return arrays.read_array(only, options)
-    return read_dictionary(content, options)
-
-
-def _kwiat_text(content: Text, options: ReadOptions) -> Data:
-    values, notes = parse_assignments(*content), []
-    if "tomo_input" not in values:
-        raise InputError("this is a configuration; give it with its data file")
-    matrix, intensity = values.pop("tomo_input"), values.pop("intensity", None)
-    if not values and options.conf is None and (beside := _conf_beside(content.name)):
-        options = dataclasses.replace(options, conf=beside)
-        notes.append(f"The configuration was read from {beside.name}, beside the data.")
-    configuration = kwiat.Configuration.given(options, values)
-    return noted(kwiat.read_matrix(matrix, intensity, configuration), *notes)
-
-
-def _table(grid: Grid, options: ReadOptions) -> Data:
-    if (matrix := bare_matrix(grid)) is not None:
-        data = kwiat.read_matrix(matrix, None, kwiat.Configuration.given(options))
-        return noted(data, "The table has no header, and was read in the Kwiat library's layout.")
-    columns = Columns(grid, options.decimal)
-    if "expectation" in columns:
-        options.refuse("expectation values")
-        return read_expectations(columns)
-    options.refuse("tables", "selection")
-    columns.notes += rewrite_polarisations(columns, options.right)
-    return (
-        read_selected(columns, options.selection)
-        if options.selection
-        else read_counts(columns, options.right)
+def _checked(
+    qubits: Any = None, postselect: Any = None, columns: Any = None, **given: Any
+) -> ReadOptions:
+    plates = checked_choices(**{name: given.pop(name, None) for name in CHOICES})
+    for name in ("settings", "prepared"):
+        given[name] = checked_labels(name, given.get(name))
+    given["measured_qubits"] = Selection.checked(given.get("measured_qubits"), None).qubits
+    selection = Selection.checked(qubits, postselect)
+    return ReadOptions(
+        selection=selection, columns=checked_columns(columns), plates=plates, **given
     )

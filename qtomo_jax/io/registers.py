@@ -1,6 +1,7 @@
 """Pauli counts from registers of any width, marginalised before anything is allocated."""
 
 import collections
+import functools
 import math
 import numbers
 import re
@@ -12,7 +13,14 @@ import numpy as np
 from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.options import Selection
 from qtomo_jax.limits import check_entries, check_qubits
-from qtomo_jax.measurements.qubits import pauli, pauli_index
+from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.measurements.qubits import (
+    AXES,
+    pauli,
+    settings_to_hold,
+    too_few_settings,
+)
+from qtomo_jax.measurements.tensor import Subset
 from qtomo_jax.model.data import Data
 
 _WIDEST_REGISTER = 100_000
@@ -21,8 +29,8 @@ _WIDEST_REGISTER = 100_000
 class Tally:
     """Counts by data set, setting and outcome. Bit i of a register belongs to letter i."""
 
-    def __init__(self, selection: Selection) -> None:
-        self._selection, self._width, self._dropped = selection, 0, 0.0
+    def __init__(self, selection: Selection, letters: str = AXES) -> None:
+        self._selection, self._letters, self._width, self._dropped = selection, letters, 0, 0.0
         self._counts: dict[tuple[int, int, int], float] = collections.defaultdict(float)
 
     def add(self, label: str, outcomes: Iterable[tuple[str, float]], member: int = 0) -> None:
@@ -37,19 +45,29 @@ class Tally:
             else:
                 self._counts[member, setting, int("".join(bits[i] for i in kept), 2)] += count
 
-    def data(self, names: Sequence[str] | None = None, notes: Sequence[str] = ()) -> Data:
+    def data(
+        self,
+        names: Sequence[str] | None = None,
+        notes: Sequence[str] = (),
+        measurement: Measurement | None = None,
+    ) -> Data:
+        """`measurement` has a setting for every word of the letters. It is Pauli's by default."""
         if not self._counts:
             raise InputError(
                 "no counts pass the post-selection" if self._dropped else "there are no counts"
             )
-        shape = len(names or "1"), 3**self._width, 2**self._width
-        check_entries("the counts", *shape)
+        members, settings, outcomes = np.array(list(self._counts)).T
+        notes = list(notes)
+        if measurement is None:
+            measurement, settings, held = held_settings(self._width, settings, len(names or "1"))
+            notes += held
+        check_entries("the counts", *(shape := (len(names or "1"), *measurement.shape)))
         table = np.zeros(shape)
-        table[tuple(np.array(list(self._counts)).T)] = list(self._counts.values())
+        table[members, settings, outcomes] = list(self._counts.values())
         if self._selection.postselect:
             kept = f"{table.sum():,.10g} of {table.sum() + self._dropped:,.10g}"
-            notes = [*notes, f"Post-selection, on bits measured along Z, kept {kept} counts."]
-        data = Data(pauli(self._width), table, names=names, notes=notes)
+            notes.append(f"Post-selection, on bits measured along Z, kept {kept} counts.")
+        data = Data(measurement, table, names=names, notes=notes)
         return data[0] if len(table) == 1 else data
 
     def _layout(self, label: str, width: int) -> tuple[int | None, Sequence[int]]:
@@ -67,13 +85,32 @@ class Tally:
             )
         check_qubits(len(kept), "the label")
         letters = "".join(label[i] for i in kept) if len(label) == width else label
-        if letters.strip("XYZ"):
+        if letters.strip(self._letters):
             raise InputError(f"unknown setting {shortened(label)}: expected letters from XYZ")
         if self._width not in (0, len(kept)):
             raise InputError(f"the setting {shortened(label)} differs in length from the first")
         self._width = len(kept)
         rotated = len(label) == width and any(label[place] in "XY" for place in postselect)
-        return None if rotated else pauli_index(letters), kept
+        digits = [self._letters.index(letter) for letter in letters]
+        setting = functools.reduce(lambda high, low: high * len(self._letters) + low, digits)
+        return None if rotated else setting, kept
+
+
+def held_settings(
+    qubits: int, settings: np.ndarray, members: int
+) -> tuple[Measurement, np.ndarray, list[str]]:
+    """A Pauli measurement with these settings, their places in it, and any note."""
+    if (held := settings_to_hold(qubits, settings, members)) is None:
+        return pauli(qubits), settings, []
+    part = Subset(pauli(qubits), held)  # pyright: ignore[reportArgumentType]
+    return part, np.searchsorted(held, settings), [f"{too_few_settings(len(held), qubits)}."]
+
+
+def are_decimal(keys: Iterable[Any]) -> bool:
+    """Whether outcomes are written as numbers from 0 to 2ⁿ − 1, and not as bits."""
+    texts = {str(key).strip().removesuffix(".0") for key in keys}
+    plain = all(re.fullmatch("0|[1-9][0-9]{0,17}", text) for text in texts)
+    return plain and any(text.strip("01") for text in texts)
 
 
 def register_bits(key: Any, least: int) -> str:

@@ -1,4 +1,4 @@
-"""From a file or a live object to text, a grid, a tree of JSON values, or arrays."""
+"""From a file to text, a grid, a tree of JSON values, or arrays."""
 
 import collections
 import contextlib
@@ -8,21 +8,22 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qtomo_jax.errors import InputError, shortened
+from qtomo_jax.io.objects import unwrapped
+from qtomo_jax.io.options import ReadOptions
+from qtomo_jax.io.printed import is_printed, parse_printed
 from qtomo_jax.io.tables.grid import Grid, split_text
 from qtomo_jax.io.tables.workbooks import read_workbook
-from qtomo_jax.storage import archives
+from qtomo_jax.storage import archives, matlab
 from qtomo_jax.storage.files import FilePath, decode, read_bytes
+from qtomo_jax.storage.hdf5 import Hdf5Arrays, is_hdf5
+from qtomo_jax.storage.signatures import refused_kind, zipped_kind
 
 _JSON_START = re.compile(r'\s*(?:\{\s*["\'}]|\{\s*$|\[\s*(?:[\[{\]]|[-\d.]+\s*,))')
 _FENCE = re.compile(r"\A\s*```\w*[ \t]*\r?\n|\n```\s*\Z")
 _LEADING_COMMENT = re.compile(r"\A(?:[ \t]*(?://|#).*)")
-_REFUSED = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as .xlsx or .csv",
-    b"\x80\x04\x95": "a pickle, which is never loaded; save the counts as JSON",
-    b"\x80\x05\x95": "a pickle, which is never loaded; save the counts as JSON",
-    b"\x1f\x8b": "compressed; unpack it first",
-}
 
 
 class Text(NamedTuple):
@@ -33,33 +34,41 @@ class Text(NamedTuple):
         return split_text(self.text, self.name)
 
 
-def opened(
-    source: Any, encoding: str | None, sheet: str | None = None
-) -> tuple[str, Any, list[str]]:
+class MatlabArrays(dict[str, np.ndarray]):
+    """MATLAB has no arrays of one axis, and lists matrices along the last."""
+
+    is_matlab = True
+
+
+def opened(source: Any, options: ReadOptions) -> tuple[str, Any, list[str]]:
     """The file's name, or nothing for an object; what it holds; and notes on how it was read."""
     if not isinstance(source, str | os.PathLike):
-        if callable(getattr(source, "data", None)):  # Qiskit's ExperimentData
-            getattr(source, "block_for_results", lambda: None)()
-            return "", source.data(), []
-        if hasattr(source, "recipes"):  # PennyLane's ClassicalShadow
-            return "", {"bits": source.bits, "recipes": source.recipes}, []
-        return "", source, []
+        return "", unwrapped(source), []
     name, content = str(source), read_bytes(source)
-    for mark, kind in _REFUSED.items():
-        if content.startswith(mark):
-            raise InputError(f"{name}: this file is {kind}")
     if content.startswith(archives.ZIP_MARK):
         archive = archives.open_zip(content, name)
         if "xl/workbook.xml" in archive.namelist():
-            return name, *read_workbook(content, archive, name, sheet)
+            return name, *read_workbook(content, archive, name, options)
         if not (arrays := archives.read_arrays(content, name)):
-            raise InputError(f"{name}: this archive is neither an .xlsx workbook nor NumPy's .npz")
+            raise InputError(f"{name}: this file is {zipped_kind(archive.namelist())}")
         return name, arrays, []
     if content.startswith(archives.NPY_MARK):
         return name, archives.read_array(content, name), []
-    text, notes = decode(content, name, encoding)
+    if is_hdf5(content):
+        return name, Hdf5Arrays(content, name), []
+    if content.startswith(matlab.MARK):
+        return name, MatlabArrays(matlab.read_matlab(content, name)), []
+    if kind := refused_kind(content):
+        raise InputError(f"{name}: this file is {kind}")
+    text, notes = decode(content, name, options.encoding)
     bare = _LEADING_COMMENT.sub("", _FENCE.sub("", text))
-    return name, _parse_json(bare, name) if _JSON_START.match(bare) else Text(text, name), notes
+    if _JSON_START.match(bare):
+        try:
+            return name, _parse_json(bare, name), notes
+        except InputError as error:
+            if "not valid JSON" not in str(error) or not is_printed(bare):
+                raise
+    return name, parse_printed(bare, name) if is_printed(bare) else Text(text, name), notes
 
 
 def read_json(path: FilePath, limit: int | None = None) -> Any:

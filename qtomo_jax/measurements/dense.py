@@ -22,7 +22,7 @@ from qtomo_jax.numerics.arrays import Flag, Numeric, as_flag, first, is_traced, 
 from qtomo_jax.numerics.packed import dagger, pack
 from qtomo_jax.numerics.precision import full_precision
 from qtomo_jax.states.convert import check_hermitian, projector
-from qtomo_jax.states.subsystems import resolve_dims
+from qtomo_jax.states.subsystems import dims_of, resolve_dims
 
 
 def from_effects(effects: ArrayLike | list, *, dims: Sequence[int] | None = None) -> Measurement:
@@ -34,7 +34,10 @@ def from_effects(effects: ArrayLike | list, *, dims: Sequence[int] | None = None
     array = numeric("effects", effects) + 0j
     if array.ndim != 4 or array.shape[-1] != array.shape[-2] or 0 in array.shape:
         raise InputError(f"effects: expected shape (settings, outcomes, d, d), got {array.shape}")
-    dims, notes = resolve_dims(check_dimension(array.shape[-1], "effects"), dims), ()
+    dims, notes = (
+        resolve_dims(check_dimension(array.shape[-1], "effects"), dims_of(effects, dims)),
+        (),
+    )
     if not is_traced(array):
         check_hermitian(array, "effects")
         array = (array + dagger(array)) / 2
@@ -74,12 +77,13 @@ def from_kets(kets: ArrayLike | list, *, dims: Sequence[int] | None = None) -> M
     [[0.36, 0.64]]
     """
     array = numeric("kets", kets) + 0j
+    array = array[..., 0] if array.ndim == 4 and array.shape[-1] == 1 else array  # columns
     if array.ndim != 3 or 0 in array.shape:
         raise InputError(
             f"kets: expected shape (settings, outcomes, d), got {array.shape}. "
             "For one projector in each setting, pass kets[:, None]."
         )
-    dims = resolve_dims(check_dimension(array.shape[-1], "kets"), dims)
+    dims = resolve_dims(check_dimension(array.shape[-1], "kets"), dims_of(kets, dims))
     if array.shape[1] < array.shape[2]:
         return Kets(array, dims, False)
     error = identity_error(sums := _summed_projectors(array))

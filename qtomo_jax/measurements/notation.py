@@ -14,18 +14,18 @@ _MOST_ANGLES = 100
 _COUNTED = {"pauli": pauli, "tetrahedral": tetrahedral, "mub": mub}
 
 
-def parse_measurement(text: str, right: str = "-i") -> Measurement:
+def parse_measurement(text: str, right: str = "-i", **convention: str) -> Measurement:
     name, _, argument = text.strip().lower().partition(":")
     if name in _COUNTED and argument.isdecimal():
         return _COUNTED[name](int(argument))
     if name in ("polarisation", "polarization") and argument:
         return polarisation([label.strip() for label in argument.split(",")], right=right)
     if name == "waveplates":
-        return _grid(argument)
+        return _grid(argument, convention)
     raise InputError(f"measurement: unknown measurement {text!r}. Expected {NAMES}")
 
 
-def _grid(argument: str) -> Measurement:
+def _grid(argument: str, convention: dict[str, str]) -> Measurement:
     """Both plates of one photon over the same angles, before a beam splitter."""
     try:
         first, last, step = map(float, argument.split(":"))
@@ -39,4 +39,4 @@ def _grid(argument: str) -> Measurement:
         )
     angles = np.radians(first + step * np.arange(count))
     pairs = np.stack(np.meshgrid(angles, angles, indexing="ij"), -1).reshape(-1, 2)
-    return waveplates(pairs, both_ports=True)
+    return waveplates(pairs, both_ports=True, **convention)

@@ -10,12 +10,15 @@ from jaxtyping import Array, ArrayLike, Float
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_entries, check_qubits
 from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement
+from qtomo_jax.measurements.conventions import Convention, checked_choices
 from qtomo_jax.measurements.dense import ket_map
 from qtomo_jax.measurements.maps import LinearMap
 from qtomo_jax.measurements.tensor import Subset, tensor_product
 from qtomo_jax.numerics.arrays import Flag, Numeric, namespace, numeric
 from qtomo_jax.states.convert import projector
 from qtomo_jax.states.labels import POLARISATIONS, letter_kets
+
+_DEFAULT = Convention()
 
 
 def polarisation(labels: Sequence[str], *, right: str = "-i") -> Measurement:
@@ -47,22 +50,42 @@ def polarisation(labels: Sequence[str], *, right: str = "-i") -> Measurement:
     return Subset(tensor_product(*filters), settings)  # pyright: ignore[reportArgumentType]
 
 
-def waveplates(angles: ArrayLike | list, *, both_ports: bool = False) -> Measurement:
-    """Each photon crosses a quarter-wave plate, a half-wave plate and a polariser that passes V.
+def waveplates(
+    angles: ArrayLike | list,
+    *,
+    both_ports: bool = False,
+    first_plate: str = "quarter",
+    port: str = "V",
+    angles_from: str = "vertical",
+    angles_towards: str = "D",
+) -> Measurement:
+    """Each photon crosses two waveplates and a polariser. The defaults are James et al. 2001's.
 
-    `angles` has shape (settings, 2 · photons): h₁, q₁, h₂, q₂, …, the fast axes of the half- and
-    quarter-wave plates in radians from the vertical (James et al. 2001). Gradients reach them.
-    With `both_ports`, the polariser is a beam splitter: bit 0 is its V port and bit 1 its H port.
-    The result keeps them as `.angles`.
+    Args:
+        angles: Shape (settings, 2 · photons): h₁, q₁, h₂, q₂, …, the fast axes of the half- and
+            quarter-wave plates in radians, whichever plate comes first. Gradients reach them.
+        both_ports: Whether the polariser is a beam splitter. Bit 0 is then the transmitted port.
+        first_plate: The plate that the light crosses first, "quarter" or "half".
+        port: The polarisation that is transmitted, "V" or "H".
+        angles_from: Where a fast axis lies at zero, "vertical" or "horizontal".
+        angles_towards: Where it lies at 45°: along "D" = (1, 1)/√2, or along "A".
+
+    Returns:
+        The measurement, which keeps the angles as `.angles`.
 
     >>> waveplates(np.radians([[45, 0]])).probabilities([1, 0]).round(6).tolist()
     [[1.0]]
+    >>> waveplates([[0, 0]], port="H").probabilities([1, 0]).round(6).tolist()
+    [[1.0]]
     """
+    choices = checked_choices(
+        first_plate=first_plate, port=port, angles_from=angles_from, angles_towards=angles_towards
+    )
     array = numeric("angles", angles, real=True)
     if array.ndim != 2 or array.shape[1] % 2 or 0 in array.shape:
         raise InputError(f"angles: expected shape (settings, 2 · photons), got {array.shape}")
     check_qubits(array.shape[1] // 2, "angles")
-    measurement = Waveplates(array, bool(both_ports))
+    measurement = Waveplates(array, bool(both_ports), Convention(**choices))
     check_entries("the projectors' kets", *measurement.shape, measurement.dim)
     return measurement
 
@@ -108,6 +131,7 @@ class Filters(_Projectors):
 class Waveplates(_Projectors):
     angles: Float[Array, "settings plates"]
     both_ports: bool = eqx.field(static=True)
+    convention: Convention = eqx.field(static=True, default=_DEFAULT)
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -120,12 +144,19 @@ class Waveplates(_Projectors):
     def is_normalised(self) -> Flag:
         return self.both_ports
 
+    def local_kets(self) -> Numeric:
+        """What each port of each photon passes, with shape (photons, settings, ports, 2)."""
+        first_plate, port, angles_from, angles_towards = self.convention
+        angles = self.angles if angles_towards == "D" else -self.angles
+        angles = angles if angles_from == "vertical" else np.pi / 2 - angles
+        half = _reflection(angles[:, 0::2])
+        quarter = (1j * np.eye(2) - _reflection(angles[:, 1::2])) / np.sqrt(2)
+        first, second = (quarter, half) if first_plate == "quarter" else (half, quarter)
+        ports = ([1, 0] if port == "V" else [0, 1])[: 1 + self.both_ports]
+        return namespace(angles).einsum("snij,snjo->nsoi", first, second[..., ports])
+
     def _kets(self) -> Numeric:
-        xp = namespace(self.angles)
-        half = _reflection(self.angles[:, 0::2])
-        quarter = (1j * np.eye(2) - _reflection(self.angles[:, 1::2])) / np.sqrt(2)
-        ports = [1, 0] if self.both_ports else [1]
-        local = xp.einsum("snij,snjo->nsoi", quarter, half[..., ports])
+        xp, local = namespace(self.angles), self.local_kets()
         kets = local[0]
         for photon in local[1:]:
             kets = xp.einsum("sai,sbj->sabij", kets, photon)

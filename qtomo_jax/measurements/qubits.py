@@ -8,14 +8,15 @@ import numpy as np
 from jaxtyping import Bool
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.limits import check_qubits
-from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement
+from qtomo_jax.limits import MAX_QUBITS, check_qubits
+from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, Wrapper
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap
 from qtomo_jax.measurements.tensor import Product, Subset, tensor_product
 from qtomo_jax.numerics.arrays import Flag, Numeric
 from qtomo_jax.states.stokes import PAULIS
 
 AXES = "XYZ"
+_MOST_EMPTY_ENTRIES = 2**22
 _DIGITS = str.maketrans(AXES, "012")
 
 
@@ -37,6 +38,30 @@ def pauli(qubits: int, settings: Sequence[str] | None = None) -> Measurement:
         )
     indices = np.array([pauli_index(label) for label in labels])
     return whole if np.array_equal(indices, np.arange(whole.shape[0])) else Subset(whole, indices)  # pyright: ignore[reportArgumentType]
+
+
+def settings_to_hold(qubits: int, measured: np.ndarray, members: int = 1) -> np.ndarray | None:
+    """The distinct settings in `measured`, if a table of all of them would be large and empty."""
+    distinct = np.unique(measured)
+    large = members * 6**qubits > _MOST_EMPTY_ENTRIES
+    return distinct if large and 2 * len(distinct) < 3**qubits else None
+
+
+def check_affordable(measurement: Measurement) -> None:
+    """A fit works on all 6ⁿ outcomes, which at the largest size is wasted on too few settings."""
+    while isinstance(measurement, Wrapper):
+        measurement = measurement.ideal
+    if isinstance(measurement, Subset) and isinstance(measurement.whole, Pauli):
+        listed, qubits = measurement.shape[0], measurement.whole.qubits
+        if qubits == MAX_QUBITS and listed < 3**qubits:
+            raise InputError(too_few_settings(listed, qubits))
+
+
+def too_few_settings(listed: int, qubits: int) -> str:
+    return (
+        f"{listed:,} setting{'s' * (listed > 1)} cannot determine the state of {qubits} qubits, "
+        f"which takes all {3**qubits:,}. A few of the qubits can be chosen with --qubits"
+    )
 
 
 def pauli_index(label: str) -> int:

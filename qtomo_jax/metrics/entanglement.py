@@ -25,7 +25,7 @@ from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
-from qtomo_jax.states.subsystems import Subsystems, resolve_dims, transposed
+from qtomo_jax.states.subsystems import Subsystems, dims_of, resolve_dims, transposed
 
 _SPIN_FLIP = np.fliplr(np.diag([-1, 1, 1, -1]))
 
@@ -53,13 +53,13 @@ def negativity(
     """The summed magnitudes of the partial transpose's negative eigenvalues.
 
     The cut lies between `subsystems` and the rest: by default after the first half, rounded down.
-    `dims` defaults to qubits.
+    `dims` defaults to those of a QuTiP or Qiskit state, and otherwise to qubits.
 
     >>> round(float(negativity([0.6, 0, 0, 0.8])), 6)
     0.48
     """
     matrix = as_matrix(rho, "rho")
-    dims = resolve_dims(matrix.shape[-1], dims)
+    dims = resolve_dims(matrix.shape[-1], dims_of(rho, dims))
     if len(dims) < 2:
         raise InputError(f"dims: negativity needs two or more subsystems, got {dims}; pass dims=")
     cut = range(len(dims) // 2) if subsystems is None else subsystems

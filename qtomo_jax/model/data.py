@@ -9,10 +9,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qtomo_jax.errors import FitWarning, InputError
+from qtomo_jax.errors import Doubt, FitWarning, InputError
 from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.noise.base import NoiseModel
-from qtomo_jax.noise.choice import CONTRADICTED, choose, contradiction
+from qtomo_jax.noise.choice import choose, contradiction
 from qtomo_jax.numerics.arrays import (
     Numeric,
     broadcast_batches,
@@ -152,7 +152,7 @@ def noted(data: Data, *notes: str) -> Data:
 
 def doubts(data: Data) -> list[str]:
     """The notes that make any result from these counts suspect."""
-    return [note for note in data.notes if note.startswith(CONTRADICTED)]
+    return [note for note in data.notes if isinstance(note, Doubt)]
 
 
 def warn_of_doubts(data: Data, stacklevel: int) -> None:

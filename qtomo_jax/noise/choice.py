@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qtomo_jax.errors import InputError, one_of
+from qtomo_jax.errors import Doubt, InputError, one_of
 from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, built_in
 from qtomo_jax.measurements.rounding import without_rounding
 from qtomo_jax.noise.base import NAMES, NoiseModel, Tables
@@ -16,10 +16,6 @@ MODELS: dict[str, NoiseModel] = {x.name: x for x in (Multinomial(), Poisson(), G
 # A total contradicts the rate if it is off by this many deviations, and by this share besides.
 _DEVIATIONS, _SHARE = 6, 0.02
 _MOST_DENSE_ENTRIES = 2**24
-CONTRADICTED = (
-    "The counts were taken to be Poisson at one rate, as the detectors are lossy or unequal, but "
-    "the settings' totals contradict that"
-)
 
 
 def choose(
@@ -85,8 +81,9 @@ def contradiction(noise: NoiseModel, measurement: Measurement, data: Tables) -> 
         f"{measurement.setting_label(int(setting))} has {data.counts[index][setting].sum():,.10g}"
         for setting in (lower[index].argmax(), upper[index].argmin())
     )
-    return (
-        f"{CONTRADICTED}: setting {high} counts, and setting {low}. The "
+    return Doubt(
+        "The counts were taken to be Poisson at one rate, as the detectors are lossy or unequal, "
+        f"but the settings' totals contradict that: setting {high} counts, and setting {low}. The "
         "fit will be biased. Give each setting's time or shots as exposure= (in a file, as a time "
         'column), or pass likelihood="poisson" to keep one rate.'
     )

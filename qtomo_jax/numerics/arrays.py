@@ -55,8 +55,9 @@ def numeric(name: str, value: Any, *, real: bool = False) -> Numeric:
     if isinstance(value, Tracer) or (isinstance(value, list | tuple) and is_traced(value)):
         array = jnp.asarray(value)
     else:
+        plain = value if type(value) is np.ndarray else _unwrapped(name, value)
         try:
-            array = np.array(_unwrapped(value))
+            array = np.array(plain)
         except (TypeError, ValueError, OverflowError, RecursionError) as error:
             raise InputError(f"{name}: expected a rectangular array of numbers") from error
     kind = array.dtype.kind
@@ -72,12 +73,22 @@ def numeric(name: str, value: Any, *, real: bool = False) -> Numeric:
     return array
 
 
-def _unwrapped(value: Any) -> Any:
-    """QuTiP's objects do not convert to arrays by themselves."""
-    if isinstance(value, list | tuple) and value and hasattr(value[0], "full"):
-        return list(map(_unwrapped, value))
-    full = getattr(value, "full", None)
-    return full() if full and hasattr(value, "dims") else value
+def _unwrapped(name: str, value: Any, depth: int = 0) -> Any:
+    """QuTiP's objects do not convert to arrays by themselves, and not all are kets or matrices."""
+    if isinstance(value, list | tuple):
+        inner = value
+        for _ in range(3 - depth):
+            inner = inner[0] if isinstance(inner, list | tuple) and inner else inner
+        return [_unwrapped(name, x, depth + 1) for x in value] if hasattr(inner, "full") else value
+    if not (hasattr(value, "full") and hasattr(value, "dims")):
+        return value
+    kind = getattr(value, "type", "oper")
+    if kind == "super":
+        raise InputError(f"{name}: this is a superoperator; expected a state or an operator")
+    array = value.full().conj().T if kind.endswith("bra") else value.full()
+    if kind.startswith("operator-"):  # the matrix's columns, one below the other
+        return array.reshape(round(array.size**0.5), -1).T
+    return array
 
 
 def non_negative(name: str, value: Any) -> Numeric:

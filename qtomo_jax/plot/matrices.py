@@ -12,7 +12,7 @@ from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.numerics.formatting import basis_labels
 from qtomo_jax.plot.style import NEGATIVE, POSITIVE, axes, one_state, sparse_ticks
 from qtomo_jax.states.convert import State
-from qtomo_jax.states.subsystems import resolve_dims
+from qtomo_jax.states.subsystems import dims_of, resolve_dims
 
 LARGEST_BARS = 64
 LARGEST_HINTON = 256
@@ -99,4 +99,4 @@ def _entries(rho: State, part: str, dims: Any, largest: int) -> tuple[np.ndarray
     if (dim := parts.shape[-1]) > largest:
         raise InputError(f"rho: this picture is for dimensions up to {largest}, got {dim}")
     values = parts[list(_TITLES).index(one_of("part", part, _TITLES))]
-    return values, basis_labels(resolve_dims(dim, dims)), float(abs(parts).max())
+    return values, basis_labels(resolve_dims(dim, dims_of(rho, dims))), float(abs(parts).max())

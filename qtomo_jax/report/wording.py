@@ -13,12 +13,15 @@ _LARGEST_MATRIX = 8
 _MOST_EIGENVALUES = 8
 
 
+def system(dims: Sequence[int]) -> str:
+    if set(dims) != {2}:
+        return f"dimension {' × '.join(map(str, dims))}"
+    return f"{len(dims)} qubit{'s' * (len(dims) > 1)}"
+
+
 def experiment(summary: Summary) -> str:
-    qubits = len(summary.dims)
-    system = f"{qubits} qubit{'s' * (qubits > 1)}"
-    if set(summary.dims) != {2}:
-        system = f"dimension {' × '.join(map(str, summary.dims))}"
-    return f"{system}, {MODELS[summary.likelihood].describe(summary.counts, summary.rate)}"
+    counts = MODELS[summary.likelihood].describe(summary.counts, summary.rate)
+    return f"{system(summary.dims)}, {counts}"
 
 
 def matrices(summary: Summary) -> list[list[list[str]]]:

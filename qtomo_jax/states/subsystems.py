@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +17,12 @@ Subsystems: TypeAlias = int | Sequence[int]
 def partial_trace(rho: State, keep: Subsystems, dims: Sequence[int] | None = None) -> Rho:
     """The state of the subsystems in `keep`, in that order. `dims` defaults to qubits.
 
+    A QuTiP or Qiskit state keeps its own dims. Subsystem 0 is always the first tensor factor.
+
     >>> partial_trace([0, 1, 0, 0], keep=1).real.tolist()
     [[0.0, 0.0], [0.0, 1.0]]
     """
-    rho = as_matrix(rho, "rho")
+    dims, rho = dims_of(rho, dims), as_matrix(rho, "rho")
     dims = resolve_dims(rho.shape[-1], dims)
     kept, count = _indices("keep", keep, len(dims)), len(dims)
     columns = [count + i if i in kept else i for i in range(count)]
@@ -35,7 +37,7 @@ def partial_trace(rho: State, keep: Subsystems, dims: Sequence[int] | None = Non
 
 def partial_transpose(rho: State, subsystems: Subsystems, dims: Sequence[int] | None = None) -> Rho:
     """Transpose the given subsystems. `dims` defaults to qubits."""
-    return jnp.asarray(transposed(as_matrix(rho, "rho"), subsystems, dims))
+    return jnp.asarray(transposed(as_matrix(rho, "rho"), subsystems, dims_of(rho, dims)))
 
 
 def transposed(matrix: Numeric, subsystems: Subsystems, dims: Sequence[int] | None) -> Numeric:
@@ -49,6 +51,26 @@ def transposed(matrix: Numeric, subsystems: Subsystems, dims: Sequence[int] | No
 def default_dims(dim: int) -> tuple[int, ...]:
     """Qubits if the dimension is a power of two, and otherwise one system."""
     return (2,) * (dim.bit_length() - 1) if dim.bit_count() == 1 else (dim,)
+
+
+def dims_of(state: State, given: Sequence[int] | None = None) -> Sequence[int] | None:
+    """The `given` dims, or else those of a QuTiP or Qiskit object of several subsystems."""
+    first: Any = state
+    for _ in range(3):  # as deep as a list of a measurement's effects
+        first = first[0] if isinstance(first, list | tuple) and first else first
+    if given is not None or not hasattr(first, "dims"):
+        return given
+    kind = getattr(first, "type", "")
+    if callable(first.dims):
+        sizes: Any = first.dims()
+        sizes = sizes[::-1]  # Qiskit's subsystem 0 is the last factor
+    elif hasattr(first, "full"):
+        sizes = first.dims[kind.endswith("bra")]
+        sizes = sizes[0] if kind.startswith("operator-") else sizes
+    else:
+        return None
+    sizes = [size for size in sizes if size != 1]
+    return sizes if len(sizes) > 1 else None
 
 
 def resolve_dims(dim: int, dims: Sequence[int] | None) -> tuple[int, ...]:

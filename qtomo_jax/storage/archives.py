@@ -13,7 +13,7 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.limits import MAX_FILE_BYTES
 
 NPY_MARK, ZIP_MARK = b"\x93NUMPY", b"PK\x03\x04"
-_MOST_UNPACKED_BYTES = 4 * MAX_FILE_BYTES
+MOST_UNPACKED_BYTES = 2 * MAX_FILE_BYTES
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 
 
@@ -22,15 +22,26 @@ def open_zip(content: bytes, name: str) -> zipfile.ZipFile:
         archive = zipfile.ZipFile(io.BytesIO(content))
     except _ZIP_ERRORS:
         raise InputError(f"{name}: not a zip archive, or one that is cut short") from None
-    if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED_BYTES:
-        raise InputError(f"{name}: unpacks to over {_MOST_UNPACKED_BYTES // 2**20} MiB, the limit")
+    if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_BYTES:
+        raise InputError(f"{name}: unpacks to over {MOST_UNPACKED_BYTES // 2**20} MiB, the limit")
+    # Other methods unpack without regard to the size that is asked for.
+    if {x.compress_type for x in archive.infolist()} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise InputError(f"{name}: this zip archive is compressed in an unusual way; unpack it")
     return archive
+
+
+def read_member(archive: zipfile.ZipFile, member: str) -> bytes:
+    """No more than its stated size is unpacked, whatever the stream holds."""
+    with archive.open(member) as stream:
+        return stream.read(archive.getinfo(member).file_size + 1)
 
 
 def read_arrays(content: bytes, name: str) -> dict[str, np.ndarray]:
     archive = open_zip(content, name)
     try:
-        members = {x[:-4]: archive.read(x) for x in archive.namelist() if x.endswith(".npy")}
+        members = {
+            x[:-4]: read_member(archive, x) for x in archive.namelist() if x.endswith(".npy")
+        }
     except _ZIP_ERRORS as error:
         raise InputError(f"{name}: the archive is damaged: {error}") from None
     return {key: read_array(member, f"{name}, {key}") for key, member in members.items()}

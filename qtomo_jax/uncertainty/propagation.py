@@ -190,7 +190,10 @@ def _propagate(task: _Task, data: Data, state: Rho | None, key: Any) -> Propagat
             if (name := leaves[index][0]) == "counts":
                 found[name] += data.noise.variance_of_sum(means, slopes)
             else:
-                found[name] += (jnp.abs(slopes * task.errors[name]) ** 2).sum()
+                error = task.errors[name]
+                if isinstance(error, list):  # one for each array of this name
+                    error = error[sum(other == name for other, _ in leaves[:index])]
+                found[name] += (jnp.abs(slopes * error) ** 2).sum()
         return found
 
     def deviations(unit: complex) -> dict[str, Array]:

@@ -137,16 +137,6 @@ FILES = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "input"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return qtomo.read(path, **options)
-
-    return read
-
-
 def inverted(data):
     """Least squares in NumPy, which spares each kind of measurement a compilation."""
     effects = np.asarray(data.measurement.effects()).conj().reshape(data.counts.size, -1)
@@ -204,6 +194,7 @@ def test_kwiat_settings_enter_the_model_or_are_reported(read):
     rows = np.array(kwiat_rows(2))
     rows[:, 0], rows[:, 1:5] = 2, [1e5, 2e5, 3e5, 5e5]
     text = f"tomo_input={rows.tolist()}\nintensity={[1] * 8 + [2]}\nconf['Window']=[1,2,3,4]\n"
+    text += "conf['DoAccidentalCorrection']='yes'\n"
     data = read(text + "conf['Efficiency']=[1,.9,.8,.7]\nconf['Beta']=0.5")
     np.testing.assert_allclose(data.background[0], np.array([2, 10, 18, 60]) * 10 / 2)
     np.testing.assert_allclose(data.exposure[-1], [2, 1.8, 1.6, 1.4])

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from files import peer
 from references import random_unitary
 
 import qtomo_jax as qtomo
@@ -14,7 +15,7 @@ UNITARY = random_unitary(4, 8)
 
 
 def qiskit_run(name, noise=0.0, shots=8000):
-    aer = pytest.importorskip("qiskit_aer")
+    aer = peer("qiskit_aer")
     from qiskit import QuantumCircuit
     from qiskit.quantum_info import Statevector
     from qiskit_experiments import library
@@ -60,7 +61,7 @@ def test_qiskits_calibration_undoes_its_readout_errors():
 
 
 def test_pennylane_shadows_reconstruct_their_state():
-    qml = pytest.importorskip("pennylane")
+    qml = peer("pennylane")
 
     @qml.set_shots(30_000)
     @qml.qnode(qml.device("default.qubit", wires=3, seed=1))
@@ -76,6 +77,42 @@ def test_pennylane_shadows_reconstruct_their_state():
 
 
 def test_qutip_objects_are_states():
-    qutip = pytest.importorskip("qutip")
+    qutip = peer("qutip")
     ket = qutip.Qobj(UNITARY[:, 0])
     assert qtomo.fidelity(ket, UNITARY[:, 0]) == qtomo.purity(ket.proj()) == 1
+
+
+def test_a_wire_map_orders_the_qubits():
+    shadow = peer("pennylane").ClassicalShadow(
+        np.array([[1, 0, 0]]), np.array([[0, 1, 2]]), [2, 0, 1]
+    )
+    data = qtomo.read(shadow)
+    ((setting, outcome),) = np.argwhere(data.counts)
+    assert (data.measurement.setting_label(setting), outcome) == ("YZX", 1)
+
+
+def test_states_keep_their_dims():
+    qutip, info = peer("qutip"), peer("qiskit.quantum_info")
+    ket = np.array([1, 0, 0, 1j, 0, 0, 0, 0]) / 2**0.5
+    ours = qutip.Qobj(ket, dims=[[4, 2], [1]])
+    vector = qutip.operator_to_vector(ours.proj())
+    for state in (
+        ours,
+        ours.proj(),
+        ours.dag(),
+        vector,
+        info.Statevector(ket, (2, 4)),
+        info.DensityMatrix(ket, (2, 4)),
+    ):
+        assert qtomo.negativity(state) == pytest.approx(0.5)
+        assert qtomo.states.partial_trace(state, 0).shape == (4, 4)
+
+
+def test_qutips_bras_and_vectorised_operators_are_converted():
+    qutip = peer("qutip")
+    ket = qutip.Qobj(UNITARY[:, 0])
+    vector = qutip.operator_to_vector(ket.proj())
+    for state in ket.dag(), vector, vector.dag(), [ket.dag()] * 2:
+        np.testing.assert_allclose(qtomo.fidelity(state, UNITARY[:, 0]), 1)
+    with pytest.raises(qtomo.InputError, match="superoperator"):
+        qtomo.purity(qutip.to_super(ket.proj()))

@@ -20,16 +20,6 @@ WIDE = "setting,00,01,10,11\n" + "".join(
 )
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "counts.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return qtomo.read(path, **options)
-
-    return read
-
-
 def reversed_rows(text):
     header, *rows = text.splitlines()
     return "\n".join([header, *rows[::-1]])
@@ -150,7 +140,7 @@ def test_unused_columns_are_reported(read):
         ("projector,counts,time\nH,3,0", "line 2: .* time is 0"),
         ("projector,counts\n" + "H" * 40 + ",1", "40 qubits is beyond the limit of 11"),
         ("setting,outcome,counts\nXZ,012,1", "line 2: expected an outcome of 2 bits"),
-        ("setting,0,1,2,3\nXZ,1,1,1,1", "'2' is not in bits"),
+        ("setting,0,1,2\nXZ,1,1,1", "'2' is not in bits"),
         ("setting,00,01,10,11\nXZ,1,1", "line 2: expected 5 cells"),
         ("setting,00,n/a,10,11\nXZ,1,1,1,1", "'n/a' is not in bits"),
         ("h1,q1,counts\n#DIV/0!,0,1\n0,0,1", "line 2: expected a number"),

@@ -8,11 +8,15 @@ from qtomo_jax.io.numbers import parse_complex
 
 _ASSIGNMENT = re.compile(
     r"""(?:^|(?<=;))[ \t]*(?:(?:self\.)?conf[ \t]*\[[ \t]*['"‘’“”](\w+)['"‘’“”][ \t]*\]"""
-    r"""|(?:self\.)?([a-z_]\w*))[ \t]*=""",
+    r"""|(?:self\.)?(?:conf\.)?([a-z_]\w*))[ \t]*=""",
     re.MULTILINE | re.IGNORECASE,
 )
-_KNOWN = re.compile(r"^[ \t]*(tomo_input[ \t]*=|conf[ \t]*\[)", re.MULTILINE | re.IGNORECASE)
-_IGNORED = re.compile(r"#.*|^[ \t]*(?:import .*|from \w+ import .*|```\w*)$", re.MULTILINE)
+_KNOWN = re.compile(
+    r"^[ \t]*(tomo_input[ \t]*=|conf[ \t]*\[|conf\.\w+[ \t]*=)", re.MULTILINE | re.IGNORECASE
+)
+_IGNORED = re.compile(
+    r"#.*|^[ \t]*%.*|^[ \t]*(?:import .*|from \w+ import .*|```\w*)$", re.MULTILINE
+)
 _WRAPPER = re.compile(
     r"(?:np\.|numpy\.)?(?:array|asarray)\((.*?)(?:,\s*dtype\s*=[\w.'\" ]+)?\)", re.DOTALL
 )
@@ -21,6 +25,10 @@ _DEEPEST = 3
 
 def has_assignments(text: str) -> bool:
     return _KNOWN.search(text) is not None
+
+
+def is_for_the_website(text: str) -> bool:
+    return re.search(r"^[ \t]*conf\.\w+[ \t]*=", text, re.MULTILINE) is not None
 
 
 def parse_assignments(text: str, name: str) -> dict[str, Any]:

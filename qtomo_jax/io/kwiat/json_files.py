@@ -46,6 +46,8 @@ def read_kwiat_json(tree: Mapping[str, Any], options: ReadOptions) -> Data:
             entries.append(_entry(entry, states, qubits, ports))
         except InputError as error:
             raise InputError(f"data entry {number}: {error}") from None
+    if qubits == 1 and any(np.size(entry["counts"]) > 1 for entry in listed):
+        conf.notes.append("Of one qubit's two counts the first was used, as that library does.")
     if unused := {key for entry in listed for key in entry} - _ENTRY_KEYS:
         conf.notes.append(f"Keys of the entries not used: {', '.join(sorted(map(str, unused)))}.")
     kets, detectors, singles, counts, times, intensity = map(np.array, zip(*entries, strict=True))
@@ -127,7 +129,7 @@ def _entry(
         np.array([states[name][port] for name, port in zip(basis, reflected, strict=True)]),
         np.arange(qubits) + qubits * reflected,
         counts[:qubits] if len(counts) > qubits else np.zeros(qubits),
-        counts[-1],
+        counts[0] if qubits == 1 else counts[-1],
         float(time),
         float(intensity),
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.io.kwiat.assignments import has_assignments, parse_assignments
+from qtomo_jax.io.kwiat.assignments import has_assignments, is_for_the_website, parse_assignments
 from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.limits import MAX_QUBITS, check_entries
 from qtomo_jax.measurements import accidentals, from_kets
@@ -62,11 +62,16 @@ def parse_conf(text: str, name: str) -> dict[str, Any] | None:
     """The settings, if this is a configuration with no counts in it."""
     if has_assignments(text):
         values = parse_assignments(text, name)
-        return None if "tomo_input" in values else values
+        return None if "tomo_input" in values else with_defaults(values, text)
     try:
         return tomllib.loads(text) or None
     except (tomllib.TOMLDecodeError, RecursionError):
         return None
+
+
+def with_defaults(values: dict[str, Any], text: str) -> dict[str, Any]:
+    """The website has no switch for accidentals, and models them wherever there is a window."""
+    return {"doaccidentalcorrection": 1} | values if is_for_the_website(text) else values
 
 
 def as_real(name: str, value: Any) -> np.ndarray:
@@ -100,20 +105,37 @@ def read_matrix(rows: Any, intensity: Any, conf: Configuration) -> Data:
     times, singles, counts = numbers[:, :1], numbers[:, 1:-outcomes], numbers[:, -outcomes:]
     ports = np.indices([detectors] * qubits).reshape(qubits, -1).T
     efficiency, window = (_each(conf, *x, outcomes) for x in (("efficiency", 1), ("window", 0)))
+    efficiency = efficiency if efficiency.any() else np.ones(outcomes)  # 0 stands for none given
     brightness = as_real("intensity", 1 if intensity is None else intensity).reshape(-1, 1)
     if len(brightness) not in (1, len(matrix)):
         raise InputError(
             f"intensity: expected one for each of {len(matrix)} rows, got {len(brightness)}"
         )
     exposure = efficiency * relative_exposure(brightness, times, conf)
-    noise = chance_counts(singles[:, np.arange(qubits) + qubits * ports], window, times, conf)
+    noise = chance_counts(singles[:, _singles_columns(ports, detectors)], window, times, conf)
+    if noise is not None and detectors == 2 and qubits > 2:
+        conf.notes.append(
+            "The singles are in that library's order: the last two photons' transmitted ports, "
+            "their reflected ports, and then both ports of each earlier photon, the first last."
+        )
     return assemble(matrix[:, -2 * qubits :].reshape(-1, qubits, 2), counts, exposure, noise, conf)
+
+
+def _singles_columns(ports: np.ndarray, detectors: int) -> np.ndarray:
+    """For each outcome and photon, which of the singles is its detector's."""
+    qubits = ports.shape[1]
+    if detectors == 1 or qubits <= 2:
+        return np.arange(qubits) + qubits * ports
+    first = [*range(2 * qubits - 2, 2, -2), 0, 1]
+    return first + ports * ([1] * (qubits - 2) + [2, 2])
 
 
 def _each(conf: Configuration, key: str, default: float, outcomes: int) -> np.ndarray:
     values = conf.real(key, default).ravel()
     if len(values) == outcomes:
         return values
+    if key == "efficiency" and outcomes == 1:  # one detector's efficiency is part of the rate
+        return np.ones(1)
     # Example files give four equal values whatever the number of detectors.
     if len(set(values)) != 1:
         raise InputError(f"{key}: expected {outcomes} values, got {len(values)}")
@@ -132,12 +154,13 @@ def relative_exposure(intensity: np.ndarray, times: np.ndarray, conf: Configurat
 
 
 def chance_counts(singles: np.ndarray, window: Any, times: np.ndarray, conf: Configuration) -> Any:
-    wanted = conf.take("doaccidentalcorrection", True)
+    wanted = conf.take("doaccidentalcorrection", False)
     if not np.any(window):
         return None
     if not wanted or singles.shape[-1] < 2:
-        cause = "one qubit has no coincidences" if wanted else "the configuration turns them off"
-        conf.notes.append(f"Accidentals are not modelled: {cause}.")
+        cause = "the configuration does not turn on DoAccidentalCorrection"
+        cause = cause if singles.shape[-1] > 1 else "one qubit has no coincidences"
+        conf.notes += [f"Accidentals are not modelled: {cause}."] * bool(singles.any())
         return None
     conf.notes.append("Accidentals from the singles and the window are part of the model.")
     return accidentals(singles, window * _NANOSECOND, times)

@@ -1,117 +1,165 @@
-"""The circuits' results of a state tomography."""
+"""The state tomographies of a run, each with its own basis and readout calibration."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.errors import InputError
 from qtomo_jax.io.options import ReadOptions, Selection
-from qtomo_jax.io.readout.calibration import Register, calibration_counts
-from qtomo_jax.io.registers import Tally, count_of, register_bits
+from qtomo_jax.io.qiskit.bases import PAULI_LETTERS, basis_of, own_measurement
+from qtomo_jax.io.qiskit.calibrations import calibration_of, is_calibration
+from qtomo_jax.io.qiskit.runs import Part, Run, numbers_of, parts_of
+from qtomo_jax.io.readout.calibration import Register, UncalibratedError
+from qtomo_jax.io.registers import Tally
 from qtomo_jax.measurements.detectors import with_readout
+from qtomo_jax.measurements.qubits import AXES
 from qtomo_jax.model.data import Data, noted, replace
 
-OWN_READOUT = "The experiment's own readout calibration is part of the model."
-_BASES = "ZXY"
+_OWN_READOUT = "The experiment's own readout calibration is part of the model."
+_FIRST_OWN_LETTER = 0x100
 
 
-def find_circuits(tree: Any, depth: int = 0) -> list[Any]:
-    """The circuits' results, wherever a saved experiment keeps its outermost list of them."""
-    if (
-        isinstance(tree, list | tuple)
-        and tree
-        and isinstance(tree[0], Mapping)
-        and "metadata" in tree[0]
-    ) and any(key in tree[0] for key in ("counts", "memory", "shots")):
-        return list(tree)
-    if not isinstance(tree, Mapping) or depth > 8:
-        return []
-    found = [find_circuits(value, depth + 1) for key, value in tree.items() if key != "_child_data"]
-    return max(found, key=len, default=[])
-
-
-def read_circuits(circuits: list[Any], options: ReadOptions) -> Data:
+def read_run(run: Run, options: ReadOptions, has_readout: bool) -> list[tuple[Data, Register]]:
     """`qubits` counts as `m_idx` does, and `postselect` names classical bits."""
-    options.refuse("Qiskit's data", "selection")
-    chosen, wanted = options.selection.qubits, options.selection.postselect
-    order = (
-        f"qubits {', '.join(map(str, chosen[::-1]))} from the left" if chosen else "qubit 0 last"
-    )
-    tally, notes = None, {f"The state is in Qiskit's order, with {order}.": None}
-    for number, metadata, counts in _results(circuits):
-        if "m_idx" not in metadata and "state_label" in metadata:
-            continue
-        try:
-            letters, places = _measured(metadata, chosen, wanted)
-            if len(set(places)) < len(places):
-                raise InputError("a classical bit is used twice, or is post-selected and measured")
-            tally = tally or Tally(
-                Selection(None, dict(enumerate(wanted.values(), len(letters) - len(wanted))))
-            )
-            registers = (
-                (register_bits(key, max(places) + 1), count_of(n, key)) for key, n in counts.items()
-            )
-            tally.add(
-                letters, (("".join(bits[-1 - i] for i in places), n) for bits, n in registers)
-            )
-        except InputError as error:
-            raise InputError(f"circuit {number}: {error}") from None
-        if metadata.get("cond_clbits") and not wanted:
-            notes["Conditional bits were summed over; --postselect picks one value."] = None
-    if tally is None:
-        raise InputError("these circuits calibrate the readout; pass them as --readout")
-    data = tally.data(notes=list(notes))
-    if not (prepared := prepared_counts(circuits)):
-        return data
-    register = Register(len(data.measurement.dims), options.selection, "qiskit")
-    calibration = calibration_counts(prepared, register)
-    data = replace(data, measurement=with_readout(data.measurement, calibration=calibration))
-    return noted(data, OWN_READOUT)
-
-
-def prepared_counts(circuits: list[Any]) -> list[tuple[Any, Any, Any]]:
-    """(prepared, observed, count) of the circuits that calibrate the readout."""
-    return [
-        (metadata["state_label"], key, count)
-        for _, metadata, counts in _results(circuits)
-        if "state_label" in metadata
-        for key, count in counts.items()
-    ]
-
-
-def _results(circuits: list[Any]) -> Iterator[tuple[int, Mapping[str, Any], Mapping[Any, Any]]]:
-    for number, circuit in enumerate(circuits):
-        parts = [
-            circuit.get(key) if isinstance(circuit, Mapping) else None
-            for key in ("metadata", "counts")
-        ]
-        metadata, counts = parts
-        while isinstance(metadata, Mapping) and isinstance(
-            inner := metadata.get("composite_metadata"), list
-        ):
-            if len(inner) != 1 or metadata.get("composite_clbits"):
-                raise InputError("this is a parallel experiment; read one of its child_data()")
-            metadata = inner[0]
-        if not isinstance(metadata, Mapping) or not isinstance(counts, Mapping):
-            raise InputError(f'circuit {number}: expected "counts" and "metadata"')
-        yield number, metadata, counts
-
-
-def _measured(
-    metadata: Mapping[str, Any], chosen: Any, wanted: Mapping[int, int]
-) -> tuple[str, list[int]]:
-    """Letters and their classical bits: the highest qubit first, post-selected bits last."""
-    if "p_idx" in metadata:
-        raise InputError("this is process tomography, and only states are reconstructed")
-    bases = metadata.get("m_idx")
-    if not isinstance(bases, list | tuple) or not bases or any(x not in (0, 1, 2) for x in bases):
+    options.refuse("Qiskit's data", "selection", "measured_qubits")
+    parts = parts_of(run)
+    calibrations = [part for part in parts if is_calibration(part)]
+    states = [part for part in parts if part.has("m_idx") and not part.has("p_idx")]
+    if not states:
+        if any(part.has("p_idx") for part in parts):
+            raise InputError("this is process tomography, and only states are reconstructed")
+        if calibrations:
+            raise InputError("these circuits calibrate the readout; pass them as --readout")
         raise InputError('expected "m_idx" to list 0, 1 or 2, the Pauli basis of each qubit')
-    bits = metadata.get("clbits", list(range(len(bases))))
-    if not isinstance(bits, list | tuple) or len(bits) != len(bases):
+    used = {id(part) for part in (*states, *calibrations)}
+    skipped = [
+        f"Part {part.name} of the run is no state tomography, and was not read."
+        for part in parts
+        if id(part) not in used
+    ]
+    found = []
+    for part in states:
+        siblings = [x for x in calibrations if x.path[:-1] == part.path[:-1] and not has_readout]
+        data, register = _read_part(part, siblings, options, has_readout)
+        data = replace(data, names=(part.name,)) if len(states) > 1 else data
+        found.append((noted(data, *skipped), register))
+    return found
+
+
+def _read_part(
+    part: Part, calibrations: list[Part], options: ReadOptions, has_readout: bool
+) -> tuple[Data, Register]:
+    count = len(_bases(part.circuits[0].metadata))
+    widths = [len(str(x.circuits[0].metadata["state_label"])) for x in calibrations]
+    selection, measured, notes = _measured_qubits(part, count, options, widths, has_readout)
+    kept = _kept(part.circuits[0].metadata, selection)[::-1]
+    basis, basis_notes = basis_of(part.experiment, has_readout or bool(calibrations))
+    qubits = measured or list(range(count))
+    own = own_measurement(basis, qubits, [qubits[place] for place in kept])
+    data = _tallied(part, selection, own, notes + basis_notes)
+    physical = measured and [measured[place] for place in kept]
+    register = Register(len(kept), selection, "qiskit", physical, part.physical, count)
+    if not calibrations:
+        return data, register
+    try:
+        calibration, notes = calibration_of(calibrations, register)
+    except UncalibratedError:
+        if part.is_mitigated:
+            raise
+        return noted(data, "The run's readout calibration is of other qubits."), register
+    data = replace(data, measurement=with_readout(data.measurement, calibration=calibration))
+    return noted(data, _OWN_READOUT, *notes), register
+
+
+def _measured_qubits(
+    part: Part, count: int, options: ReadOptions, widths: list[int], has_readout: bool
+) -> tuple[Selection, list[int] | None, list[str]]:
+    """What is left to select, the physical qubit behind each entry of m_idx if known, and notes."""
+    selection, named, notes = options.selection, options.measured_qubits, []
+    chosen = selection.qubits
+    # Of a saved run that measured only some qubits, `qubits` can mean nothing but which they were.
+    is_wider = sum(widths) > count or (has_readout and max(chosen or [0]) >= count)
+    if part.measured is None and named is None and is_wider and len(chosen or ()) == count:
+        selection, named = Selection(None, selection.postselect), chosen
+    if named is not None:
+        if len(named) != count or (part.physical and max(named) >= len(part.physical)):
+            raise InputError(f"measured_qubits: expected {count} of the circuit's qubits, from 0")
+        notes.append(f"The circuit's measured qubits are {', '.join(map(str, named))}, as given.")
+        named = [part.physical[place] for place in named] if part.physical else list(named)
+        if part.measured not in (None, named):
+            raise InputError(f"measured_qubits: the run itself names the physical {part.measured}")
+    measured = part.measured or named
+    if measured is not None and len(measured) != count:
+        raise InputError('expected "m_qubits" to list a qubit for each entry of "m_idx"')
+    if measured is None and sum(widths) > count and (part.is_mitigated or chosen is None):
+        raise InputError(
+            f"the calibration is of {sum(widths)} qubits, and a saved list of circuits does not "
+            f"say which {count} of them were measured. Give the experiment's measurement_indices "
+            "with --measured-qubits (measured_qubits= in Python)"
+        )
+    if measured is None and (widths or has_readout) and count > 1:
+        notes.append(
+            "A saved list of circuits does not say in which order the qubits were measured. If the "
+            "experiment had measurement_indices, give them with --measured-qubits."
+        )
+        measured = part.physical if len(part.physical or ()) == count else None
+    order = (
+        selection.qubits and f"qubits {', '.join(map(str, selection.qubits[::-1]))} from the left"
+    )
+    first = f"The state is in Qiskit's order, with {order or 'qubit 0 last'}."
+    return selection, measured, [first, *notes]
+
+
+def _tallied(part: Part, selection: Selection, own: Any, notes: list[str]) -> Data:
+    wanted = selection.postselect
+    measurement, size = own or (None, 3)
+    letters = "".join(chr(_FIRST_OWN_LETTER + i) for i in range(size)) if own else PAULI_LETTERS
+    tally = None
+    for circuit in part.circuits:
+        try:
+            bases, bits = _bases(circuit.metadata, size), _clbits(circuit.metadata)
+            if own and set(wanted) & set(bits):
+                raise InputError("a measured qubit can be post-selected only in the Pauli basis")
+            by_bit = {bit: letters[basis] for bit, basis in zip(bits, bases, strict=True)}
+            kept = [bits[place] for place in _kept(circuit.metadata, selection)[::-1]]
+            if len(set(order := [*kept, *wanted])) < len(order):
+                raise InputError("a classical bit is used twice, or is post-selected and measured")
+            values = dict(enumerate(wanted.values(), len(kept)))
+            tally = tally or Tally(Selection(None, values), letters if own else AXES)
+            tally.add("".join(by_bit.get(bit, "Z") for bit in order), circuit.outcomes(order))
+        except InputError as error:
+            raise InputError(f"circuit {circuit.number}: {error}") from None
+    if not wanted and any(circuit.metadata.get("cond_clbits") for circuit in part.circuits):
+        notes.append("Conditional bits were summed over; --postselect picks one value.")
+    assert tally is not None
+    notes += ["The experiment's own measurement basis is part of the model."] * bool(own)
+    return tally.data(notes=notes, measurement=measurement)
+
+
+def _bases(metadata: Mapping[str, Any], size: int | None = None) -> Sequence[int]:
+    bases = metadata.get("m_idx")
+    if not isinstance(bases, list | tuple) or not bases:
+        raise InputError('expected "m_idx" to list 0, 1 or 2, the Pauli basis of each qubit')
+    if size is not None and max(bases := numbers_of("m_idx", bases)) >= size:
+        raise InputError(
+            f'"m_idx" holds {max(bases)}, but the basis has {size} settings. For a basis of your '
+            "own, pass the live result to qtomo.read"
+        )
+    return bases
+
+
+def _clbits(metadata: Mapping[str, Any]) -> list[int]:
+    count = len(_bases(metadata))
+    if len(bits := numbers_of("clbits", metadata.get("clbits", list(range(count))))) != count:
         raise InputError('expected "clbits" to list a bit for each entry of "m_idx"')
-    places = [whole_number("clbits", bit, 0) for bit in bits]
-    letters = {place: _BASES[int(basis)] for place, basis in zip(places, bases, strict=True)}
-    if max(chosen or [0]) >= len(bases):
-        raise InputError(f"qubits: expected numbers below {len(bases)}, got {chosen}")
-    kept = [places[i] for i in chosen] if chosen else [x for x in places if x not in wanted]
-    order = [*kept[::-1], *wanted]
-    return "".join(letters.get(place, "Z") for place in order), order
+    return bits
+
+
+def _kept(metadata: Mapping[str, Any], selection: Selection) -> list[int]:
+    """The places in m_idx of the qubits to keep."""
+    bits, chosen = _clbits(metadata), selection.qubits
+    if max(chosen or [0]) >= len(bits):
+        raise InputError(f"qubits: expected numbers below {len(bits)}, got {chosen}")
+    kept = chosen or [place for place, bit in enumerate(bits) if bit not in selection.postselect]
+    if not kept:
+        raise InputError("postselect: it leaves no qubit to reconstruct")
+    return list(kept)

@@ -11,15 +11,34 @@ from qtomo_jax.io.registers import count_of, register_bits
 from qtomo_jax.limits import check_qubits
 
 
+class UncalibratedError(InputError):
+    """A calibration is of other qubits than the data."""
+
+
 class Register(NamedTuple):
     """How the data's qubits lie in an outcome's bits. A calibration is written in the same way."""
 
     qubits: int
     selection: Selection
     order: str  # "big", "little" or "qiskit"
+    physical: list[int] | None = None  # each tensor factor's qubit on the device, if that is known
+    wiring: list[int] | None = None  # all the experiment's qubits, in its order
+    measured: int = 0  # how many of them it measured
 
-    def places(self, width: int) -> list[int]:
-        """Each tensor factor's place, from the left, in a calibration of this many qubits."""
+    def places(self, width: int, calibrated: Sequence[int] | None = None) -> list[int]:
+        """Each tensor factor's place, from the left, in a calibration of this many qubits.
+
+        `calibrated` lists the physical qubits of the calibration's bits, from the right.
+        """
+        if self.physical is not None and calibrated is None and width > self.measured:
+            calibrated = self.wiring if len(self.wiring or ()) == width else range(width)
+        if self.physical is not None and calibrated is not None:
+            if len(calibrated) != width or not set(self.physical) <= set(calibrated):
+                raise UncalibratedError(
+                    f"the calibration is of the qubits {list(calibrated)}, and the data of "
+                    f"{self.physical[::-1]}"
+                )
+            return [width - 1 - calibrated.index(qubit) for qubit in self.physical]
         chosen = self.selection.qubits
         if chosen is None or max(chosen) >= width:
             # Qiskit's post-selection names classical bits, which say nothing of the qubits.
@@ -36,10 +55,14 @@ class Register(NamedTuple):
         return {"big": list(chosen), "little": mirrored, "qiskit": mirrored[::-1]}[self.order]
 
 
-def calibration_counts(entries: Sequence[tuple[Any, Any, Any]], register: Register) -> np.ndarray:
+def calibration_counts(
+    entries: Sequence[tuple[Any, Any, Any]],
+    register: Register,
+    calibrated: Sequence[int] | None = None,
+) -> np.ndarray:
     """Counts [observed, prepared]: over all outcomes if all were prepared, else for each qubit."""
     width = max((len(register_bits(entry[0], 0)) for entry in entries), default=0)
-    places = register.places(width)
+    places = register.places(width, calibrated)
     size = check_qubits(len(places), "the calibration")
 
     def bits(key: Any) -> list[int]:

@@ -8,43 +8,63 @@ import numpy as np
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.numbers import parse_number
 from qtomo_jax.io.options import ReadOptions
-from qtomo_jax.io.qiskit.circuits import OWN_READOUT, find_circuits, prepared_counts
+from qtomo_jax.io.qiskit.calibrations import calibration_of, is_calibration
+from qtomo_jax.io.qiskit.runs import as_run, parts_of
 from qtomo_jax.io.readout.calibration import Register, calibration_counts
+from qtomo_jax.io.registers import are_decimal
 from qtomo_jax.io.sources import Text, named_errors, opened
 from qtomo_jax.io.tables.columns import Columns
 from qtomo_jax.io.tables.grid import Grid
 from qtomo_jax.measurements.detectors import Readout, with_readout
-from qtomo_jax.model.data import MOST_FREQUENCY, Data, replace
+from qtomo_jax.model.data import MOST_FREQUENCY, Data, noted, replace
 from qtomo_jax.numerics.arrays import non_negative
 
 
-def add_readout(data: Data, source: Any, options: ReadOptions, order: str) -> Data:
-    register = Register(len(data.measurement.dims), options.selection, order)
-    name, content, _ = opened(source, options.encoding)
+def add_readout(data: Data, source: Any, options: ReadOptions, register: Register) -> Data:
+    options = ReadOptions(
+        decimal=options.decimal, encoding=options.encoding, prepared=options.prepared
+    )
+    name, content, _ = opened(source, options)
     with named_errors(name or "readout"):
-        array = _matrices(
-            content.grid() if isinstance(content, Text) else content, options, register
-        )
+        if run := as_run(content):
+            array, notes = calibration_of(list(filter(is_calibration, parts_of(run))), register)
+        else:
+            content = content.grid() if isinstance(content, Text) else content
+            array, notes = _matrices(content, options, register), []
         kind = "confusion" if array.sum(-2).max() < MOST_FREQUENCY else "calibration"
-        ideal = (
-            data.measurement.ideal if isinstance(data.measurement, Readout) else data.measurement
-        )
+        ideal = data.measurement
+        ideal = ideal.ideal if isinstance(ideal, Readout) else ideal
         measurement = with_readout(ideal, **{kind: array})
     scope = "correlated" if array.shape[-1] > 2 else "for each qubit"
-    notes = tuple(note for note in data.notes if note != OWN_READOUT)
-    return replace(
-        data, measurement=measurement, notes=(*notes, f"Readout errors are modelled, {scope}.")
-    )
+    data = replace(data, measurement=measurement)
+    return noted(data, f"Readout errors are modelled, {scope}.", *notes)
 
 
 def _matrices(content: Any, options: ReadOptions, register: Register) -> np.ndarray:
-    if circuits := find_circuits(content):
-        return calibration_counts(prepared_counts(circuits), register)
+    if isinstance(content, list | tuple) and content and isinstance(content[0], Mapping):
+        if len(set(options.prepared or ())) != len(content):
+            raise InputError(
+                f"these are the counts of {len(content)} prepared states, but their names are "
+                "missing. List them in order, as in --prepared 00,11 (prepared= in Python)"
+            )
+        content = dict(zip(options.prepared or (), content, strict=True))
+    elif options.prepared:
+        raise InputError("prepared: this names the states of a list of count dictionaries")
+    if isinstance(content, Mapping) and len(content) == 1:
+        (only,) = content.values()
+        is_last = getattr(content, "is_matlab", False) and only.ndim == 3
+        content = (
+            np.moveaxis(only, -1, 0)
+            if is_last
+            else only
+            if isinstance(only, np.ndarray)
+            else content
+        )
     if isinstance(content, Grid):
         mark = options.decimal or ("," if content.delimiter == ";" else ".")
         cells = [[parse_number(cell, mark) for cell in row] for row in content.rows]
         if None in cells[0]:
-            return calibration_counts(_table_entries(Columns(content, options.decimal)), register)
+            return calibration_counts(_table_entries(Columns(content, options)), register)
         content = cells
     if isinstance(content, Mapping):
         if not all(isinstance(counts, Mapping) for counts in content.values()):
@@ -52,6 +72,8 @@ def _matrices(content: Any, options: ReadOptions, register: Register) -> np.ndar
                 'expected the counts of each prepared state: {"00": {"00": 981, …}, …}'
             )
         entries = [(x, y, n) for x, counts in content.items() for y, n in counts.items()]
+        if are_decimal(y for _, y, _ in entries if isinstance(y, str)):
+            entries = [(x, int(float(y)), n) for x, y, n in entries]
         return calibration_counts(entries, register)
     array = non_negative("the confusion matrix", content)
     if array.ndim not in (2, 3) or not array.size:

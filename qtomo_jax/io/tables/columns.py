@@ -9,23 +9,40 @@ from jaxtyping import Float, Int
 
 from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.numbers import decimal_mark, parse_number
+from qtomo_jax.io.options import ReadOptions
+from qtomo_jax.io.tables.choices import with_choices
+from qtomo_jax.io.tables.contents import are_labels, header_by_content
 from qtomo_jax.io.tables.grid import Grid
-from qtomo_jax.io.tables.header import TOTAL, find_header
-from qtomo_jax.io.tables.layouts import in_rows
+from qtomo_jax.io.tables.header import (
+    HEADER_ROWS,
+    TOTAL,
+    NoHeaderError,
+    Titled,
+    find_header,
+    is_complete,
+)
+from qtomo_jax.io.tables.layouts import BLANK_LABELS, in_rows
 
 T = TypeVar("T")
 
 _TEXT_ROLES = ("setting", "outcome", "dataset")
-_RATE = re.compile(r"\b([km]?)(?:hz|cps)\b|/ ?s(?:ec)?\b|per sec")
+_RATE = re.compile(r"\b([km]?)(?:hz|cps)\b|/ ?s(?:ec)?\b|per sec|(?:\b|count|_)rates?\b")
+_SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "min": 60}
+_TIME_UNIT = re.compile(rf"\b({'|'.join(_SECONDS)})\b")
+_DATE = re.compile(r"\d:\d\d|\d{4}-\d\d-\d\d")
 
 
 class Columns:
     """The columns that have a role. `notes` tell of whatever was left out or decided."""
 
-    def __init__(self, grid: Grid, decimal: str | None = None, needs_counts: bool = True) -> None:
+    def __init__(self, grid: Grid, options: ReadOptions, needs_counts: bool = True) -> None:
+        grid, chosen = with_choices(grid, options)
         grid, self.notes = in_rows(grid)
-        header, roles, start = find_header(grid, needs_counts)
-        self.name, self._grid = grid.name, grid
+        try:
+            header, roles, start = find_header(grid, needs_counts)
+        except NoHeaderError:
+            header, roles, start = header_by_content(grid, options, needs_counts, self.notes)
+        self.name, self.options, self.remarks, self._grid = grid.name, options, grid.remarks, grid
         self.titles = {role: title for role, title in zip(roles, header, strict=True) if role}
         self._rows = self._data_rows(header, start, "dataset" in roles)
         width = len(roles)
@@ -36,14 +53,67 @@ class Columns:
                     self.fail(index, self._wrong_width(row, width))
                 rows[index] = (row + ("",) * width)[:width]
         self.cells = {role: [row[i] for row in rows] for i, role in enumerate(roles) if role}
-        self.unused = [name for role, name in zip(roles, header, strict=True) if name and not role]
+        others = [(x, i) for i, x in enumerate(header) if x and not roles[i]]
+        self.unused = [title for title, _ in others]
+        # The first of these may name the settings that a table of angles measured.
+        self.other_labels = {
+            title: [row[i] for row in rows]
+            for title, i in others
+            if not isinstance(title, Titled) and are_labels([row[i] for row in rows[:HEADER_ROWS]])
+        }
         untitled = [i for i, name in enumerate(header) if not name and not roles[i]]
         self.has_untitled = any(row[i] for i in untitled for row in rows)
         if self.has_untitled:
             self.notes.append("A column with no title was not used.")
         if self.unused:
             self.notes.append(f"Columns not used: {', '.join(map(shortened, self.unused))}.")
-        self._decimal = decimal or self._decimal_mark()
+        self.notes += chosen
+        self.is_single_shots = needs_counts and not is_complete(roles, True)
+        if self.is_single_shots:
+            self.cells["counts"], self.titles["counts"] = ["1"] * len(rows), "counts"
+            self.notes.append("Each row is one shot.")
+        self._settle_time()
+        self._decimal = options.decimal or self._decimal_mark()
+        self._fill_blanks()
+
+    def drop(self, role: str, reason: str) -> None:
+        del self.cells[role]
+        self.notes.append(f"{self.titles.pop(role)!r} was not used, as {reason}.")
+
+    def _settle_time(self) -> None:
+        if self.options.time is not None:
+            self.notes.append(
+                "The counts and any background were read as rates a second, and multiplied by "
+                f"the counting time of {self.options.time:g} s."
+            )
+        if "time" not in self:
+            return
+        if self.options.time is not None:
+            self.drop("time", "--time replaces it")
+        elif self.is_single_shots or all(map(_DATE.search, self.cells["time"])):
+            self.drop("time", "it is a clock")
+
+    def _fill_blanks(self) -> None:
+        """A label or a name may be written once for its rows. A sum has none either."""
+        for role in ("setting", "dataset"):
+            cells = self.cells.get(role, [])
+            if "" not in cells or not cells[0] or not any(cells[1:]) or "h1" in self:
+                continue
+            is_told_apart = bool(self.cells.keys() & {"outcome", "setting"} - {role})
+            if not is_told_apart and ("counts" not in self or self._has_sum(cells)):
+                continue
+            others = (
+                self.cells["outcome" if role == "setting" else "setting"] if is_told_apart else None
+            )
+            for row in range(1, len(cells)):
+                if not cells[row] and (others is None or others[row]):
+                    cells[row] = cells[row - 1]
+            self.notes += [BLANK_LABELS] * (BLANK_LABELS not in self.notes)
+
+    def _has_sum(self, labels: list[str]) -> bool:
+        """Whether the rows without a label could be totals: labels do not all have as many."""
+        starts = [row for row, label in enumerate(labels) if label]
+        return len(set(np.diff([*starts, len(labels)]))) > 1
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -87,19 +157,23 @@ class Columns:
         """What turns a column in percent into shares, and one of rates into counts."""
         title = self.titles[role].lower()
         if role in ("expectation", "error") and "%" in title:
-            return 0.01
-        if not (rate := _RATE.search(title)) or not (
-            role in ("counts", "background") or role[0] == "="
-        ):
+            return np.array([1 if cell.endswith("%") else 0.01 for cell in self.cells[role]])
+        if role not in ("counts", "background") and role[0] != "=":
             return 1
-        if "time" not in self or re.search(
-            r"\b(ms|min|[uµn]s)\b", self.titles["time"].replace("_", " ")
-        ):
+        rates = [match[1] or "" for match in _RATE.finditer(title)]
+        prefix = {"k": 1e3, "m": 1e6}.get(max(rates, default=""), 1)
+        if self.options.time is not None:
+            return self.options.time * prefix
+        if not rates:
+            return 1
+        if "time" not in self:
             raise InputError(
                 f"{self.name}: {self.titles[role]!r} holds rates, whose noise depends on the "
-                "counting time. Add a column of times in seconds, or give counts"
+                "counting time. Give it in seconds (time= in Python), or as a column: "
+                f"{self.options.command(self.name)} --time SECONDS"
             )
-        return self.numbers("time", signed=False) * {"k": 1e3, "m": 1e6}.get(rate[1], 1)
+        unit = _TIME_UNIT.search(self.titles["time"].replace("_", " "))
+        return self.numbers("time", signed=False) * prefix * (_SECONDS[unit[1]] if unit else 1)
 
     def _data_rows(self, header: Sequence[str], start: int, named: bool) -> list[int]:
         rows, kept = self._grid.rows, []

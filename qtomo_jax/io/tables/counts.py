@@ -5,13 +5,13 @@ from jaxtyping import Float, Int
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.options import Selection
-from qtomo_jax.io.registers import Tally, register_bits
+from qtomo_jax.io.registers import Tally, are_decimal, register_bits
+from qtomo_jax.io.tables.clocks import settle_clock
 from qtomo_jax.io.tables.columns import Columns
 from qtomo_jax.io.tables.settings import (
     NAMED_SETTING,
-    are_eigenvalues,
     numbered,
-    outcome_index,
+    outcome_indices,
     read_settings,
 )
 from qtomo_jax.limits import check_entries
@@ -19,17 +19,19 @@ from qtomo_jax.model.data import MOST_FREQUENCY, Data
 
 Entries = Float[np.ndarray, "rows entries"]
 
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060"))
 _REPEATS = (
     "Rows that repeat a setting were added up. If they are of different states, as in a scan, "
     "name these in a column titled dataset."
 )
 
 
-def read_counts(columns: Columns, right: str) -> Data:
+def read_counts(columns: Columns) -> Data:
     """One data set, or a batch if a `dataset` column names several."""
     wide = [role for role in columns.cells if role[0] == "="]
-    measurement, settings, notes = read_settings(columns, bool(wide) or "outcome" in columns, right)
     names, members = dataset_names(columns)
+    has_outcomes = bool(wide) or "outcome" in columns
+    measurement, settings, notes, flips = read_settings(columns, has_outcomes, len(names or "1"))
     shape = (len(names or "1"), *measurement.shape)
     check_entries(f"{columns.name}: the counts", *shape)
     if "setting" in columns and NAMED_SETTING.fullmatch(columns.cells["setting"][0]):
@@ -38,6 +40,9 @@ def read_counts(columns: Columns, right: str) -> Data:
         outcomes, counts = _entries(columns, wide, len(measurement.dims))
     if "shots" in columns:
         counts = _times_shots(columns, counts)
+    outcomes = outcomes if flips is None else outcomes ^ flips[:, None]
+    if "time" in columns and not wide:
+        settle_clock(columns, measurement, members, settings * shape[2] + outcomes[:, 0])
     places = (members * shape[1] + settings)[:, None] * shape[2] + outcomes
 
     def total(values: Entries | float) -> Float[np.ndarray, "datasets settings outcomes"]:
@@ -45,9 +50,14 @@ def read_counts(columns: Columns, right: str) -> Data:
         return np.bincount(places.ravel(), weights, np.prod(shape)).reshape(shape)
 
     table, listed = total(counts), total(1.0)
-    notes += [_REPEATS] * bool(listed.max() > 1)
+    notes += [_REPEATS] * bool(listed.max() > 1 and not columns.is_single_shots)
     if (title := columns.titles.get("intensity", "intensity")).lower() != "intensity":
         notes.append(f"{title!r} was read as the source's brightness, which scales the exposure.")
+    if "time" in columns and len(set(columns.cells["time"])) > 1:
+        title = columns.titles["time"]
+        columns.notes.append(
+            f"{title!r} is each row's counting time (--column time=none ignores it)."
+        )
     exposure = None
     if roles := [role for role in ("time", "intensity") if role in columns]:
         times = np.prod([_column(columns, role) for role in roles], axis=0)
@@ -102,6 +112,8 @@ def read_selected(columns: Columns, selection: Selection) -> Data:
         else [[x] for x in columns.cells["outcome"]]
     )
     width = max(len(key.replace(" ", "")) for row in keys for key in row)
+    if are_decimal({key for row in keys for key in row}):
+        keys, width = [[int(key.removesuffix(".0")) for key in row] for row in keys], 0
     tally = Tally(selection)
     for row, cell in enumerate(columns.cells["setting"]):
         label = cell.replace(" ", "").upper()
@@ -114,7 +126,8 @@ def read_selected(columns: Columns, selection: Selection) -> Data:
         "time" in columns or "intensity" in columns
     )
     rows = set(zip(members, columns.cells["setting"], (row[0] for row in keys), strict=True))
-    return tally.data(names, columns.notes + timed + [_REPEATS] * (len(rows) < len(columns)))
+    repeats = len(rows) < len(columns) and not columns.is_single_shots
+    return tally.data(names, columns.notes + timed + [_REPEATS] * repeats)
 
 
 def dataset_names(columns: Columns) -> tuple[list[str] | None, Int[np.ndarray, " rows"]]:
@@ -124,7 +137,8 @@ def dataset_names(columns: Columns) -> tuple[list[str] | None, Int[np.ndarray, "
     def name(cell: str) -> str:
         if not cell:
             raise InputError(f"expected a name under {columns.titles['dataset']!r}, got nothing")
-        return cell
+        # Spaces and marks that cannot be seen must not split a data set.
+        return " ".join(cell.translate(_INVISIBLE).split())
 
     return columns.distinct("dataset", name)
 
@@ -141,12 +155,13 @@ def _entries(
         counts = columns.numbers("counts")[:, None]
         if "outcome" not in columns:
             return np.zeros((1, 1), int), counts
-        signed = are_eigenvalues(set(columns.cells["outcome"]))
-        values, places = columns.distinct("outcome", lambda x: outcome_index(x, qubits, signed))
+        values, places = columns.distinct(
+            "outcome", outcome_indices(columns.cells["outcome"], qubits)
+        )
         return np.array(values)[places, None], counts
-    signed = are_eigenvalues(set(wide))
     try:
-        outcomes = [outcome_index(role[1:], qubits, signed) for role in wide]
+        titles = [role[1:] for role in wide]
+        outcomes = list(map(outcome_indices(titles, qubits), titles))
     except InputError as error:
         raise InputError(f"{columns.name}, in the header: {error}") from None
     if len(set(outcomes)) < len(outcomes):

@@ -30,6 +30,7 @@ class Grid:
     lines: list[int]
     delimiter: str | None = None  # None for a workbook
     comments: list[tuple[str, ...]] = dataclasses.field(default_factory=list)
+    remarks: list[str] = dataclasses.field(default_factory=list)  # the comments above the table
 
     def fail(self, row: int, cause: str) -> NoReturn:
         raise InputError(f"{self.name}, line {self.lines[row]}: {cause}")
@@ -57,7 +58,7 @@ def split_text(text: str, name: str) -> Grid:
     if not rows:
         raise InputError(f"{name}: the file holds no table")
     last_comment = _cells([line.replace('"', "") for line in comments[-1:]], delimiter, name)[0]
-    return Grid(name, rows, numbers, delimiter, last_comment)
+    return Grid(name, rows, numbers, delimiter, last_comment, comments)
 
 
 def _is_comment(line: str) -> bool:

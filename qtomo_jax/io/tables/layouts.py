@@ -6,20 +6,40 @@ import re
 from collections.abc import Sequence
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.io.labels import diagonal_spelling, with_diagonals
 from qtomo_jax.io.tables.grid import Grid
-from qtomo_jax.io.tables.header import HEADER_ROWS, NUMBER, PROJECTOR, TOTAL, cell_role, find_header
+from qtomo_jax.io.tables.header import (
+    HEADER_ROWS,
+    NUMBER,
+    PAULI,
+    PROJECTOR,
+    TOTAL,
+    UNIT,
+    Titled,
+    cell_role,
+    find_header,
+)
 
 _LETTER = re.compile("[HVDARLXYZ]", re.IGNORECASE)
 _SIGNED = re.compile("[HVDARL+−-]+", re.IGNORECASE)
-_SIGNS = str.maketrans("+−-", "DAA")
+_LETTERED = re.compile("[HVDARLPM]+", re.IGNORECASE)
+_BITS = re.compile(r"\|?([01]+|[-+]+|[-+]1)[>⟩]?|\d{1,4}")
+BLANK_LABELS = "A blank label repeats the one above."
 
 
 def in_rows(grid: Grid) -> tuple[Grid, list[str]]:
     """The table, and notes on how its layout was understood."""
-    grid, sign_notes = _signs_as_letters(grid)
-    grid, notes = _labels_across(grid)
-    grid, order_notes = _joined_letters(grid)
-    return grid, sign_notes + notes + order_notes
+    chosen = {x.role for row in grid.rows[:HEADER_ROWS] for x in row if isinstance(x, Titled)}
+    steps = [_diagonals_as_letters]
+    if not chosen & {"setting", "counts"}:
+        steps += [_labels_across, _settings_across]
+    if "setting" not in chosen:
+        steps.append(_joined_letters)
+    notes = []
+    for step in steps:
+        grid, more = step(grid)
+        notes += more
+    return grid, notes
 
 
 def has_header(grid: Grid) -> bool:
@@ -31,29 +51,104 @@ def has_header(grid: Grid) -> bool:
     return True
 
 
-def _signs_as_letters(grid: Grid) -> tuple[Grid, list[str]]:
-    """Without a plus somewhere, a minus only separates letters; without letters, it is a bit."""
-    cells = [x for row in grid.rows[:HEADER_ROWS] for x in row if _SIGNED.fullmatch(x)]
-    text = "".join(cells).upper()
-    if "+" not in text or not {"H", "V"} <= set(text) or {"D", "A"} & set(text):
-        return grid, []
+def _diagonals_as_letters(grid: Grid) -> tuple[Grid, list[str]]:
+    sample = [x for row in grid.rows[:HEADER_ROWS] for x in row if not isinstance(x, Titled)]
     if any(cell_role(x) == "outcome" for row in grid.rows[:HEADER_ROWS] for x in row):
+        return grid, []  # a sign is then a bit
+    for pattern in _SIGNED, _LETTERED:
+        if spelling := diagonal_spelling(list(filter(pattern.fullmatch, sample))):
+            break
+    else:
         return grid, []
-    rows = [
-        tuple(x.translate(_SIGNS) if _SIGNED.fullmatch(x) else x for x in row) for row in grid.rows
-    ]
-    return dataclasses.replace(grid, rows=rows), ["The labels + and − were read as D and A."]
+
+    def respelt(cell: str) -> str:
+        is_label = pattern.fullmatch(cell) and not isinstance(cell, Titled)
+        return with_diagonals(cell, spelling) if is_label else cell
+
+    rows = [tuple(map(respelt, row)) for row in grid.rows]
+    return dataclasses.replace(grid, rows=rows), [f"The labels {spelling} were read as D and A."]
+
+
+def _settings_across(grid: Grid) -> tuple[Grid, list[str]]:
+    """Pauli settings as column titles, with a row for each outcome."""
+    for start, header in enumerate(grid.rows[:HEADER_ROWS]):
+        places = [i for i, x in enumerate(header) if PAULI.fullmatch(x)]
+        others = [i for i, x in enumerate(header) if i not in places and (x or not i)]
+        if len({header[i].upper() for i in places}) < 3 or not others:
+            continue
+        roles = [cell_role(header[i]) for i in others]
+        body = [(i, row) for i, row in enumerate(grid.rows) if i > start and row != header]
+        totals = [i for i, row in body if any(map(TOTAL.fullmatch, row))]
+        body = [
+            (i, row) for i, row in body if i not in totals and not all(map(UNIT.fullmatch, row))
+        ]
+        if "outcome" not in roles:
+            is_plain = (
+                len(others) == 1 and roles[0] is None and len(body) <= 2 ** len(header[places[0]])
+            )
+            if not (
+                is_plain and all(_BITS.fullmatch("".join(x[others[0] :][:1])) for _, x in body)
+            ):
+                return grid, []
+        elif {"setting", "counts"} & set(roles):
+            return grid, []
+        titles = [header[i] for i in others] if "outcome" in roles else ["outcome"]
+        rows, lines = [("setting", "counts", *titles)], [grid.lines[start]]
+        for index, row in body:
+            if len(row) <= max(places + others) or any(row[len(header) :]):
+                grid.fail(index, f"expected {len(header)} cells, got {len(row)}")
+            rows += [(header[i], row[i], *(row[x] for x in others)) for i in places]
+            lines += [grid.lines[index]] * len(places)
+        notes = [f"The totals on line {grid.lines[index]} were left out." for index in totals]
+        return dataclasses.replace(grid, rows=rows, lines=lines, comments=[]), notes
+    return grid, []
+
+
+def _labels_first(grid: Grid) -> tuple[Grid, str]:
+    """A table with projectors for titles, with its rows' labels and then those columns first.
+
+    A row of units is taken out, and the counts' unit returned.
+    """
+    for start, header in enumerate(grid.rows[: min(HEADER_ROWS, len(grid.rows) - 1)]):
+        places = [i for i, x in enumerate(header) if PROJECTOR.fullmatch(x)]
+        if len(places) < 4 or places[-1] - places[0] >= len(places):
+            continue
+        units = all(map(UNIT.fullmatch, grid.rows[start + 1]))
+        unit = grid.rows[start + 1][places[-1] :][:1] if units else ()
+        kept = [i for i in range(len(grid.rows)) if not (units and i == start + 1)]
+        body = [
+            grid.rows[i] for i in kept if i > start and not any(map(TOTAL.fullmatch, grid.rows[i]))
+        ]
+        width = max(map(len, [header, *body]))
+        order = list(range(width))
+        if len(header) == width or not places[0]:
+            others = [i for i in order if i not in places]
+            labels = [
+                i for i in others if all(PROJECTOR.fullmatch("".join(x[i : i + 1])) for x in body)
+            ]
+            first = (labels if len(body) > 1 else []) or [i for i in others if i < places[0]]
+            order = first[:1] + places + [i for i in others if i not in first[:1]]
+        rows = [
+            tuple("".join(row[i : i + 1]) for i in order)
+            if index >= start and order != sorted(order)
+            else row
+            for index, row in enumerate(grid.rows)
+        ]
+        rows, lines = [rows[i] for i in kept], [grid.lines[i] for i in kept]
+        return dataclasses.replace(grid, rows=rows, lines=lines), "".join(unit)
+    return grid, ""
 
 
 def _labels_across(grid: Grid) -> tuple[Grid, list[str]]:
     """Projectors as column titles. A row then holds one data set, or one of the first photon's."""
+    given, (grid, unit) = grid, _labels_first(grid)
     rows = grid.rows
     found = ((i, parts) for i, x in enumerate(rows[:HEADER_ROWS]) if (parts := _titles(x)))
     start, (corner, titles, extras) = next(found, (len(rows), ((), (), ())))
     if start + 1 >= len(rows) or not any(map(NUMBER.fullmatch, rows[start + 1][1:])):
-        return grid, []
+        return given, []
     if any(NUMBER.fullmatch(_filled(row)[-1]) and len(_filled(row)) > 3 for row in rows[:start]):
-        return grid, []  # counts above the titles must not be lost
+        return given, []  # counts above the titles must not be lost
     body, notes = [_filled(row) for row in rows[start + 1 :]], []
     if len(body) > 1 and TOTAL.fullmatch(body[-1][0]):
         body.pop()
@@ -62,7 +157,12 @@ def _labels_across(grid: Grid) -> tuple[Grid, list[str]]:
     named = len(body[0]) > width or not NUMBER.fullmatch(body[0][0]) or bool(corner and extras)
     crossed = named and len(body) > 1 and PROJECTOR.fullmatch(body[0][0]) is not None
     first = cell_role(corner[0]) if corner and named and not crossed else None
-    header = ("time" if first == "time" else "dataset", "setting", "counts", *extras)
+    header = (
+        "time" if first == "time" else "dataset",
+        "setting",
+        Titled(f"counts {unit}".strip(), "counts"),
+        *extras,
+    )
     needs_names = len(body) > 1 and "dataset" not in map(cell_role, extras)
     keep = slice(crossed or not (named or needs_names), None)
     cells: list[tuple[str, ...]] = [header[keep]]
@@ -99,20 +199,36 @@ def _titles(row: Sequence[str]) -> tuple[Sequence[str], Sequence[str], Sequence[
 
 def _joined_letters(grid: Grid) -> tuple[Grid, list[str]]:
     """A table with a column of letters for each qubit, as one with a column of labels."""
-    last = next((row for row in reversed(grid.rows) if not TOTAL.fullmatch(row[0])), ())
-    start = next((i for i, x in enumerate(last) if _LETTER.fullmatch(x)), 0)
-    end = next((i for i in range(start, len(last)) if not _LETTER.fullmatch(last[i])), len(last))
-    if end - start < 2:
+    tail = [row for row in grid.rows[-HEADER_ROWS:] if not TOTAL.fullmatch(row[0])]
+    # A row that starts a group has all its letters, where the others may leave some blank.
+    last = max(
+        tail[::-1],
+        key=lambda row: _letter_run(row)[1] * any(map(NUMBER.fullmatch, row)),
+        default=(),
+    )
+    start, length = _letter_run(last)
+    if length < 2:
         return grid, []
-    rows, begun = list(grid.rows), False
+    rows, letters, end = list(grid.rows), (), start + length
+    notes = {"The leftmost column of letters is the first qubit's.": None}
     for index, row in enumerate(rows):
-        if len(row) < end or len(row) == end - start:
+        if len(row) < end or len(row) == length:
             continue
         cells = row[start:end]
-        begun |= all(map(_LETTER.fullmatch, cells)) and any(map(NUMBER.fullmatch, row))
-        if not begun and any(role not in (None, "setting") for role in map(cell_role, cells)):
+        if letters and any(cells) and all(_LETTER.fullmatch(x) or not x for x in cells):
+            notes |= dict.fromkeys([BLANK_LABELS] * ("" in cells))
+            cells = tuple(x or above for x, above in zip(cells, letters, strict=True))
+        if all(map(_LETTER.fullmatch, cells)) and any(map(NUMBER.fullmatch, row)):
+            letters = cells
+        if not letters and any(role not in (None, "setting") for role in map(cell_role, cells)):
             return grid, []
-        label = "".join(cells) if begun else "setting"
+        is_blank = not letters and all(map(UNIT.fullmatch, row))
+        label = "".join(cells) if letters or is_blank else "setting"
         rows[index] = (*row[:start], label, *row[end:])
-    note = "The leftmost column of letters is the first qubit's."
-    return dataclasses.replace(grid, rows=rows), [note]
+    return dataclasses.replace(grid, rows=rows), list(notes)
+
+
+def _letter_run(row: Sequence[str]) -> tuple[int, int]:
+    """Where a row's first single letters start, and how many there are."""
+    start = next((i for i, x in enumerate(row) if _LETTER.fullmatch(x)), 0)
+    return start, len(list(itertools.takewhile(_LETTER.fullmatch, row[start:])))

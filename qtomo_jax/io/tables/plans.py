@@ -1,24 +1,22 @@
 """Shot plans: tables of settings that `read` accepts once their counts are filled in."""
 
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtomo_jax.errors import InputError
+from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.io.output.sheets import csv_text
+from qtomo_jax.io.tables.angles import statement
 from qtomo_jax.io.tables.columns import Columns
 from qtomo_jax.io.tables.grid import split_text
 from qtomo_jax.io.tables.header import PAULI, is_plate
+from qtomo_jax.io.tables.reading import FORMAT, check_format
 from qtomo_jax.io.tables.settings import NAMED_SETTING, read_settings
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.optics import Waveplates
 from qtomo_jax.measurements.tensor import Subset
 from qtomo_jax.numerics.formatting import basis_labels
 from qtomo_jax.storage.files import FilePath, decode, read_bytes
-
-FORMAT = 1
-_STAMP = re.compile(r'"?# qtomo plan format (\d+)')
 
 
 class Plan(NamedTuple):
@@ -29,22 +27,17 @@ class Plan(NamedTuple):
     name: str = ""
 
 
-def check_plan_format(text: str, name: str) -> None:
-    if (stamp := _STAMP.match(text)) and stamp[1] != str(FORMAT):
-        raise InputError(f"{name}: plan format {stamp[1]} needs a newer version of qtomo_jax")
-
-
-def read_plan(path: FilePath, right: str = "-i") -> Plan:
+def read_plan(path: FilePath, options: ReadOptions) -> Plan:
     """The settings that a table lists, and their shots if it has that column."""
     text, _ = decode(read_bytes(path), str(path))
-    check_plan_format(text, str(path))
-    columns = Columns(split_text(text, str(path)), needs_counts=False)
+    check_format(text, str(path))
+    columns = Columns(split_text(text, str(path)), options, needs_counts=False)
     if any(map(is_plate, columns.cells)):
         label, outcomes = "", "counts" not in columns or "outcome" in columns
     else:
         label = columns.cells["setting"][0]
         outcomes = bool(PAULI.search(label))
-    measurement, places, _ = read_settings(columns, outcomes, right)
+    measurement, places, *_ = read_settings(columns, outcomes)
     listed, shots = np.array(list(dict.fromkeys(places))), None
     if "shots" in columns:
         rows = columns.numbers("shots", signed=False)
@@ -86,4 +79,6 @@ def plan_text(plan: Plan, shots: np.ndarray, counts: np.ndarray | None = None) -
             else [f"n{x}" for x in basis_labels(plan.measurement.dims)]
         )
         rows = [start + row for start, row in used]
-    return f"# qtomo plan format {FORMAT}\n" + csv_text([*header, "shots", *columns], rows)
+    is_plates = isinstance(plan.measurement, Waveplates)
+    stated = statement(plan.measurement.convention) if is_plates else ""  # pyright: ignore[reportAttributeAccessIssue]
+    return f"# qtomo plan format {FORMAT}\n{stated}" + csv_text([*header, "shots", *columns], rows)

@@ -1,23 +1,28 @@
 """The measurement that a table's rows describe, and where in it each row belongs."""
 
 import re
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from qtomo_jax.errors import InputError, shortened
+from qtomo_jax.io.labels import handedness_notes
+from qtomo_jax.io.registers import are_decimal, held_settings
+from qtomo_jax.io.tables.angles import read_waveplates
 from qtomo_jax.io.tables.columns import Columns
 from qtomo_jax.io.tables.header import PAULI, PROJECTOR, is_plate
 from qtomo_jax.limits import check_qubits
-from qtomo_jax.measurements import Measurement, pauli, polarisation, waveplates
+from qtomo_jax.measurements import Measurement, polarisation
 from qtomo_jax.measurements.notation import parse_measurement
 from qtomo_jax.measurements.qubits import AXES, pauli_index
-from qtomo_jax.states.labels import HANDEDNESS, POLARISATIONS
+from qtomo_jax.states.labels import POLARISATIONS
 
 # The third basis of mub:3 is mub:3/2.
 NAMED_SETTING = re.compile(r"((?:mub|tetrahedral):[0-9]{1,4})/([0-9]{1,4})")
 _DECORATION = re.compile(r"[\s|>⟩⊗_,'σ-]|sigma", re.IGNORECASE)
+_PAIRS = re.compile("(HV|VH|DA|AD|RL|LR)+")
 _KET = re.compile("[01]|[+-]i?")
 _KETS: tuple[str, ...] = ("+", "-", "+i", "-i", "0", "1")
 
@@ -26,20 +31,47 @@ class Settings(NamedTuple):
     measurement: Measurement
     places: Int[np.ndarray, " rows"]
     notes: list[str]
+    flips: Int[np.ndarray, " rows"] | None = None  # the bits of an outcome that are inverted
 
 
-def read_settings(columns: Columns, has_outcomes: bool, right: str) -> Settings:
+def read_settings(columns: Columns, has_outcomes: bool, members: int = 1) -> Settings:
+    right = columns.options.right
     if any(map(is_plate, columns.cells)):
-        return _waveplates(columns, has_outcomes)
+        return Settings(*read_waveplates(columns, has_outcomes))
+    columns.options.without("columns", "time", "selection").refuse("a table with no angles")
     if named := NAMED_SETTING.fullmatch(columns.cells["setting"][0]):
         return _named(columns, named[1])
-    notes = [] if has_outcomes else _rewrite_kets(columns, right)
-    labels, places = _labels(columns, has_outcomes)
-    if has_outcomes:
-        indices = np.array([pauli_index(label) for label in labels])
-        return Settings(pauli(len(labels[0])), indices[places], [])
-    notes = notes or handedness_notes(labels, right)
-    return Settings(polarisation(labels, right=right), places, notes)
+    if not has_outcomes:
+        notes = _rewrite_kets(columns, right)
+        labels, places = _labels(columns, False)
+        measurement = polarisation(labels, right=right)
+        return Settings(measurement, places, notes or handedness_notes(labels, right))
+    flips, notes = _rewrite_bases(columns, right)
+    labels, places = _labels(columns, True)
+    indices = np.array([pauli_index(label) for label in labels])
+    measurement, indices, held = held_settings(len(labels[0]), indices, members)
+    return Settings(measurement, indices[places], notes + held, flips)
+
+
+def _rewrite_bases(columns: Columns, right: str) -> tuple[np.ndarray | None, list[str]]:
+    """Turn bases such as H/V, or the state of each bit 0 as in HD, into Pauli settings."""
+    cells = columns.cells["setting"]
+    labels = {x: _DECORATION.sub("", x.replace("/", "")).upper() for x in set(cells)}
+    wide = [role[1:] for role in columns.cells if role[0] == "="]
+    if not all(map(PROJECTOR.fullmatch, labels.values())):
+        return None, []
+    length, width = len(labels[cells[0]]), max(map(len, wide or columns.cells["outcome"]))
+    are_pairs = all(map(_PAIRS.fullmatch, labels.values())) and (length == 2 or width < length)
+    are_pairs &= len(wide) < 2**length
+    if wide and len(wide) != 2 ** (length // 2 if are_pairs else length):
+        return None, []
+    axes, bits = (str.maketrans(_eigenstates(right), x) for x in ("XXYYZZ", "010101"))
+    firsts = {cell: label[:: 2 if are_pairs else 1] for cell, label in labels.items()}
+    check_qubits(max(map(len, firsts.values())), "the label")
+    columns.cells["setting"] = [firsts[cell].translate(axes) for cell in cells]
+    flips = np.array([int(firsts[cell].translate(bits), 2) for cell in cells])
+    meaning = "the first letter of its pair" if are_pairs else "the polarisation of its letter"
+    return flips, [f"A photon's bit 0 is {meaning}.", *handedness_notes(labels.values(), right)]
 
 
 def _eigenstates(right: str) -> str:
@@ -76,11 +108,6 @@ def rewrite_polarisations(columns: Columns, right: str) -> list[str]:
     return handedness_notes(labels, right)
 
 
-def handedness_notes(labels: list[str], right: str) -> list[str]:
-    circular = any("R" in label or "L" in label for label in labels)
-    return [f"Circular polarisation: {HANDEDNESS[right]}."] if circular else []
-
-
 def clean_label(cell: str, is_pauli: bool) -> str:
     if not cell:
         raise InputError("the label is empty; repeat it in every row")
@@ -88,7 +115,8 @@ def clean_label(cell: str, is_pauli: bool) -> str:
     if not (PAULI if is_pauli else PROJECTOR).fullmatch(label):
         hint = ""
         if PAULI.fullmatch(label):
-            hint = ". Pauli settings need an outcome column, or one column for each outcome"
+            hint = ". Pauli settings need an outcome column, or one column for each outcome; name "
+            hint += "it with --column outcome=TITLE"
         elif PROJECTOR.fullmatch(label):
             hint = ". A table of projectors has one column of counts, and no outcomes"
         raise InputError(
@@ -124,33 +152,6 @@ def numbered(cell: str, count: int, what: str) -> int:
     return int(cell)
 
 
-def _waveplates(columns: Columns, both_ports: bool) -> Settings:
-    plates = [role for role in columns.cells if is_plate(role)]
-    wanted = [f"{kind}{photon + 1}" for photon in range(-(-len(plates) // 2)) for kind in "hq"]
-    if missing := [role for role in wanted if role not in plates]:
-        raise InputError(f"{columns.name}: the waveplate column {missing[0]} is missing")
-    angles = np.stack(
-        [
-            columns.numbers(role) * (1 if "rad" in columns.titles[role].lower() else np.pi / 180)
-            for role in wanted
-        ],
-        axis=1,
-    )
-    distinct, firsts, places = np.unique(angles, axis=0, return_index=True, return_inverse=True)
-    order = np.argsort(firsts)
-    notes = [
-        "Waveplate angles are from the vertical, and the polariser passes V (James et al. 2001)."
-    ]
-    if 0 < abs(angles).max() < np.radians(2 * np.pi):
-        notes.append(
-            "The angles are tiny, read as degrees. For radians, put (rad) in their titles."
-        )
-    if "setting" in columns:
-        notes.append(f"The angles define the settings; {columns.titles['setting']!r} is not used.")
-    measurement = waveplates(distinct[order], both_ports=both_ports)
-    return Settings(measurement, np.argsort(order)[places.ravel()], notes)
-
-
 def outcome_index(cell: str, qubits: int, signed: bool = False) -> int:
     """Bits, or signs with + for bit 0. If `signed`, a lone 1 is the eigenvalue +1."""
     text = re.sub(r"^0b|[\s|>⟩_,'\"=]", "", cell.replace("−", "-"))
@@ -168,6 +169,17 @@ def outcome_index(cell: str, qubits: int, signed: bool = False) -> int:
             f"{'1'.zfill(qubits)}, got {shortened(cell)}"
         )
     return int(bits, 2)
+
+
+def outcome_indices(cells: Collection[str], qubits: int) -> Callable[[str], int]:
+    """How to read these outcomes: as bits, as signs, or as numbers from 0 to 2ⁿ − 1."""
+    distinct = set(cells)
+    if qubits > 1 and are_decimal(distinct):
+        return lambda cell: numbered(cell.removesuffix(".0"), 2**qubits, "an outcome")
+    if all(re.fullmatch("0x[0-9a-f]{1,8}", cell) for cell in distinct):
+        return lambda cell: numbered(str(int(cell, 16)), 2**qubits, "an outcome")
+    signed = are_eigenvalues(distinct)
+    return lambda cell: outcome_index(cell, qubits, signed)
 
 
 def are_eigenvalues(cells: set[str]) -> bool:

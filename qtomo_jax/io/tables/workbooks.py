@@ -1,77 +1,99 @@
 """Excel workbooks as rows of cells."""
 
+import decimal
 import io
-import re
 import zipfile
 import zlib
 from typing import Any
+from xml.parsers import expat
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.io.options import ReadOptions
+from qtomo_jax.io.tables.choices import with_choices
 from qtomo_jax.io.tables.grid import Grid, split_text
 from qtomo_jax.io.tables.layouts import has_header
+from qtomo_jax.io.tables.records import MOST_CELLS, cell_text
+from qtomo_jax.io.tables.sheet_xml import SheetFacts, percent_styles, sheet_facts, sheet_members
 
-_MOST_CELLS = 20_000_000
-_PLACE = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})([0-9]{1,9})"[^>]*(?<!/)>')
-# The reader shows an error, or a formula with no stored result, as a blank, and a blank may mean 0.
-_BROKEN = re.compile(
-    rb'<c [^>]*?\br="(\w+)"(?:[^>]*\bt="e"|[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>)'
-)
+_DAMAGE = (zipfile.BadZipFile, zlib.error, expat.ExpatError, RuntimeError, EOFError, LookupError)
 
 
 def read_workbook(
-    content: bytes, archive: zipfile.ZipFile, name: str, sheet: str | None
+    content: bytes, archive: zipfile.ZipFile, name: str, options: ReadOptions
 ) -> tuple[Grid, list[str]]:
-    """The chosen sheet, or else the first that holds a table; and a note on the others."""
-    from python_calamine import CalamineError, CalamineWorkbook
+    """The chosen sheet, or else the first visible one that holds a table; and notes."""
+    from python_calamine import CalamineError
 
     try:
-        for member in archive.namelist():
-            if re.fullmatch(r"xl/worksheets/[^/]*\.xml", member):
-                _check_sheet(archive.read(member), name)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if sheet is not None and sheet not in book.sheet_names:
-            raise InputError(f"{name}: no sheet is named {sheet!r}; it has {book.sheet_names}")
-        titles = book.sheet_names if sheet is None else [sheet]
-        grids = {title: _grid(book.get_sheet_by_name(title), name) for title in titles}
-    except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
+        return _read(content, archive, name, options)
+    except InputError as error:
+        raise InputError(str(error) if name in str(error) else f"{name}: {error}") from None
+    except (CalamineError, ValueError, OSError, *_DAMAGE) as error:
         raise InputError(f"{name}: cannot read this workbook: {error}") from None
-    filled = [title for title, grid in grids.items() if grid.rows]
-    if not filled:
-        raise InputError(f"{name}: the workbook holds no table")
-    chosen = next((title for title in filled if has_header(grids[title])), filled[0])
-    others = ", ".join(repr(title) for title in filled if title != chosen)
-    return grids[chosen], [f"Sheet {chosen!r} was read, and not {others} (see --sheet)."] * bool(
+
+
+def _read(
+    content: bytes, archive: zipfile.ZipFile, name: str, options: ReadOptions
+) -> tuple[Grid, list[str]]:
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    members, percent = sheet_members(archive), percent_styles(archive)
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    hidden = [x.name for x in book.sheets_metadata if x.visible != SheetVisibleEnum.Visible]
+    titles = sorted(book.sheet_names, key=hidden.__contains__)
+    if options.sheet is not None and options.sheet not in titles:
+        raise InputError(f"no sheet is named {options.sheet!r}; it has {book.sheet_names}")
+    found: dict[str, tuple[Grid, SheetFacts]] = {}
+    empty = []
+    for title in titles if options.sheet is None else [options.sheet]:
+        # A hidden sheet is often an old copy, so it is read only where nothing else holds anything.
+        if found and title in hidden:
+            break
+        facts = sheet_facts(archive, members[title], percent, MOST_CELLS)
+        if not facts.rows or not (grid := _grid(book.get_sheet_by_name(title), facts, name)).rows:
+            empty.append(title)
+        elif _is_table(grid, options):
+            found = {title: (grid, facts)}
+            break
+        else:
+            found[title] = grid, facts
+    if not found:
+        raise InputError("the workbook holds no table")
+    chosen, (grid, facts) = next(iter(found.items()))
+    others = [
+        f"{x!r}{' (hidden)' * (x in hidden)}"
+        for x in titles
+        if options.sheet is None and x not in (chosen, *empty)
+    ]
+    notes = [f"Sheet {chosen!r} was read, and not {', '.join(others)} (see --sheet)."] * bool(
         others
     )
+    return grid, notes + ["The sheet's hidden rows were read too."] * facts.has_hidden_rows
 
 
-def _check_sheet(xml: bytes, name: str) -> None:
-    rows = columns = 0
-    for letters, digits in map(re.Match.groups, _PLACE.finditer(xml)):
-        column = sum(26**i * (letter - 64) for i, letter in enumerate(letters[::-1]))
-        rows, columns = max(rows, int(digits)), max(columns, column)
-    if rows * columns > _MOST_CELLS:
-        raise InputError(f"{name}: a sheet spans more than the limit of {_MOST_CELLS:,} cells")
-    if broken := _BROKEN.search(xml):
-        raise InputError(
-            f"{name}: cell {broken[1].decode()} holds an error, or a formula with no stored value"
-        )
+def _is_table(grid: Grid, options: ReadOptions) -> bool:
+    try:
+        return has_header(with_choices(grid, options)[0])
+    except InputError:
+        return False
 
 
-def _grid(sheet: Any, name: str) -> Grid:
-    cells = [list(map(_text, row)) for row in sheet.to_python(skip_empty_area=False)]
+def _grid(sheet: Any, facts: SheetFacts, name: str) -> Grid:
+    values = sheet.to_python(skip_empty_area=False)
+    cells = [[*map(cell_text, row), *[""] * (facts.columns - len(row))] for row in values]
+    cells += [[""] * facts.columns for _ in range(facts.rows - len(cells))]
+    for row, column in facts.percent:
+        if cells[row][column] and type(value := values[row][column]) in (int, float):
+            cells[row][column] = f"{decimal.Decimal(repr(value)).scaleb(2):f}%"
+    for (row, column), fault in facts.broken.items():
+        cells[row][column] = fault
     for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
         for row in cells[top + 1 : bottom + 1]:
             row[left : left + 1] = cells[top][left : left + 1]
     first = min((next(i for i, x in enumerate(row) if x) for row in cells if any(row)), default=0)
     rows = [tuple(row[first:]) for row in cells]
-    if (
-        rows and len(rows[0]) == 1 and any(row[0] for row in rows)
-    ):  # a text file pasted into one column
+    if rows and len(rows[0]) == 1 and any(row[0] for row in rows):  # text pasted into one column
         return split_text("\n".join(row[0] for row in rows), name)
     kept = [i for i, row in enumerate(rows) if any(row) and not row[0].startswith("# ")]
-    return Grid(name, [rows[i] for i in kept], [i + 1 for i in kept])
-
-
-def _text(cell: Any) -> str:
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
+    remarks = [row[0][2:] for row in rows if row and row[0].startswith("# ")]
+    return Grid(name, [rows[i] for i in kept], [i + 1 for i in kept], remarks=remarks)

@@ -1,0 +1,68 @@
+"""The parts of one file as one batch, and one member of it."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from qtomo_jax.errors import InputError, shortened
+from qtomo_jax.io.readout.calibration import Register
+from qtomo_jax.limits import check_entries
+from qtomo_jax.measurements.base import built_in
+from qtomo_jax.measurements.joined import Joined
+from qtomo_jax.model.data import Data
+
+_MOST_LISTED = 20
+
+
+def by_measurement(parts: list[Data]) -> list[Data]:
+    """Single data sets, gathered into a batch for each measurement."""
+    groups: list[list[Data]] = []
+    for part in parts:
+        same = (x for x in groups if eqx.tree_equal(x[0].measurement, part.measurement))
+        if (group := next(same, None)) is None:
+            groups.append(group := [])
+        group.append(part)
+    return [
+        x[0] if len(x) == 1 else _batch(x[0].measurement, [y.counts for y in x], x) for x in groups
+    ]
+
+
+def as_one_batch(parts: list[Data]) -> Data:
+    """Where the measurements differ, each member has counts in its own settings alone."""
+    if len(groups := by_measurement(parts)) == 1:
+        return groups[0]
+    if len({part.measurement.dims for part in parts}) > 1:
+        sizes = ", ".join(f"{(x.names or '?')[0]} has {len(x.measurement.dims)}" for x in parts)
+        raise InputError(
+            f"the parts of this run have different numbers of qubits ({sizes}), so they cannot be "
+            "one batch. Choose one with dataset=; qtomo fit reads them all"
+        )
+    joined = Joined(tuple(built_in(part.measurement) for part in parts))
+    check_entries("the counts", len(parts), *joined.shape)
+    counts, first = np.zeros((len(parts), *joined.shape)), 0
+    for table, part in zip(counts, parts, strict=True):
+        table[first : (first := first + len(part.counts))] = part.counts
+    return _batch(joined, counts, parts)
+
+
+def _batch(measurement: Any, counts: Any, parts: list[Data]) -> Data:
+    notes = dict.fromkeys(note for part in parts for note in part.notes)
+    names = [name for part in parts for name in part.names or ()]
+    return Data(measurement, np.array(counts), names=names, notes=list(notes))
+
+
+def chosen_member(found: list[tuple[Data, Register]], wanted: Any) -> tuple[Data, Register]:
+    """By its name, or failing that by its number."""
+    members = [(x, y, i) for x, y in found for i in range(math.prod(x.batch_shape))]
+    names = [x.names[i] if x.names else str(number) for number, (x, _, i) in enumerate(members)]
+    if isinstance(wanted, str) and wanted in names:
+        wanted = names.index(wanted)
+    if not str(wanted).isdecimal() or len(str(wanted)) > 9 or int(wanted) >= len(members):
+        listed = ", ".join(map(shortened, names[:_MOST_LISTED])) + ", …" * (
+            len(names) > _MOST_LISTED
+        )
+        raise InputError(f"dataset: expected one of {listed}, or its number from 0; got {wanted!r}")
+    data, register, place = members[int(wanted)]
+    return data[np.unravel_index(place, data.batch_shape)] if data.batch_shape else data, register

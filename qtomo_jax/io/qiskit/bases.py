@@ -1,0 +1,91 @@
+"""The measurement basis of a tomography experiment."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qtomo_jax.errors import InputError, shortened
+from qtomo_jax.limits import check_entries
+from qtomo_jax.measurements import Measurement, from_effects, pauli, tensor_product
+from qtomo_jax.measurements.base import built_in
+
+PAULI_LETTERS = "ZXY"
+_ASSUMED = (
+    "Saved circuits do not name their basis, so Qiskit's Pauli basis was assumed. For another, "
+    "pass the live result to qtomo.read."
+)
+
+
+def basis_of(experiment: Any, has_calibration: bool) -> tuple[Any, list[str]]:
+    """A live experiment's basis, or None for a saved Pauli basis; and notes."""
+    if experiment is None:
+        return None, [_ASSUMED]
+    if isinstance(experiment, dict):
+        return None, _check_saved(experiment)
+    # The analysis's basis may hold readout errors, which a calibration would count again.
+    options = getattr(getattr(experiment, "analysis", None), "options", None)
+    bases = [
+        getattr(options, "measurement_basis", None),
+        getattr(experiment, "_meas_circ_basis", None),
+    ]
+    found = [basis for basis in bases[:: -1 if has_calibration else 1] if basis is not None]
+    return (found[0], []) if found else (None, [_ASSUMED])
+
+
+def _check_saved(configuration: dict[str, Any]) -> list[str]:
+    waiting, notes = [configuration], []
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, dict):
+            name = str(node.get("name")) if "module" in node else ""
+            if name.endswith("MeasurementBasis") and name != "PauliMeasurementBasis":
+                raise InputError(
+                    f"this run used a {name}, whose circuits only Qiskit can load. Load the file "
+                    "with its ExperimentDecoder, and pass the result to qtomo.read"
+                )
+            if node.get("mitigator") is not None:
+                notes = ["The basis's readout mitigator was not used; see --readout."]
+        if isinstance(node, dict | list):
+            waiting += node.values() if isinstance(node, dict) else node
+    return notes
+
+
+def own_measurement(
+    basis: Any, measured: Sequence[int], kept: Sequence[int]
+) -> tuple[Measurement, int] | None:
+    """The measurement of the `kept` physical qubits, from the left, and its settings on each.
+
+    It is None if that is the Pauli basis.
+    """
+    if basis is None:
+        return None
+    size, name = basis.index_shape(measured)[0], shortened(str(basis.name))
+    if {*basis.outcome_shape(measured), *basis.matrix_shape(measured)} != {2}:
+        raise InputError(f"the basis {name} is not of qubits with two outcomes; use from_effects")
+
+    def effects(qubits: Sequence[int]) -> np.ndarray:
+        """In Qiskit's order, where the first of `qubits` is the last factor."""
+        count = len(qubits)
+        check_entries(f"the effects of the basis {name}", size**count, 8**count)
+        indices = itertools.product(range(size), repeat=count)
+        rows = [[basis.matrix(x[::-1], i, qubits) for i in range(2**count)] for x in indices]
+        return np.array(rows, complex)
+
+    try:
+        local = {qubit: effects([qubit]) for qubit in measured}
+        probe = np.ones((1, 1))
+        for qubit in measured:
+            probe = np.kron(local[qubit][-1, 0], probe)
+        is_local = np.allclose(basis.matrix([size - 1] * len(measured), 0, measured), probe)
+    except ValueError:  # it is defined only on several qubits together
+        local, is_local = {}, False
+    if not is_local:
+        if list(kept) != list(measured)[::-1]:
+            raise InputError(f"the basis {name} is correlated, so no qubits can be chosen from it")
+        return from_effects(effects(measured)), size
+    paulis = built_in(pauli(1)).dense_effects()[["XYZ".index(x) for x in PAULI_LETTERS]]
+    if all(x.shape == paulis.shape and np.allclose(x, paulis) for x in local.values()):
+        return None
+    return tensor_product(*(from_effects(local[qubit]) for qubit in kept)), size

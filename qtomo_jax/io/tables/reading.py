@@ -1,0 +1,35 @@
+"""From a grid of cells to `Data`, whatever kind of table it is."""
+
+import re
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.io.kwiat.bare_table import bare_matrix
+from qtomo_jax.io.kwiat.matrix import Configuration, read_matrix
+from qtomo_jax.io.options import ReadOptions
+from qtomo_jax.io.tables.columns import Columns
+from qtomo_jax.io.tables.counts import read_counts, read_selected
+from qtomo_jax.io.tables.expectations import read_expectations
+from qtomo_jax.io.tables.grid import Grid
+from qtomo_jax.io.tables.settings import rewrite_polarisations
+from qtomo_jax.model.data import Data, noted
+
+FORMAT = 1  # of the plans and the tables that we write
+_STAMP = re.compile(r'"?# qtomo (plan|table) format (\d+)')
+
+
+def check_format(text: str, name: str) -> None:
+    if (stamp := _STAMP.match(text)) and stamp[2] != str(FORMAT):
+        raise InputError(f"{name}: {stamp[1]} format {stamp[2]} needs a newer version of qtomo_jax")
+
+
+def read_table(grid: Grid, options: ReadOptions) -> Data:
+    if not options.columns and (matrix := bare_matrix(grid)) is not None:
+        data = read_matrix(matrix, None, Configuration.given(options))
+        return noted(data, "The table has no header, and was read in the Kwiat library's layout.")
+    options.refuse("tables", "selection", "columns", "time", "plates")
+    columns = Columns(grid, options)
+    if "expectation" in columns:
+        options.refuse("expectation values", "columns")
+        return read_expectations(columns)
+    columns.notes += rewrite_polarisations(columns, options.right)
+    return read_selected(columns, options.selection) if options.selection else read_counts(columns)

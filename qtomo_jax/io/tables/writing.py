@@ -1,0 +1,138 @@
+"""Counts as our own plain table, which needs no option to be read again."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qtomo_jax.errors import InputError
+from qtomo_jax.io.output.sheets import csv_text
+from qtomo_jax.io.tables.angles import statement
+from qtomo_jax.io.tables.reading import FORMAT
+from qtomo_jax.measurements.base import Measurement, built_in
+from qtomo_jax.measurements.detectors import Crosstalk, Readout
+from qtomo_jax.measurements.observables import Observables
+from qtomo_jax.measurements.optics import Waveplates
+from qtomo_jax.measurements.qubits import Pauli
+from qtomo_jax.model.data import Data
+from qtomo_jax.noise.base import background
+from qtomo_jax.states.convert import projector
+from qtomo_jax.states.labels import letter_kets
+
+# Kets and not R or L, whose meaning depends on an option.
+_NAMES = ("H", "V", "D", "A", "+i", "-i")
+_KETS = ("0", "1", "+", "-", "+i", "-i")
+_LARGEST_DIMENSION = 64
+
+
+def table_text(data: Data) -> str:
+    """Raises `InputError` if no table can hold this measurement."""
+    measurement, stated = data.measurement, ""
+    if isinstance(measurement, Observables):
+        header, rows = (
+            ["observable", "expectation", "error" if measurement.has_errors else "shots"],
+            _values,
+        )
+    else:
+        header, cells = _columns(data)
+        header += [
+            "counts",
+            *["time"] * _has_time(data),
+            *["background"] * (data.background is not None),
+        ]
+
+        def rows(member: Data) -> Iterator[list[Any]]:
+            return _counts(member, cells)
+
+        stated = statement(measurement.convention) if isinstance(measurement, Waveplates) else ""
+    members = (
+        [data[index] for index in np.ndindex(data.batch_shape)] if data.batch_shape else [data]
+    )
+    names = data.names or ([str(i) for i in range(len(members))] if data.batch_shape else None)
+    body = [
+        [*row, *([names[place]] if names else [])]
+        for place, member in enumerate(members)
+        for row in rows(member)
+    ]
+    # The name comes last, since a line that starts with # is a comment.
+    text = csv_text([*header, *["dataset"] * bool(names)], body)
+    return f"# qtomo table format {FORMAT}\n{stated}{text}"
+
+
+def _has_time(data: Data) -> bool:
+    return data.exposure is not None or not data.noise.has_shots
+
+
+def _number(value: float) -> int | float:
+    return int(value) if float(value).is_integer() else float(value)
+
+
+def _values(member: Data) -> Iterator[list[Any]]:
+    for setting, (up, down) in enumerate(np.asarray(member.counts).tolist()):
+        if (total := up + down) > 0:
+            last = _number(total) if member.noise.counts_events else total**-0.5
+            yield [member.measurement.setting_label(setting), (up - down) / total, last]
+
+
+def _counts(data: Data, cells: Any) -> Iterator[list[Any]]:
+    counts, noise = np.asarray(data.counts), np.asarray(background(data))
+    times = np.broadcast_to(1.0 if data.exposure is None else data.exposure, counts.shape)
+    listed = times > 0 if _has_time(data) else (counts != 0) | (noise != 0)
+    for setting, outcome in np.argwhere(listed).tolist():
+        numbers = [counts, *[times] * _has_time(data), *[noise] * (data.background is not None)]
+        yield [*cells(setting, outcome), *(_number(x[setting, outcome]) for x in numbers)]
+
+
+def _columns(data: Data) -> tuple[list[str], Any]:
+    """The titles that name an effect, and a function from (setting, outcome) to their cells."""
+    measurement = data.measurement
+    qubits, has_outcomes = len(measurement.dims), measurement.shape[1] > 1
+
+    def bits(outcome: int) -> str:
+        return f"{outcome:0{qubits}b}"
+
+    if isinstance(measurement, Waveplates):
+        degrees = [[float(f"{x:.12g}") for x in row] for row in np.degrees(measurement.angles)]
+        header = [f"{kind}{i + 1}" for i in range(qubits) for kind in "hq"] + [
+            "outcome"
+        ] * has_outcomes
+        return header, lambda setting, outcome: degrees[setting] + [bits(outcome)] * has_outcomes
+    if isinstance(getattr(measurement, "whole", measurement), Pauli) and data.noise.has_shots:
+        return ["setting", "outcome"], lambda x, outcome: [
+            measurement.setting_label(x),
+            bits(outcome),
+        ]
+    letters = _letters(measurement)
+    axes = ["".join("ZXY"[x // 2] for x in row) for row in letters[:, 0]]
+    if data.noise.has_shots and (letters // 2 == letters[:, :1] // 2).all():
+        return ["setting", "outcome"], lambda x, y: [axes[x], "".join(map(str, letters[x, y] % 2))]
+    if data.noise.has_shots:
+        raise _no_table("its settings are not products of one basis for each qubit")
+    if (letters >= _NAMES.index("+i")).any():
+        return ["projector"], lambda x, y: [f"|{' '.join(_KETS[i] for i in letters[x, y])}>"]
+    return ["projector"], lambda x, y: ["".join(_NAMES[i] for i in letters[x, y])]
+
+
+def _letters(measurement: Measurement) -> np.ndarray:
+    """For each effect and qubit, the place in `_NAMES` of the state that it projects on."""
+    if isinstance(measurement, Readout | Crosstalk):
+        raise _no_table("it has no column for readout errors or crosstalk")
+    qubits, dim = len(measurement.dims), measurement.dim
+    if set(measurement.dims) != {2} or dim > _LARGEST_DIMENSION:
+        raise _no_table(
+            f"these effects are not of up to {_LARGEST_DIMENSION.bit_length() - 1} qubits"
+        )
+    effects = np.asarray(built_in(measurement).dense_effects()).reshape(-1, dim, dim)
+    standard, found = projector(letter_kets("HVDARL", "+i")), []
+    for qubit in range(qubits):
+        parts = effects.reshape(-1, *[2**qubit, 2, dim // 2 ** (qubit + 1)] * 2)
+        overlaps = np.einsum("eaibajb,kji->ek", parts, standard).real
+        found.append(overlaps.argmax(1))
+        traces = np.trace(effects, axis1=1, axis2=2).real
+        if abs(overlaps.max(1) - 1).max() > 1e-6 or abs(traces - 1).max() > 1e-6:
+            raise _no_table("its effects are not products of H, V, D, A, R and L")
+    return np.stack(found, -1).reshape(*measurement.shape, qubits)
+
+
+def _no_table(cause: str) -> InputError:
+    return InputError(f"a plain table cannot hold these data, as {cause}")
