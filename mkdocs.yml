@@ -9,6 +9,7 @@ nav:
   - Manual:
       - conventions.md
       - inputs.md
+      - other-tools.md
       - detectors.md
       - estimators.md
       - error-bars.md

@@ -178,6 +178,7 @@ def test_one_shot_in_each_row(read):
     ]
     expected = [[8, 2], [5, 5], [7, 3]]
     assert read("basis,outcome\n" + lines(shots)).counts.tolist() == expected
+    assert read("basis,outcome\n,-\n" + lines(once(shots))).counts.tolist() == expected
     numbered = "shot,basis,outcome\n" + lines((i, *x) for i, x in enumerate(shots))
     assert read(numbered).counts.tolist() == expected
     doubtful = "basis,outcome,mV\n" + lines((*x, i % 7) for i, x in enumerate(shots))

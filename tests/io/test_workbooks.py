@@ -40,6 +40,12 @@ def test_cells_formatted_as_percentages(read, title):
     np.testing.assert_allclose(data.counts.sum(-1), 1e4)
 
 
+def test_shares_under_a_title_in_percent_are_warned_of(read):
+    data = read("observable,expectation (%),error (%)\nX,0.6,0.01\nY,0,0.01\nZ,0.7,0.01")
+    with pytest.warns(qtomo.FitWarning, match="exceeds 1%"):
+        qtomo.estimate(data, qtomo.LinearInversion())
+
+
 def test_an_error_cell_is_named_whatever_the_prefix_of_its_tags(read):
     def prefixed(text):
         return re.sub(r"<(/?)(?=\w)", r"<\1x:", text).replace("xmlns=", "xmlns:x=")

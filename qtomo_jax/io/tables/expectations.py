@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from qtomo_jax.errors import InputError, shortened
+from qtomo_jax.errors import Doubt, InputError, shortened
 from qtomo_jax.io.numbers import parse_complex
 from qtomo_jax.io.tables.columns import Columns
 from qtomo_jax.io.tables.counts import dataset_names
@@ -25,6 +25,12 @@ def read_expectations(columns: Columns) -> Data:
         )
     labels, notes = _labels(strings)
     values = columns.numbers("expectation") / np.array(factors)[places]
+    if "%" in (title := columns.titles["expectation"]) and 0 < abs(values).max() <= 0.0101:
+        notes.append(
+            Doubt(
+                f"No value under {title!r} exceeds 1%. If they are shares, take % from the title."
+            )
+        )
     totals, has_errors = _totals(columns, values, np.abs(factors)[places], notes)
     if (wrong := abs(values) > 1.25 + 5 * totals.clip(1e-9) ** -0.5 * (totals != 1)).any():
         columns.fail(int(wrong.argmax()), "an expectation value lies far beyond ±1")

@@ -70,6 +70,8 @@ def find_header(grid: Grid, needs_counts: bool = True) -> tuple[Sequence[str], R
         roles = header_roles(row)
         if is_complete(roles, needs_counts):
             return checked_header(grid, index, row, roles)
+        if index >= 0 and {"setting", "outcome"} <= set(roles):
+            raise NoHeaderError  # a row below it, such as ",1", must not pass for a header
     if chosen:
         raise NoHeaderError
     if not needs_counts and len(grid.rows[0]) == 1:

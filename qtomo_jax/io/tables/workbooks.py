@@ -92,7 +92,8 @@ def _grid(sheet: Any, facts: SheetFacts, name: str) -> Grid:
             row[left : left + 1] = cells[top][left : left + 1]
     first = min((next(i for i, x in enumerate(row) if x) for row in cells if any(row)), default=0)
     rows = [tuple(row[first:]) for row in cells]
-    if rows and len(rows[0]) == 1 and any(row[0] for row in rows):  # text pasted into one column
+    is_text = rows and len(rows[0]) == 1 and any(row[0][:1] not in "#%" for row in rows)
+    if is_text:  # pasted into one column
         return split_text("\n".join(row[0] for row in rows), name)
     kept = [i for i, row in enumerate(rows) if any(row) and not row[0].startswith("# ")]
     remarks = [row[0][2:] for row in rows if row and row[0].startswith("# ")]
