@@ -4,6 +4,7 @@ import importlib
 import io
 import itertools
 import os
+import warnings
 
 import numpy as np
 import pytest
@@ -52,5 +53,6 @@ def assert_state(data, state=STATE, atol=1e-4):
 def peer(name):
     """Another library. CI requires it; elsewhere the test is skipped without it."""
     if os.environ.get("QTOMO_REQUIRE_PEERS"):
-        return importlib.import_module(name)
+        with warnings.catch_warnings(action="ignore"):
+            return importlib.import_module(name)
     return pytest.importorskip(name)

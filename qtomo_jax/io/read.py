@@ -41,7 +41,7 @@ def read(
     angles_from: str | None = None,
     angles_towards: str | None = None,
 ) -> Data:
-    """Read counts in any format of docs/inputs.md, which is told from the content.
+    """Read counts in any format of the manual, which is told from the content.
 
     Args:
         source: A path; or a count dictionary, an array, a pandas table, Qiskit's `ExperimentData`,

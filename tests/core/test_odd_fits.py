@@ -5,7 +5,15 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from odd_fits import FAMILIES, Case, default_tolerance, odd_case, trace_distances, true_bound
+from odd_fits import (
+    FAMILIES,
+    Case,
+    Family,
+    default_tolerance,
+    odd_case,
+    trace_distances,
+    true_bound,
+)
 from references import born, pauli_counts, pauli_kets, random_state
 
 import qtomo_jax as qtomo
@@ -34,9 +42,8 @@ def swept(family, seed, size):
     )
 
 
-@pytest.mark.parametrize("family", [FAMILIES[5], FAMILIES[9]], ids=str)
-def test_a_slice_of_the_sweep(family):
-    fits, converged, _, flagged = swept(family, 0, 40)
+def test_a_slice_of_the_sweep():
+    fits, converged, _, flagged = swept(Family("nearly incomplete qutrit"), 0, 40)
     assert converged == fits
     assert flagged < 0.9 * fits
 
@@ -91,6 +98,7 @@ def test_float32_gap_includes_what_rounding_may_hide():
     assert trace_distances(fit.rho, random_state(3, 4)) < 1e-4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rank", [1, 2, "auto"])
 def test_unequal_shots_at_limited_rank(rank):
     truth = random_state(4, 4, 1 if rank == 1 else 2)

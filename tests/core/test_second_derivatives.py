@@ -73,7 +73,7 @@ def test_two_qubits_on_the_boundary(name, mode):
     check(figure, mode, 0.05, rel=3e-3)
 
 
-@pytest.mark.parametrize("mode", modes())
+@pytest.mark.parametrize("mode", modes(0))
 def test_a_batch_inside_and_on_the_boundary(mode):
     counts = pauli_counts(0, random_state(1, 2, 1), 40, (4,))
     angles = np.radians([[22.5, 45], [0, 45], [0, 0]])

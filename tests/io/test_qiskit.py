@@ -134,6 +134,7 @@ def test_parts_of_different_sizes_and_kinds(library, qtomo_command):
     )
 
 
+@pytest.mark.thorough
 def test_each_parts_calibration_adds_to_its_own_errors(library):
     parts = [library.MitigatedStateTomography(circuit(x, 1), physical_qubits=[x]) for x in (0, 1)]
     result = run(
