@@ -28,6 +28,11 @@ def unwrapped(source: Any) -> Any:
         frame = source.reset_index() if is_labelled else source
         columns = [frame.iloc[:, place].tolist() for place in range(frame.shape[1])]
         return grid_of_columns(list(map(str, frame.columns)), columns, "the table")
+    if hasattr(source, "to_frame") and source.index.inferred_type != "integer":  # a Series
+        frame = source.to_frame("counts")
+        if frame.index.nlevels <= 2 and None in frame.index.names:
+            frame = frame.rename_axis(["setting", "outcome"][: frame.index.nlevels])
+        return unwrapped(frame)
     return source
 
 

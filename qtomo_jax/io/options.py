@@ -83,10 +83,10 @@ class ReadOptions:
         """For the next reader, once these have been honoured."""
         return dataclasses.replace(self, **{name: getattr(_NONE, name) for name in names})
 
-    def command(self, name: str, **columns: str | int) -> str:
+    def command(self, name: str, **columns: Any) -> str:
         """The command line that reads a file with these options, and with these columns too."""
         words = ["qtomo", "fit", name]
-        for role, titles in ({**self.columns} | {x: [y] for x, y in columns.items()}).items():
+        for role, titles in ({**self.columns} | checked_columns(columns)).items():
             for title in titles or ["none"]:
                 words += ["--column", f"{role}={title}"]
         plain = {x: getattr(self, x) for x in ("time", "sheet", "decimal", "encoding")}

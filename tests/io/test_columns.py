@@ -217,3 +217,52 @@ def test_three_settings_of_eleven_qubits_take_no_memory(read, qtomo_command):
     run = qtomo_command("fit", "few.csv")
     assert run.code == 2 and "3 settings cannot determine the state" in run.err
     assert read(table, qubits=[1]).counts.tolist() == [[0, 9]] * 3
+
+
+@pytest.mark.parametrize(
+    ("titles", "rate", "time"),
+    [
+        ("counts/min,time (minutes)", 60, 0.5),
+        ("rate_hz,duration (msec)", 1, 30_000),
+        ("counts (s^-1),time (μs)", 1, 3e7),
+        ("rate,duration", 1, "0:00:30"),
+    ],
+)
+def test_units_of_rates_and_times(read, titles, rate, time):
+    text = f"projector,{titles},background\nH,{10 * rate},{time},{rate}"
+    data = read(text, columns={"counts": 2})
+    assert (data.counts.item(), data.background.item()) == pytest.approx((300, 30))
+
+
+def test_a_clock_in_any_order_is_not_an_exposure(read):
+    rows = [
+        (x, t, passed(x, QUBIT)) for x, t in zip("HVDARL", (50, 10, 60, 20, 40, 30), strict=True)
+    ]
+    assert_state(read(lines([["projector", "time", "counts"], *rows])), QUBIT)
+
+
+def test_a_named_data_set_column_beside_projectors(read):
+    data = read("run,angle,H,V,D,R\n1,0,1,2,3,4\n1,10,5,6,7,8", columns={"dataset": "angle"})
+    assert data.names == ("0", "10")
+
+
+def test_the_suggested_command_names_a_column_for_each_qubit(read):
+    rows = [(x[0], i // 2, x[1], i % 2, n) for x, i, n in LONG]
+    advice = "setting=Alice --column setting=Bob --column outcome=a --column outcome=b"
+    with pytest.raises(qtomo.InputError, match=advice):
+        read("Alice,a,Bob,b,counts\n" + lines(rows))
+
+
+@pytest.mark.parametrize("layout", ["pairs of letters", "signs", "ports", "integer outcomes"])
+def test_a_qubit_is_chosen_in_any_spelling(read, layout):
+    wide = lines([x, *n] for x, n in zip(LABELS, COUNTS, strict=True))
+    tables = LAYOUTS | {
+        "signs": "basis,++,+-,-+,--\n" + wide,
+        "ports": "basis,HH,HV,VH,VV\n" + wide,
+    }
+    assert_state(read(tables[layout], qubits=[1]), STATE.reshape(2, 2, 2, 2).trace(0, 0, 2))
+
+
+def test_a_series_keeps_its_labels():
+    assert_state(qtomo.read(pd.Series({x: passed(x, QUBIT) for x in "HVDARL"})), QUBIT)
+    assert_state(qtomo.read(pd.Series({(x, f"{i:02b}"): n for x, i, n in LONG})))

@@ -29,9 +29,9 @@ def qiskit_run(name, noise=0.0, shots=8000):
         model.add_readout_error([[1 - up, up], [down, 1 - down]], [qubit])
     experiment = getattr(library, name)(range(3) if "Readout" in name else circuit)
     backend = aer.AerSimulator(noise_model=model, seed_simulator=1)
-    return experiment.run(backend, shots=shots, analysis=None).block_for_results(), Statevector(
-        circuit
-    )
+    # Only the backend's own run keeps its seed.
+    run = experiment.run(backend, shots=shots, analysis=None, backend_run=True)
+    return run.block_for_results(), Statevector(circuit)
 
 
 def test_a_qiskit_run_live_and_saved_is_in_qiskits_order(tmp_path):

@@ -102,6 +102,16 @@ def test_a_calibration_is_matched_by_physical_qubit(library, name):
         qtomo.read(result, readout=run(getattr(library, name)([0, 1]), 100, analysis=None))
 
 
+def test_a_calibration_serves_the_parts_that_are_nested_beside_it(library):
+    framework = peer("qiskit_experiments.framework")
+    parts = [library.StateTomography(circuit(x, 1), physical_qubits=[x]) for x in (2, 0)]
+    both = [library.LocalReadoutError([0, 1, 2]), framework.ParallelExperiment(parts)]
+    result = run(framework.BatchExperiment(both), analysis=None)
+    for source in result, result.data():
+        found = state_of(qtomo.read(source, dataset=0))
+        assert qtomo.fidelity(found, random_unitary(2, 2)[:, 0]) == pytest.approx(1, abs=0.02)
+
+
 def test_a_basis_of_the_users_own(library):
     gates = [peer("qiskit.circuit.library").UnitaryGate(random_unitary(x, 2)) for x in (5, 6, 7, 8)]
     basis = peer("qiskit_experiments.library.tomography.basis").LocalMeasurementBasis("mine", gates)

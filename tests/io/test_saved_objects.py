@@ -317,3 +317,28 @@ for path in sys.argv[1:]:
     messages = run.stdout.splitlines()
     assert len(messages) == len(paths)
     assert all("limit" in x or "too deeply" in x for x in messages), messages
+
+
+def test_times_beside_arrays_are_exposures_and_never_counts(read):
+    times, kets = np.arange(36) % 5 + 1.0, KETS[:, None]
+    assert_state(read(saved(np.savez, kets=kets, counts=COUNTS.ravel() * times, duration=times)))
+    assert_state(read(saved(np.savez, kets=kets, rates=COUNTS.ravel(), exposure=times)))
+    assert read(saved(np.savez, kets=kets, rates=np.ones(36)), time=5).counts.sum() == 180
+    with pytest.raises(qtomo.InputError, match="no array of counts"):
+        read(saved(np.savez, labels=list("HVDR"), pairs=[9, 8, 7, 6], time=[1, 2, 3, 4]))
+    with pytest.raises(qtomo.InputError, match="outcome does not apply"):
+        read(saved(np.savez, counts=COUNTS, order=[3, 2, 1, 0]), columns={"outcome": "order"})
+
+
+def test_another_groups_arrays_are_not_taken(read):
+    content = hdf5({"a/counts": COUNTS, "a/exposure": COUNTS, "b/counts": COUNTS})
+    assert read(content, columns={"counts": "b/counts"}).exposure is None
+
+
+@pytest.mark.parametrize(
+    "other",
+    ["pauli", list("XYZ"), [list(x) for x in LABELS], np.ones((9, 2)), ["00", "01", "10", "11"]],
+    ids=str,
+)
+def test_whatever_is_saved_as_the_labels_the_counts_are_read(read, other):
+    np.testing.assert_array_equal(read(saved(np.savez, counts=COUNTS, labels=other)).counts, COUNTS)

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from files import KETS, QUBIT, assert_state, lines
+from files import KETS, QUBIT, STATE, assert_state, lines, passed
 from references import born, slope
 
 import qtomo_jax as qtomo
@@ -34,9 +34,9 @@ def ket(h, q, first_plate, port, angles_from, angles_towards):
 def table(convention, labelled=True):
     rows = []
     for h, q in ANGLES:
-        passed = ket(h, q, **convention)
-        label = max(KETS, key=lambda x: abs(np.vdot(KETS[x], passed)))
-        rows.append([label, h, q, round(1e6 * float(born(passed, QUBIT)))])
+        passing = ket(h, q, **convention)
+        label = max(KETS, key=lambda x: abs(np.vdot(KETS[x], passing)))
+        rows.append([label, h, q, round(1e6 * float(born(passing, QUBIT)))])
     return lines(row[not labelled :] for row in [["projector", "hwp", "qwp", "counts"], *rows])
 
 
@@ -95,3 +95,14 @@ def test_a_plan_keeps_its_convention(qtomo_command):
     np.testing.assert_allclose(bare.measurement.effects(), data.measurement.effects())
     with pytest.raises(qtomo.InputError, match="states port=H itself"):
         qtomo.read("counts.csv", port="V")
+
+
+def test_each_photons_letter_beside_its_own_plates(read):
+    single = [line.split(",")[:3] for line in table(CONVENTIONS[4]).splitlines()[1:]]
+    rows = [[*a, *b, passed(a[0] + b[0], STATE)] for a in single for b in single]
+    assert_state(read("Alice,HWP1 (Grad),q1,Bob,h2,q2,counts\n" + lines(rows)))
+
+
+def test_qubits_cannot_be_chosen_from_angles(read):
+    with pytest.raises(qtomo.InputError, match="not waveplate angles"):
+        read("setting,h1,q1,0,1\nZ,0,0,80,20", qubits=[0])

@@ -36,6 +36,8 @@ def beside_counts(
         notes.append(f"The {kind} are listed along the array's last axis, as MATLAB has them.")
     array = layouts[0]
     if array.ndim == core + 2:
+        if counts.shape[-2:] != array.shape[:2]:  # one outcome, whose axis was left out
+            counts = counts[..., None] if counts.shape[-1] == len(array) else counts.reshape(-1, 1)
         return build(array, dims=dims), counts, notes
     if counts.shape[-1] != len(array):
         counts = counts.reshape(-1)

@@ -1,6 +1,7 @@
 """Arrays that have names, as .npz, MATLAB, HDF5 and JSON files hold them."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -13,10 +14,11 @@ from qtomo_jax.io.arrays.effects import beside_counts
 from qtomo_jax.io.arrays.shadows import read_shadow
 from qtomo_jax.io.dictionaries import read_members
 from qtomo_jax.io.options import ReadOptions, checked_labels
-from qtomo_jax.io.tables.header import cell_role
+from qtomo_jax.io.tables.header import Titled, cell_role
 from qtomo_jax.io.tables.reading import read_table
 from qtomo_jax.io.tables.records import grid_of_array, grid_of_columns
-from qtomo_jax.model.data import Data, noted
+from qtomo_jax.io.tables.units import rate_unit
+from qtomo_jax.model.data import Data, noted, per_count
 from qtomo_jax.numerics.arrays import numeric
 
 # Beyond the words that title a table's columns.
@@ -27,11 +29,11 @@ _NAMES = {
     "recipes": "recipes",
     "wire_map": "wiremap",
     "dims": "dims",
-    "exposure": "exposure",
+    "counts": "rate rates countrates",
     "setting": "labels",
 }
 _ROLES = {word: role for role, words in _NAMES.items() for word in words.split()}
-_OF_ARRAYS = {*_NAMES, "counts", "background"}
+_OF_ARRAYS = {"effects", "kets", "dims", "counts", "time", "intensity", "background"}
 # XZ, or a list that ends in its letters, as in [0, 1, "X", "Z"].
 _SETTING_KEY = re.compile(
     r"""(?P<qubits>.*?)[/_\s,]*(?P<label>(?<![A-Za-z])(?:["']?[XYZ]["']?,? ?)+)[])]?"""
@@ -47,7 +49,7 @@ def read_named_arrays(arrays: Mapping[str, Any], options: ReadOptions, name: str
         (key,) = arrays
         if not options.columns or options.columns.get("counts") != [key]:
             return read_one_array(_plain(arrays, key), options, name)
-    found = _roles(arrays, options, name)
+    found, given = _roles(arrays, options, name), options
     values, options = (
         {x: _plain(arrays, key) for x, key in found.items()},
         options.without("columns"),
@@ -55,15 +57,23 @@ def read_named_arrays(arrays: Mapping[str, Any], options: ReadOptions, name: str
     if {"bits", "recipes"} <= set(found):
         used = {"bits", "recipes", "wire_map"}
         data = read_shadow(values["bits"], values["recipes"], options, values.get("wire_map"))
+    elif not {"counts", "outcome", "expectation"} & set(found):
+        raise InputError(_missing(arrays, given, name))
     elif _are_columns(values):
         used, columns = set(found), [np.ravel(x).tolist() for x in values.values()]
-        titles = ["time" if role == "exposure" else role for role in found]
+        titles = [
+            Titled(key, role if role not in _NAMES or cell_role(role) else None)
+            for role, key in found.items()
+        ]
         data = read_table(grid_of_columns(titles, columns, name or "the table"), options)
     elif "counts" in found:
-        used = _OF_ARRAYS - {"bits", "recipes", "wire_map"}
-        data = _counts(values, options, getattr(arrays, "is_matlab", False), name)
+        is_matlab, title = getattr(arrays, "is_matlab", False), found["counts"]
+        data, used = _counts(values, title, options, is_matlab, "setting" in given.columns)
     else:
-        raise InputError(_missing(arrays, options, name))
+        raise InputError(_missing(arrays, given, name))
+    for role in given.columns:
+        if given.columns[role] and _role(role) not in used:
+            raise InputError(f"columns: {role} does not apply to these arrays, which are no table")
     kept = {key for role, key in found.items() if role in used}
     unused = sorted(
         repr(key) for key in [*arrays, *getattr(arrays, "links", ())] if key not in kept
@@ -108,8 +118,12 @@ def _roles(arrays: Mapping[str, Any], options: ReadOptions, name: str) -> dict[s
         candidates = {x: [key for key in y if key not in keys] for x, y in candidates.items()}
         candidates[role] = keys
     found = {}
+    if len(counted := candidates.get("counts", [])) == 1:  # other groups hold other runs
+        for role in set(candidates) - set(map(_role, options.columns)):
+            own = (x for x in candidates[role] if counted[0].startswith(x[: -len(ends[x])]))
+            candidates[role] = list(own)
     for role, keys in candidates.items():
-        exact = [key for key in keys if ends[key] == role]
+        exact = [key for key in keys if ends[key] in (role, "exposure")]
         if len(keys := exact or keys) > 1:
             raise InputError(
                 f"{keys[0]!r} and {keys[1]!r} could both be the {role}. Name one, as in: "
@@ -138,26 +152,63 @@ def _are_columns(values: dict[str, Any]) -> bool:
     return True
 
 
-def _counts(values: dict[str, Any], options: ReadOptions, is_matlab: bool, name: str) -> Data:
-    counts, notes = values["counts"], []
-    if isinstance(counts, np.ndarray) and counts.dtype.names:
-        return read_one_array(counts, options, name)
-    counts = numeric("counts", counts, real=True)
-    extras = {role: values[role] for role in ("exposure", "background") if role in values}
+def _counts(
+    values: dict[str, Any], title: str, options: ReadOptions, is_matlab: bool, is_labelled: bool
+) -> tuple[Data, set[str]]:
+    """The data, and the roles that went into them. `is_labelled`: the caller named the labels."""
+    if isinstance(values["counts"], np.ndarray) and values["counts"].dtype.names:
+        return read_one_array(values["counts"], options, ""), {"counts"}
+    given, used = numeric("counts", values["counts"], real=True), set(_OF_ARRAYS)
     if kind := next((role for role in ("kets", "effects") if role in values), None):
         dims = np.ravel(values["dims"]).tolist() if "dims" in values else None
-        flat = counts.shape
-        measurement, counts, notes = beside_counts(kind, values[kind], counts, dims, is_matlab)
+        measurement, counts, notes = beside_counts(kind, values[kind], given, dims, is_matlab)
     else:
+        found = None
         if "setting" in values and options.settings is None:
-            labels = checked_labels("settings", np.ravel(values["setting"]).astype(str).tolist())
-            options = dataclasses.replace(options, settings=labels)
-        flat, (measurement, counts, notes) = counts.shape, labelled(counts, options)
+            found = _by_labels(given, values["setting"], options, is_labelled)
+        used |= {"setting"} if found else set()
+        measurement, counts, notes = found or labelled(given, options)
         options = options.without("settings")
-    for role, extra in extras.items():
-        extra = numeric(role, extra, real=True)
-        extras[role] = extra.reshape(counts.shape) if extra.shape == flat else extra
-    return select_from(Data(measurement, counts, notes=notes, **extras), options)
+
+    def extra(role: str) -> Any:
+        if role not in values:
+            return None
+        array = numeric(role, values[role], real=True)
+        array = array.reshape(counts.shape) if array.shape == given.shape else array
+        return per_count(role, array, counts.shape)
+
+    time, intensity, background = map(extra, ("time", "intensity", "background"))
+    if options.time is not None:
+        time, used = None, used - {"time"}
+    if (rate := rate_unit(title)) or options.time is not None:
+        if (seconds := options.time or time) is None:
+            raise InputError(f"{title!r} holds rates; give the counting time with --time SECONDS")
+        scale = (rate or 1) * seconds
+        counts, background = counts * scale, None if background is None else background * scale
+        notes.append(
+            f"{title!r} was read as rates, and multiplied by the counting time in seconds."
+        )
+    factors = [x for x in (time, intensity) if x is not None]
+    exposure = math.prod(factors) if factors else None
+    data = Data(measurement, counts, exposure=exposure, background=background, notes=notes)
+    return select_from(data, options.without("time")), used
+
+
+def _by_labels(counts: np.ndarray, labels: Any, options: ReadOptions, required: bool) -> Any:
+    """As `labelled` gives it; or None if an array of that name turns out to hold something else."""
+    try:
+        rows = np.atleast_1d(np.asarray(labels).astype(str))
+        words = ["".join(row) for row in rows.reshape(len(rows), -1).tolist()]
+        if max(map(len, words)) == 1 and counts.ndim > 1 and counts.shape[-1] > 2:
+            words = ["".join(words)]  # one qubit's settings, for all their products
+        named = dataclasses.replace(options, settings=checked_labels("settings", words))
+        measurement, table, notes = labelled(counts, named)
+        Data(measurement, table)
+    except ValueError as error:
+        if required:
+            raise InputError(str(error)) from None
+        return None
+    return measurement, table, notes
 
 
 def _by_setting(arrays: Mapping[str, Any], keys: list[re.Match[str]], options: ReadOptions) -> Data:

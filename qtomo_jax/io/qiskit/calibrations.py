@@ -20,7 +20,7 @@ def calibration_of(parts: list[Part], register: Register) -> tuple[np.ndarray, l
     physical = register.physical
     if physical is None or any(part.physical is None for part in parts):
         if len(parts) > 1:
-            raise InputError(
+            raise UncalibratedError(
                 "there are several calibrations, and nothing says which qubits each is of. Pass "
                 "the live results, or save them whole with Qiskit's ExperimentEncoder"
             )

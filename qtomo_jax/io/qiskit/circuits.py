@@ -38,8 +38,9 @@ def read_run(run: Run, options: ReadOptions, has_readout: bool) -> list[tuple[Da
     ]
     found = []
     for part in states:
-        siblings = [x for x in calibrations if x.path[:-1] == part.path[:-1] and not has_readout]
-        data, register = _read_part(part, siblings, options, has_readout)
+        beside = [x for x in calibrations if x.path[:-1] == part.path[:-1]]
+        usable = beside or [x for x in calibrations if not x.is_mitigated]
+        data, register = _read_part(part, [] if has_readout else usable, options, has_readout)
         data = replace(data, names=(part.name,)) if len(states) > 1 else data
         found.append((noted(data, *skipped), register))
     return found
@@ -62,10 +63,10 @@ def _read_part(
         return data, register
     try:
         calibration, notes = calibration_of(calibrations, register)
-    except UncalibratedError:
+    except UncalibratedError as error:
         if part.is_mitigated:
             raise
-        return noted(data, "The run's readout calibration is of other qubits."), register
+        return noted(data, f"The run's readout calibration was not used: {error}."), register
     data = replace(data, measurement=with_readout(data.measurement, calibration=calibration))
     return noted(data, _OWN_READOUT, *notes), register
 
@@ -90,7 +91,9 @@ def _measured_qubits(
     measured = part.measured or named
     if measured is not None and len(measured) != count:
         raise InputError('expected "m_qubits" to list a qubit for each entry of "m_idx"')
-    if measured is None and sum(widths) > count and (part.is_mitigated or chosen is None):
+    is_placed = len(part.physical or ()) == count
+    is_open = part.is_mitigated or (chosen is None and len(widths) == 1)
+    if measured is None and sum(widths) > count and is_open and not is_placed:
         raise InputError(
             f"the calibration is of {sum(widths)} qubits, and a saved list of circuits does not "
             f"say which {count} of them were measured. Give the experiment's measurement_indices "
@@ -101,7 +104,7 @@ def _measured_qubits(
             "A saved list of circuits does not say in which order the qubits were measured. If the "
             "experiment had measurement_indices, give them with --measured-qubits."
         )
-        measured = part.physical if len(part.physical or ()) == count else None
+    measured = measured or (part.physical if is_placed else None)
     order = (
         selection.qubits and f"qubits {', '.join(map(str, selection.qubits[::-1]))} from the left"
     )

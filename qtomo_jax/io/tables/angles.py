@@ -24,6 +24,7 @@ from qtomo_jax.states.labels import letter_kets
 # A plate that is a few degrees off still agrees with its label.
 _LEAST_OVERLAP = 0.9
 _OPTIONS = ", ".join(map(flag, CHOICES))
+_RADIANS = re.compile(r"(?<![a-z])rad(ians?)?\b", re.IGNORECASE)
 _STATEMENT = "waveplates"
 
 
@@ -51,7 +52,7 @@ def read_waveplates(
             f"{columns.name}: the waveplate column {missing[0]} is missing; name it with "
             f"--column {missing[0]}=TITLE, or read labels alone with --column angles=none"
         )
-    units = [1 if "rad" in columns.titles[role].lower() else np.pi / 180 for role in wanted]
+    units = [1 if _RADIANS.search(columns.titles[role]) else np.pi / 180 for role in wanted]
     angles = np.stack([columns.numbers(role) for role in wanted], axis=1) * units
     distinct, firsts, places = np.unique(angles, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(firsts)
@@ -109,6 +110,10 @@ def _fixed(columns: Columns) -> dict[str, str]:
 
 def _labels(columns: Columns, photons: int, places: np.ndarray) -> _Labels | None:
     found = {} if columns.options.columns.get("setting") == [] else dict(columns.other_labels)
+    apart = [title for title, cells in found.items() if max(map(len, cells)) == 1]
+    if len(apart) == photons > 1:  # each photon's letter beside its own plates
+        joined = list(map("".join, zip(*(found[title] for title in apart), strict=True)))
+        found = {", ".join(apart): joined} | found
     if "setting" in columns:
         found = {columns.titles["setting"]: columns.cells["setting"]}
     for title, cells in found.items():

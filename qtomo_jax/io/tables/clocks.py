@@ -24,15 +24,19 @@ def settle_clock(
     first = members == members[0]
     times, counts = columns.numbers("time")[first], columns.numbers("counts")[first]
     steps, as_exposure = np.diff(times), "--column time=NUMBER makes it the counting time"
-    if (steps < 0).any() or np.count_nonzero(steps) < _LEAST_READINGS - 1:
+    if len(np.unique(times)) < _LEAST_READINGS:
         return
-    is_clock = True if times[0] <= 0 or times[0] > _FIRST_DATE else None
+    rises = bool((steps >= 0).all())
+    # In any order, a clock's readings hardly repeat, and zero marks what was not measured.
+    if not rises and (times.min() <= 0 or len(np.unique(times)) < 0.9 * len(times)):
+        return
+    is_clock = True if times.min() <= 0 or times.min() > _FIRST_DATE else None
     if is_clock is None and measurement.dim <= _LARGEST_DIMENSION:
         rows = np.asarray(measurement.effects()).reshape(-1, measurement.dim**2)[effects[first]]
         timed, untimed = _misfit(rows, counts, times), _misfit(rows, counts, np.ones_like(times))
         if max(timed, untimed) > 25 + 3 * min(timed, untimed):
             is_clock = untimed < timed
-    if is_clock is None:
+    if is_clock is None and rises:
         is_clock = steps.max() <= 2 * steps.min()
         remedy = as_exposure if is_clock else "--column time=none ignores it"
         columns.notes.append(
@@ -43,7 +47,7 @@ def settle_clock(
             )
         )
     if is_clock:
-        columns.drop("time", f"it rises like a clock; {as_exposure}")
+        columns.drop("time", f"it reads like a clock; {as_exposure}")
 
 
 def _misfit(effects: np.ndarray, counts: np.ndarray, times: np.ndarray) -> float:

@@ -22,14 +22,12 @@ from qtomo_jax.io.tables.header import (
     is_complete,
 )
 from qtomo_jax.io.tables.layouts import BLANK_LABELS, in_rows
+from qtomo_jax.io.tables.units import in_seconds, rate_unit, time_unit
 
 T = TypeVar("T")
 
 _TEXT_ROLES = ("setting", "outcome", "dataset")
-_RATE = re.compile(r"\b([km]?)(?:hz|cps)\b|/ ?s(?:ec)?\b|per sec|(?:\b|count|_)rates?\b")
-_SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "min": 60}
-_TIME_UNIT = re.compile(rf"\b({'|'.join(_SECONDS)})\b")
-_DATE = re.compile(r"\d:\d\d|\d{4}-\d\d-\d\d")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d[ T]\d\d?:\d\d|\d:\d\d ?[AP]M")
 
 
 class Columns:
@@ -90,6 +88,8 @@ class Columns:
             return
         if self.options.time is not None:
             self.drop("time", "--time replaces it")
+        elif not self.is_single_shots and (seconds := in_seconds(self.cells["time"])):
+            self.cells["time"] = seconds
         elif self.is_single_shots or all(map(_DATE.search, self.cells["time"])):
             self.drop("time", "it is a clock")
 
@@ -160,20 +160,23 @@ class Columns:
             return np.array([1 if cell.endswith("%") else 0.01 for cell in self.cells[role]])
         if role not in ("counts", "background") and role[0] != "=":
             return 1
-        rates = [match[1] or "" for match in _RATE.finditer(title)]
-        prefix = {"k": 1e3, "m": 1e6}.get(max(rates, default=""), 1)
+        rate = rate_unit(title)
+        if rate is None and role == "background":  # it is in the counts' unit, unless it says not
+            counted = (
+                x for other, x in self.titles.items() if other == "counts" or other[0] == "="
+            )
+            rate = None if "(" in title else rate_unit(next(counted, ""))
         if self.options.time is not None:
-            return self.options.time * prefix
-        if not rates:
+            return self.options.time * (rate or 1)
+        if rate is None:
             return 1
-        if "time" not in self:
+        if "time" not in self or (unit := time_unit(self.titles["time"])) is None:
             raise InputError(
                 f"{self.name}: {self.titles[role]!r} holds rates, whose noise depends on the "
-                "counting time. Give it in seconds (time= in Python), or as a column: "
+                "counting time. Give it in seconds (time= in Python), or as a column in s or ms: "
                 f"{self.options.command(self.name)} --time SECONDS"
             )
-        unit = _TIME_UNIT.search(self.titles["time"].replace("_", " "))
-        return self.numbers("time", signed=False) * prefix * (_SECONDS[unit[1]] if unit else 1)
+        return self.numbers("time", signed=False) * rate * unit
 
     def _data_rows(self, header: Sequence[str], start: int, named: bool) -> list[int]:
         rows, kept = self._grid.rows, []

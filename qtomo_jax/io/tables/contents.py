@@ -49,21 +49,27 @@ def header_by_content(
     def name(place: int) -> str | int:
         return header[place] if header[place] and header.count(header[place]) == 1 else place + 1
 
+    def each_qubit(places: list[int]) -> list[str | int]:
+        """All of them if each holds one qubit's part, and otherwise the first."""
+        are_parts = all(len(x.lstrip("+-")) <= 1 for place in places for x in cells[place])
+        return list(map(name, places if are_parts else places[:1]))
+
     missing, guesses = [], {}
     if not {"setting", "h1"} & set(roles):
         missing.append("the settings")
-        guesses["setting"] = name(labelled[0]) if labelled else "TITLE"
+        guesses["setting"] = each_qubit(labelled) or "TITLE"
     elif "setting" not in roles and "q1" not in roles:
         missing.append("the quarter-wave plate")
         guesses["q1"] = "TITLE"
     labels = cells[roles.index("setting")] if "setting" in roles else []
     labels = labels or (cells[labelled[0]] if labelled else [""])
     has_numbers = any(x in ("counts", "expectation") or (x or " ")[0] == "=" for x in roles)
-    if PAULI.fullmatch(labels[0]) and "outcome" not in roles and not has_numbers:
+    is_wide = has_numbers and "counts" not in roles
+    if PAULI.fullmatch(labels[0]) and "outcome" not in roles and not is_wide:
         outcomes = [x for x in free if cells[x] and all(map(_OUTCOME.fullmatch, cells[x]))]
         missing.append("the outcomes")
-        guesses["outcome"] = name(outcomes[0]) if outcomes else "TITLE"
-        numbers.pop(outcomes[0] if outcomes else -1, None)
+        guesses["outcome"] = each_qubit(outcomes) or "TITLE"
+        numbers = {place: x for place, x in numbers.items() if place not in outcomes}
     if needs_counts and not has_numbers:
         missing.append("the counts")
         best = max(numbers, key=lambda x: _like_counts(header[x], numbers[x]), default=None)

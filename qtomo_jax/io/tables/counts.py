@@ -96,6 +96,13 @@ def read_counts(columns: Columns) -> Data:
     return data[0] if len(table) == 1 else data
 
 
+def are_plain_bits(columns: Columns) -> bool:
+    """Whether a table has neither signs nor polarisations, and so can be cut as it is read."""
+    outcomes = {*columns.cells.get("outcome", ()), *(x for x in columns.cells if x[0] == "=")}
+    has_signs = bool(set("".join(outcomes)) & set("+-−"))
+    return not has_signs and not set(columns.cells["setting"][0].upper()) & set("HVDRL")
+
+
 def read_selected(columns: Columns, selection: Selection) -> Data:
     """Chosen qubits of a Pauli table, whose register may be of any width."""
     wide = [role for role in columns.cells if role[0] == "="]

@@ -32,7 +32,7 @@ def in_rows(grid: Grid) -> tuple[Grid, list[str]]:
     chosen = {x.role for row in grid.rows[:HEADER_ROWS] for x in row if isinstance(x, Titled)}
     steps = [_diagonals_as_letters]
     if not chosen & {"setting", "counts"}:
-        steps += [_labels_across, _settings_across]
+        steps += [_ports_as_bits, _labels_across, _settings_across]
     if "setting" not in chosen:
         steps.append(_joined_letters)
     notes = []
@@ -69,6 +69,23 @@ def _diagonals_as_letters(grid: Grid) -> tuple[Grid, list[str]]:
     return dataclasses.replace(grid, rows=rows), [f"The labels {spelling} were read as D and A."]
 
 
+def _ports_as_bits(grid: Grid) -> tuple[Grid, list[str]]:
+    """Beside Pauli settings, titles such as HV name the detectors behind the rotations."""
+    for index, (header, below) in enumerate(itertools.pairwise(grid.rows[:HEADER_ROWS])):
+        ports = [x for x in header if re.fullmatch("[HV]+", x)]
+        if ports and len(set(ports)) == 2 ** len(ports[0]) == sum(
+            map(bool, map(PROJECTOR.fullmatch, header))
+        ):
+            if not any(PAULI.fullmatch(x) and len(x) == len(ports[0]) for x in below):
+                break
+            rows, bits = list(grid.rows), str.maketrans("HV", "01")
+            rows[index] = tuple(x.translate(bits) if x in ports else x for x in header)
+            return dataclasses.replace(grid, rows=rows), [
+                "In the titles, H is bit 0 and V is bit 1."
+            ]
+    return grid, []
+
+
 def _settings_across(grid: Grid) -> tuple[Grid, list[str]]:
     """Pauli settings as column titles, with a row for each outcome."""
     for start, header in enumerate(grid.rows[:HEADER_ROWS]):
@@ -86,9 +103,7 @@ def _settings_across(grid: Grid) -> tuple[Grid, list[str]]:
             is_plain = (
                 len(others) == 1 and roles[0] is None and len(body) <= 2 ** len(header[places[0]])
             )
-            if not (
-                is_plain and all(_BITS.fullmatch("".join(x[others[0] :][:1])) for _, x in body)
-            ):
+            if not (is_plain and all(_BITS.fullmatch(_cell(x, others[0])) for _, x in body)):
                 return grid, []
         elif {"setting", "counts"} & set(roles):
             return grid, []
@@ -123,13 +138,14 @@ def _labels_first(grid: Grid) -> tuple[Grid, str]:
         order = list(range(width))
         if len(header) == width or not places[0]:
             others = [i for i in order if i not in places]
-            labels = [
-                i for i in others if all(PROJECTOR.fullmatch("".join(x[i : i + 1])) for x in body)
-            ]
-            first = (labels if len(body) > 1 else []) or [i for i in others if i < places[0]]
+            labels = [i for i in others if all(PROJECTOR.fullmatch(_cell(x, i)) for x in body)]
+            named = [i for i in others if cell_role(_cell(header, i)) == "dataset"]
+            first = (
+                (labels if len(body) > 1 else []) or named or [i for i in others if i < places[0]]
+            )
             order = first[:1] + places + [i for i in others if i not in first[:1]]
         rows = [
-            tuple("".join(row[i : i + 1]) for i in order)
+            tuple(_cell(row, i) for i in order)
             if index >= start and order != sorted(order)
             else row
             for index, row in enumerate(grid.rows)
@@ -178,6 +194,10 @@ def _labels_across(grid: Grid) -> tuple[Grid, list[str]]:
             lines.append(grid.lines[index])
     notes += ["A row's letter is the first photon's, and a column's the second's."] * crossed
     return dataclasses.replace(grid, rows=cells, lines=lines, comments=[]), notes
+
+
+def _cell(row: Sequence[str], place: int) -> str:
+    return row[place] if place < len(row) else ""
 
 
 def _filled(row: Sequence[str]) -> Sequence[str]:

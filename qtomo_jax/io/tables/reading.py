@@ -3,11 +3,12 @@
 import re
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.io.arrays.counts import select_from
 from qtomo_jax.io.kwiat.bare_table import bare_matrix
 from qtomo_jax.io.kwiat.matrix import Configuration, read_matrix
 from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.io.tables.columns import Columns
-from qtomo_jax.io.tables.counts import read_counts, read_selected
+from qtomo_jax.io.tables.counts import are_plain_bits, read_counts, read_selected
 from qtomo_jax.io.tables.expectations import read_expectations
 from qtomo_jax.io.tables.grid import Grid
 from qtomo_jax.io.tables.settings import rewrite_polarisations
@@ -32,4 +33,10 @@ def read_table(grid: Grid, options: ReadOptions) -> Data:
         options.refuse("expectation values", "columns")
         return read_expectations(columns)
     columns.notes += rewrite_polarisations(columns, options.right)
-    return read_selected(columns, options.selection) if options.selection else read_counts(columns)
+    if not options.selection:
+        return read_counts(columns)
+    if "h1" in columns or options.plates:
+        raise InputError("qubits and postselect need Pauli settings, and not waveplate angles")
+    if are_plain_bits(columns):
+        return read_selected(columns, options.selection)
+    return select_from(read_counts(columns), options.without("columns", "time"))

@@ -37,7 +37,7 @@ def table_text(data: Data) -> str:
         header, cells = _columns(data)
         header += [
             "counts",
-            *["time"] * _has_time(data),
+            *["exposure"] * _has_time(data),
             *["background"] * (data.background is not None),
         ]
 
