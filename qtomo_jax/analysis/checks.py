@@ -21,6 +21,7 @@ from qtomo_jax.uncertainty.goodness import Goodness, asymptotic, resampled
 from qtomo_jax.uncertainty.replicas import misfits, replicate
 
 _SIGNIFICANCE = 0.01
+_MOST_REFITTED_COUNTS = 6**8
 
 
 class Test(NamedTuple):
@@ -32,10 +33,12 @@ class Test(NamedTuple):
     is_own: bool
 
 
-def first_test(data: Data, fits: Estimate, estimator: Estimator) -> Test:
-    if not (
-        is_own := isinstance(estimator, MLE) and is_built_in(estimator) and estimator.prior is None
-    ):
+def first_test(data: Data, fits: Estimate, estimator: Estimator, options: Options) -> Test | None:
+    """None where it would need a large fit of its own, and no error bars were asked for."""
+    is_own = isinstance(estimator, MLE) and is_built_in(estimator) and estimator.prior is None
+    if not is_own:
+        if options.errors == "none" and data.counts.size > _MOST_REFITTED_COUNTS:
+            return None
         estimator, fits = MLE(), fit_quietly(data, MLE())
     return Test(jax.device_get(asymptotic(data, fits, estimator)), estimator, fits, is_own)
 
@@ -54,16 +57,21 @@ def fit_quality(data: Data, test: Test, bars: Bars, options: Options) -> dict[st
         chance = np.asarray(resampled(found, misfits(unlabelled(data), fits.rho), replicas).p_value)
         suspect &= found.reliable | (chance <= max(level, 1.5 / (1 + resamples)))
         changes = {"p_value": np.where(found.reliable, found.p_value, chance)}
+        # No resample fitted as badly, so the p-value is only known to lie below this.
+        changes["p_is_limit"] = ~found.reliable & (chance < 1.5 / (1 + resamples)) & (chance > 0)
         return vars(found) | changes | {"reliable": np.isfinite(chance), "suspect": suspect}
     # Where the χ² law is in doubt, only a gross misfit counts.
     gross = np.minimum(found.chi_squared, found.deviance) > 1.5 * found.degrees_of_freedom
-    return vars(found) | {"suspect": suspect & (found.reliable | (gross & (found.p_value < 1e-6)))}
+    suspect &= found.reliable | (gross & (found.p_value < 1e-6))
+    return vars(found) | {"p_is_limit": np.zeros_like(suspect), "suspect": suspect}
 
 
-def unbiased_fidelity(data: Data, target: Numeric, options: Options) -> dict[str, Any] | None:
-    """For a pure target, whose fidelity is linear."""
-    if target is None or abs(np.vdot(target, target) - 1) > 1e-6:
+def unbiased_fidelity(
+    data: Data, target: Numeric, suspect: np.ndarray, options: Options
+) -> dict[str, Any] | None:
+    """For a pure target. The bound assumes shot noise alone, so `suspect` counts get none."""
+    if options.errors == "none" or target is None or abs(np.vdot(target, target) - 1) > 1e-6:
         return None
     found = jax.device_get(linear_figures(data, target, options.confidence))
-    bound = np.where(found.determined, np.maximum(found.bound, 0), np.nan)
+    bound = np.where(found.determined & ~suspect, np.maximum(found.bound, 0), np.nan)
     return {"value": found.value, "error": found.error, "lower_bound": bound}

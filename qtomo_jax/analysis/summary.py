@@ -27,6 +27,7 @@ from qtomo_jax.uncertainty.goodness import standardised
 
 # Below the solver's own accuracy a bias means nothing.
 _LEAST_BIAS = 1e-4
+_WORST_SETTINGS = 3
 
 
 @dataclasses.dataclass(eq=False)
@@ -71,15 +72,16 @@ def summarise(
         data, estimator, jax.random.key(options.seed) if estimator.needs_key(data) else None
     )
     merit = space_for(data.measurement).merit(target)
-    counted = options.errors != "none" and not why_no_errors(data)
-    test = first_test(data, fits, estimator) if counted else None
+    test = None if why_no_errors(data) else first_test(data, fits, estimator, options)
     tested = test is not None and test.is_own and not test.found.reliable.all()
     bars = error_bars(data, fits, merit, options, tested)
     goodness = linear = None
+    by_setting: Any = None
     if test is not None:
         goodness = fit_quality(data, test, bars, options)
-        linear = unbiased_fidelity(data, target, options)
-        del goodness["residuals"], goodness["by_setting"], goodness["likelihood"]
+        linear = unbiased_fidelity(data, target, goodness["suspect"], options)
+        by_setting = goodness.pop("by_setting")
+        del goodness["residuals"], goodness["likelihood"]
     for number, index in enumerate(np.ndindex(data.batch_shape)):
         one, fit = (data[index], fits[index]) if index else (data, fits)
         summary = Summary(
@@ -96,6 +98,8 @@ def summarise(
         if options.details:
             summary.details = _details(summary, one, fit, bars, number)
         summary.warnings += [*warned, *_warnings(summary)]
+        if summary.goodness and summary.goodness["suspect"]:
+            summary.warnings.append(_misfit(summary.goodness, one, by_setting[index]))
         yield summary
 
 
@@ -155,13 +159,19 @@ def _warnings(summary: Summary) -> Iterator[str]:
             f"The bias exceeds the error bar for: {', '.join(biased)}. Repeating the experiment "
             "would give values that agree with each other better than with the truth."
         )
-    if (quality := summary.goodness) and quality["suspect"]:
-        yield (
-            f"Shot noise cannot explain these counts: the deviance is {quality['deviance']:,.0f} "
-            f"where about {max(quality['degrees_of_freedom'], 1):,} is expected. Drift, misaligned "
-            "optics or detector errors are likely, and error bars and bounds that count only shot "
-            "noise are too small."
-        )
+
+
+def _misfit(quality: dict[str, Any], data: Data, by_setting: np.ndarray) -> str:
+    worst = np.argsort(-by_setting)[:_WORST_SETTINGS]
+    listed = ", ".join(
+        f"{data.measurement.setting_label(int(x))} ({by_setting[x]:,.0f})" for x in worst
+    )
+    return (
+        f"Shot noise cannot explain these counts: the deviance is {quality['deviance']:,.0f} where "
+        f"about {max(quality['degrees_of_freedom'], 1):,} is expected. The settings that add most "
+        f"to it are {listed}. Drift, misaligned optics or detector errors are likely. No bound is "
+        "guaranteed, and error bars that count only shot noise are too small."
+    )
 
 
 def _row(columns: dict[str, Any], index: tuple[int, ...]) -> dict[str, Any]:

@@ -88,7 +88,8 @@ def overview_rows(summaries: Sequence[Summary]) -> list[list[str]]:
         if linear["value"] is None:
             rows[-1] += ["", ""] * bounded
         else:
-            rows[-1] += [_figure(linear), f"≥ {linear['lower_bound']:.4f}"]
+            bound = linear["lower_bound"]
+            rows[-1] += [_figure(linear), "withheld" if bound is None else f"≥ {bound:.4f}"]
     return rows
 
 
@@ -97,13 +98,15 @@ def remarks(summary: Summary) -> Iterator[tuple[str, str]]:
     if summary.error_method:
         yield "Errors", summary.error_method
     if (linear := summary.unbiased_fidelity) and linear["value"] is not None:
-        bound = (
-            f"at least {linear['lower_bound']:.4f} with {100 * summary.confidence:g}% confidence"
-        )
-        yield "Unbiased fidelity", f"{_figure(linear)}; guaranteed to be {bound}"
+        bound = "no bound is given, since shot noise cannot explain the counts"
+        if linear["lower_bound"] is not None:
+            level = f"{100 * summary.confidence:g}% confidence"
+            bound = f"guaranteed to be at least {linear['lower_bound']:.4f} with {level}"
+        yield "Unbiased fidelity", f"{_figure(linear)}; {bound}"
     if (quality := summary.goodness) and quality["p_value"] is not None:
         sizes = f"χ² {quality['chi_squared']:,.1f}, deviance {quality['deviance']:,.1f}"
-        chance = f"p {'=' if quality['reliable'] else '≈'} {quality['p_value']:.2g}"
+        relation = "<" if quality.get("p_is_limit") else "=" if quality["reliable"] else "≈"
+        chance = f"p {relation} {quality['p_value']:.2g}"
         if quality["degrees_of_freedom"] == 0 and quality["p_value"] == 1:
             chance = "so nothing is tested"
         freedom = f"{quality['degrees_of_freedom']:,} degrees of freedom at rank {quality['rank']}"

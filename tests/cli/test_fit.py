@@ -16,6 +16,16 @@ def test_the_example_prints_the_state_and_its_figures(qtomo_command):
     assert run.code == 0
     for expected in ("converged", "0.4659+0.0227i", "0.9648", "0.932", "0.959", "R = (1, −i)"):
         assert expected in run.out
+    printed = " ".join(run.out.split())
+    assert "p < 0.001" in printed and "The settings that add most to it are" in printed
+    assert "guaranteed to be" not in printed
+
+
+def test_a_misfit_is_reported_without_error_bars(qtomo_command):
+    Path("q.csv").write_text("projector,counts\nH,9000\nV,1000\nD,2500\nA,2500\nR,5000\nL,5000")
+    run = qtomo_command("fit", "q.csv", "--errors", "none", "--json")
+    (warning,) = json.loads(run.out)["results"][0]["warnings"]
+    assert "Shot noise cannot explain" in warning and "D (" in warning and "A (" in warning
 
 
 def test_json_gives_the_ion_trap_purities(qtomo_command, laboratory_data):
