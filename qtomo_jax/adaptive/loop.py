@@ -195,7 +195,7 @@ class Loop:
             )
         if (seen % 1).any() and seen.sum() < MOST_FREQUENCY:
             raise InputError("counts: these look like frequencies; give the counts themselves")
-        if (exposure is None) == (self._record.description["likelihood"] == "poisson"):
+        if (exposure is None) == self._record.has_exposure:
             raise InputError('exposure: give one exactly if the loop has likelihood="poisson"')
         times = non_negative("exposure", 1 if exposure is None else exposure)
         if times.shape not in ((), seen.shape):

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax.adaptive.step import Buffers, as_data
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.model.data import Data
+from qtomo_jax.noise.choice import MODELS
 
 FORMAT = 1
 KIND = "qtomo adaptive loop"
@@ -35,8 +36,12 @@ class Record:
         return tuple(self.description["dims"])
 
     @property
+    def has_exposure(self) -> bool:
+        return not MODELS[one_of("likelihood", self.description["likelihood"], MODELS)].has_shots
+
+    @property
     def buffers(self) -> Buffers:
-        exposure = self.exposure if self.description["likelihood"] == "poisson" else None
+        exposure = self.exposure if self.has_exposure else None
         return Buffers(self.kets[: len(self.counts)], self.counts, exposure)  # pyright: ignore[reportArgumentType]
 
     @property

@@ -56,7 +56,7 @@ def fit_quality(data: Data, test: Test, bars: Bars, options: Options) -> dict[st
         )
         chance = np.asarray(resampled(found, misfits(unlabelled(data), fits.rho), replicas).p_value)
         suspect &= found.reliable | (chance <= max(level, 1.5 / (1 + resamples)))
-        changes = {"p_value": np.where(found.reliable, found.p_value, chance)}
+        changes: dict[str, Any] = {"p_value": np.where(found.reliable, found.p_value, chance)}
         # No resample fitted as badly, so the p-value is only known to lie below this.
         changes["p_is_limit"] = ~found.reliable & (chance < 1.5 / (1 + resamples)) & (chance > 0)
         return vars(found) | changes | {"reliable": np.isfinite(chance), "suspect": suspect}

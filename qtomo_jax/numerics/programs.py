@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from qtomo_jax.errors import InputError
 from qtomo_jax.numerics import capacity
 from qtomo_jax.numerics.precision import full_precision
 from qtomo_jax.numerics.snapshots import snapshot
@@ -74,7 +75,13 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         leaves, structure = jax.tree.flatten((args, kwargs))
         kinds = [(x.shape, x.dtype) if isinstance(x, _ARRAYS) else (x, type(x)) for x in leaves]
         key = function, structure, tuple(kinds), jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
-        program = _recall(key)
+        try:
+            program = _recall(key)
+        except TypeError as error:
+            raise InputError(
+                f"a field of your own class cannot be part of a compiled program ({error}). Keep "
+                "arrays, numbers, tuples, lists or dictionaries in its fields"
+            ) from None
         if program is None or (program.dependencies and program.is_outdated()):
             _make_room()
             program = _new_program(function, leaves, structure)

@@ -3,7 +3,9 @@
 This is much quicker than tracing the code again, and does not run it.
 """
 
+import dis
 import enum
+import re
 import sys
 import types
 from collections.abc import Iterator
@@ -16,11 +18,17 @@ from jax.core import Tracer
 from qtomo_jax.numerics.tracing import value_key
 
 _MOST_OBJECTS = 5000
-_LIBRARIES = {"qtomo_jax", "jax", "jaxlib", "jaxtyping", "equinox", "optax", "numpyro"}
-_LIBRARIES |= {"numpy", "scipy", *sys.stdlib_module_names}
+# Code of these modules gives the same for the same arguments, but for the names in `_INDIRECT`.
+_PURE = {"qtomo_jax", "jax", "jaxlib", "jaxtyping", "equinox", "optax", "numpyro", "numpy"}
+_PURE |= {"builtins", "math", "cmath", "functools", "itertools", "operator", "collections"}
+_PURE |= {"abc", "dataclasses", "enum", "types", "typing"}
+# These may read a file, a clock or the environment.
+_IMPURE = {"scipy", "pandas", "h5py", *sys.stdlib_module_names} - _PURE
 _PLAIN = (type(None), int, float, complex, str, bytes, range, enum.Enum, np.dtype, np.generic)
 # With these, code reaches values that no walk over its variables would find.
-_INDIRECT = {"globals", "eval", "exec", "open", "load", "loadtxt", "environ", "getenv", "modules"}
+_INDIRECT = re.compile(
+    r"globals|eval|exec|open|input|__import__|read|load.*|.*from(file|txt|regex)|memmap|random"
+)
 
 
 class _OpaqueError(Exception):
@@ -52,7 +60,8 @@ def snapshot(root: Any) -> list[Any] | None:
 
 def _opened(item: Any) -> tuple[Any, list[Any]]:
     """What identifies an object, and the objects that it holds."""
-    if isinstance(item, Tracer) or (isinstance(item, np.ndarray) and item.dtype.hasobject):
+    is_odd = isinstance(item, np.ndarray) and (type(item) is not np.ndarray or item.dtype.hasobject)
+    if isinstance(item, Tracer) or is_odd or _INDIRECT.fullmatch(_name_of(item)):
         raise _OpaqueError
     if isinstance(item, np.ndarray | jax.Array):
         return value_key(item), []
@@ -69,9 +78,9 @@ def _opened(item: Any) -> tuple[Any, list[Any]]:
     if isinstance(item, staticmethod | classmethod):
         return None, [item.__func__]
     if isinstance(item, dict):
-        return None, [*item, *item.values()]
+        return None, [type(item), getattr(item, "__dict__", None), *item, *item.values()]
     if isinstance(item, tuple | list | set | frozenset):
-        return None, [type(item), *item]
+        return None, [type(item), getattr(item, "__dict__", None), *item]
     if isinstance(item, jax.stages.Wrapped | jax.numpy.ufunc):
         return item, [getattr(item, "__wrapped__", None)]
     if isinstance(item, types.BuiltinFunctionType | np.ufunc):
@@ -87,7 +96,13 @@ def _opened(item: Any) -> tuple[Any, list[Any]]:
 
 
 def _is_library(module: str | None) -> bool:
-    return (module or "").partition(".")[0] in _LIBRARIES
+    if (package := (module or "").partition(".")[0]) in _IMPURE or module == "numpy.random":
+        raise _OpaqueError
+    return package in _PURE
+
+
+def _name_of(item: Any) -> str:
+    return item.__name__ if isinstance(item, types.FunctionType | types.BuiltinFunctionType) else ""
 
 
 def _attributes(owner: Any) -> list[Any]:
@@ -109,12 +124,14 @@ def _variables(function: types.FunctionType) -> Iterator[Any]:
         return
     yield from (function.__defaults__, function.__kwdefaults__, vars(function))
     for name in _names(function.__code__):
-        if name in _INDIRECT:
+        if _INDIRECT.fullmatch(name):
             raise _OpaqueError
-        yield function.__globals__.get(name, sys.modules.get(name))
+        yield function.__globals__.get(name)
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
+    if dis.opmap["IMPORT_NAME"] in code.co_code[::2]:
+        raise _OpaqueError
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):

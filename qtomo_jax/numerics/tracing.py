@@ -6,6 +6,7 @@ does the same. So a user's function is traced at each call, and its trace stands
 """
 
 import contextlib
+import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -28,8 +29,8 @@ _keys: weakref.WeakKeyDictionary[Jaxpr, tuple[Hashable, bool]] = weakref.WeakKey
 class _Operations:
     """A trace, equal to every other that computes the same."""
 
-    def __init__(self, jaxpr: Jaxpr, result: Any, rules: Hashable) -> None:
-        self.jaxpr, self.structure = jaxpr, jax.tree.structure(result)
+    def __init__(self, jaxpr: Jaxpr, result: Any, rules: Hashable, origin: Any) -> None:
+        self.jaxpr, self.structure, self._origin = jaxpr, jax.tree.structure(result), origin
         self.key = _jaxpr_key(jaxpr)[0], self.structure, rules
         self._hash = hash(self.key)
 
@@ -38,6 +39,29 @@ class _Operations:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Operations) and self.key == other.key
+
+    def __deepcopy__(self, memo: Any) -> "_Operations":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """JAX cannot pickle a trace, so the function is pickled and traced again."""
+        return _retraced, (*self._origin, _outline(self.jaxpr))
+
+
+def _retraced(name: str, function: Any, shapes: list[Any], outline: str) -> _Operations:
+    operations = trace(name, function, *(jax.ShapeDtypeStruct(*x) for x in shapes)).operations
+    if _outline(operations.jaxpr) != outline:
+        raise InputError(f"{name}: it no longer does what it did when this result was made")
+    return operations
+
+
+def _outline(jaxpr: Jaxpr) -> str:
+    """How many arrays it closed over and which numbers it used, in a form that can be stored."""
+    literals = [
+        [np.asarray(x.val).tolist() for x in step.invars if isinstance(x, Literal)]
+        for step in jaxpr.eqns
+    ]
+    return f"{len(jaxpr.constvars)} {[x for x in literals if x]}"
 
 
 class Traced(eqx.Module):
@@ -67,7 +91,8 @@ def trace(name: str, function: Callable[..., Any], *examples: Any) -> Traced:
     # The user may go on to change a NumPy array in place.
     constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
     rules = _derivative_key(function, examples) if _jaxpr_key(closed.jaxpr)[1] else None
-    return Traced(constants, _Operations(closed.jaxpr, result, rules))
+    origin = name, function, [(x.shape, x.dtype) for x in jax.tree.leaves(examples)]
+    return Traced(constants, _Operations(closed.jaxpr, result, rules, origin))
 
 
 def trace_on_states(
@@ -77,23 +102,24 @@ def trace_on_states(
     if not callable(function):
         raise InputError(f"{name}: expected a function of ρ, such as purity; got {function!r}")
 
-    def as_array(*matrices: jax.Array) -> jax.Array:
-        result = function(*matrices)
-        try:
-            array = jnp.asarray(result) * 1.0
-        except (TypeError, ValueError):
-            raise InputError(
-                f"{name}: expected it to return a number or an array, got {type(result).__name__}"
-            ) from None
-        if scalar and (array.shape or array.dtype.kind == "c"):
-            raise InputError(
-                f"{name}: expected it to return one real number, got {array.dtype} of shape "
-                f"{array.shape}"
-            )
-        return array
-
     example = jax.ShapeDtypeStruct((dim, dim), jnp.result_type(complex))
-    return trace(name, as_array, *[example] * states)
+    return trace(name, functools.partial(_as_array, name, function, scalar), *[example] * states)
+
+
+def _as_array(name: str, function: Any, scalar: bool, *matrices: jax.Array) -> jax.Array:
+    result = function(*matrices)
+    try:
+        array = jnp.asarray(result) * 1.0
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name}: expected it to return a number or an array, got {type(result).__name__}"
+        ) from None
+    if scalar and (array.shape or array.dtype.kind == "c"):
+        raise InputError(
+            f"{name}: expected it to return one real number, got {array.dtype} of shape "
+            f"{array.shape}"
+        )
+    return array
 
 
 @contextlib.contextmanager
@@ -106,7 +132,8 @@ def explained_errors(name: str) -> Iterator[None]:
             raise
         raise InputError(
             f"{name}: JAX runs this code on placeholders for arrays, in order to compile it, and "
-            f"{advice}. Code that must use NumPy or SciPy can be wrapped in jax.pure_callback."
+            f"{advice}. Code that must use NumPy or SciPy can be wrapped in "
+            'jax.pure_callback(..., vmap_method="sequential"), but then it has no derivative.'
         ) from error
 
 

@@ -1,6 +1,7 @@
 """What a prior is."""
 
 import abc
+import functools
 import math
 
 import equinox as eqx
@@ -78,11 +79,11 @@ def density_of(prior: Prior, dim: int) -> Density:
     inherited = prior.in_dimension(dim) if isinstance(prior, BuiltInPrior) else Density(dim, dim)
     if type(prior).log_density is BuiltInPrior.log_density:
         return inherited
-    rank = inherited.rank
+    name, rank = f"{type(prior).__name__}.log_density", inherited.rank
+    weight = trace_on_states(name, functools.partial(_log_weight, prior, rank), dim, scalar=True)
+    return Density(dim, rank, users_weights=(weight,))
 
-    def log_weight(rho: Rho) -> Array:
-        own = prior.log_density(rho)
-        return own if rank == dim else own - induced_log_density(rho, rank, rank)
 
-    name = f"{type(prior).__name__}.log_density"
-    return Density(dim, rank, users_weights=(trace_on_states(name, log_weight, dim, scalar=True),))
+def _log_weight(prior: Prior, rank: int, rho: Rho) -> Array:
+    own = prior.log_density(rho)
+    return own if rank == len(rho) else own - induced_log_density(rho, rank, rank)

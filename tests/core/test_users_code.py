@@ -1,6 +1,9 @@
 """A user's functions and subclasses do what their code says, each time that they are called."""
 
 import contextlib
+import copy
+import pickle
+import types
 
 import jax
 import jax.numpy as jnp
@@ -229,3 +232,27 @@ def test_a_mistake_in_an_estimator_says_how_to_mend_it(advice):
 
     with pytest.raises(qtomo.InputError, match=f"Own.fit: .*{advice}"):
         qtomo.estimate(DATA, Own())
+
+
+def test_an_estimator_that_reads_a_file_sees_it_as_it_is_now(tmp_path):
+    estimator = own_estimator(lambda rho: np.genfromtxt(str(tmp_path / "share")))
+    for share in 0.1, 0.4:
+        (tmp_path / "share").write_text(str(share))
+        assert z_of(estimator) == pytest.approx(2 * share - 1)
+
+
+def test_a_posterior_under_a_users_prior_can_be_copied_and_pickled():
+    fit = qtomo.estimate(DATA, qtomo.BME(priors.Weighted(priors.HilbertSchmidt(), qtomo.purity)))
+    for other in copy.deepcopy(fit), pickle.loads(pickle.dumps(fit)):
+        assert other.summary(qtomo.entropy).value == fit.summary(qtomo.entropy).value
+
+
+def test_a_field_that_cannot_be_compiled_is_explained():
+    class Own(qtomo.Estimator):
+        settings: object
+
+        def fit(self, data, **options):
+            return qtomo.Estimate(jnp.eye(2) / 2)
+
+    with pytest.raises(qtomo.InputError, match="field of your own class"):
+        qtomo.estimate(DATA, Own(types.SimpleNamespace(gain=1)))

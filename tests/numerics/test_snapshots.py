@@ -1,5 +1,6 @@
 import functools
 import types
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -44,3 +45,23 @@ def test_hidden_state_gives_no_snapshot():
     generator = np.random.default_rng(0)
     assert snapshot(lambda: generator.normal()) is None
     assert snapshot(lambda: np.load("weights.npy")) is None
+
+
+def test_code_that_reads_the_outside_gives_no_snapshot():
+    def imports():
+        from math import pi
+
+        return pi
+
+    masked, read = np.ma.masked_array([1.0]), np.genfromtxt
+    for function in imports, lambda: Path("v").read_text(), lambda: read("v"), lambda: masked.sum():
+        assert snapshot(function) is None
+
+
+def test_an_attribute_of_a_dictionary_is_seen():
+    class Settings(dict):
+        pass
+
+    before = snapshot(settings := Settings())
+    settings.gain = 2
+    assert snapshot(settings) != before
