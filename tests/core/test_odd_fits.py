@@ -64,6 +64,7 @@ def unequal():
     return Case(pauli_kets(2), pauli(2), counts, None, None)
 
 
+@pytest.mark.thorough
 def test_one_setting_with_most_of_the_shots(unequal):
     fit, warning = fit_in(True, unequal)
     assert not warning

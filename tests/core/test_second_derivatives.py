@@ -37,7 +37,7 @@ def on_the_sphere(y):
     return qtomo.fidelity(qtomo.estimate(qtomo.Data(pauli(1), counts)), [0.6, 0.8j])
 
 
-@pytest.mark.parametrize("mode", modes(4))
+@pytest.mark.parametrize("mode", modes())
 def test_a_qubit_on_the_boundary(mode):
     assert jax.jit(MODES[mode](on_the_sphere))(25.0) == pytest.approx(-1.451e-4, abs=1e-7)
 
@@ -57,7 +57,7 @@ FITS = {
 @pytest.mark.parametrize(
     ("name", "mode"),
     [
-        pytest.param(name, mode, marks=[SLOWER] * (name != "mle" or "reverse over" not in mode))
+        pytest.param(name, mode, marks=SLOWER)
         for name in FITS
         for mode in ("forward over forward", "reverse over reverse")
     ],
@@ -112,7 +112,7 @@ def test_the_bound_of_the_optimal_design(mode):
     check(bound, mode, 1e-3)
 
 
-@pytest.mark.parametrize("mode", modes())
+@pytest.mark.parametrize("mode", modes(0))
 def test_the_exact_risk_of_maximum_likelihood(mode):
     angles, turn = np.random.default_rng(0).uniform(0, np.pi, (2, 3, 2))
 

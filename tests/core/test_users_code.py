@@ -118,7 +118,12 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("use", USES)
+QUICK = "bootstrap", "propagate", "weight in MLE", "own estimator"
+
+
+@pytest.mark.parametrize(
+    "use", [pytest.param(x, marks=[pytest.mark.thorough] * (x not in QUICK)) for x in USES]
+)
 def test_a_function_sees_its_variables_as_they_are_now(use):
     make, call = USES[use]
     target = UP

@@ -52,7 +52,10 @@ def whole(result):
 
 @pytest.mark.parametrize(
     ("kind", "indices", "company"),
-    list(itertools.product(["", "Mitigated"], INDICES, ["alone", "Batch", "Parallel"])),
+    [
+        pytest.param(*x, marks=[pytest.mark.thorough] * (x[:2] != ("Mitigated", "permuted")))
+        for x in itertools.product(["", "Mitigated"], INDICES, ["alone", "Batch", "Parallel"])
+    ],
 )
 def test_we_agree_with_qiskits_own_analysis(library, kind, indices, company):
     framework = peer("qiskit_experiments.framework")

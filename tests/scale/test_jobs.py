@@ -27,7 +27,12 @@ estimators = [{ method = "mle" }]
 """
 
 
-@pytest.fixture(params=["linear", pytest.param("mle", marks=pytest.mark.long)])
+@pytest.fixture(
+    params=[
+        pytest.param("linear", marks=pytest.mark.thorough),
+        pytest.param("mle", marks=pytest.mark.long),
+    ]
+)
 def job(request, tmp_path_factory, child_environment):
     folder = tmp_path_factory.mktemp("job")
     (folder / "study.toml").write_text(CONFIG.replace("mle", request.param))
