@@ -7,6 +7,7 @@ from qtomo_jax.errors import InputError, whole_number
 MAX_QUBITS = 11
 MAX_DIMENSION = 2**MAX_QUBITS
 MAX_ENTRIES = 400_000_000
+MAX_INSPECTED_ENTRIES = 2**24  # of dense effects that are built only to check their sums
 MAX_OUTCOMES = 20_000_000
 MAX_FILE_BYTES = 256 * 2**20
 MAX_OWN_FILE_BYTES = 2**32  # results and checkpoints

@@ -86,10 +86,11 @@ def fit_quietly(
 ) -> Estimate:
     """`estimate` for checked input, for callers that count the failures themselves.
 
-    Where the results can be looked at, a quick first pass runs, and the full method is compiled
-    only if that leaves some fit unfinished. Under a caller's transformation there is one program.
+    Outside `jit`, `vmap` and `grad`, L-BFGS first runs alone, and Newton's method is compiled only
+    if some fit is left unfinished. Inside them no status can be read, so both are compiled at once.
     """
     key, label = required_key(estimator, data, key), type(estimator).__name__
+    fit = None
     if not (is_staged() or data.batch_shape or has_users_code(estimator)):
         # Planning inside the program saves a small fit a tenth of its time.
         own = None if estimator is _DEFAULT else estimator
@@ -98,8 +99,6 @@ def fit_quietly(
         )
         if not np.asarray(fit.status.code):
             return fit
-    else:
-        fit = None
     plan = plan_for(estimator, data)
 
     def run(plan: Plan, data: Data, start: Any) -> Estimate:

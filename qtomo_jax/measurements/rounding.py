@@ -6,6 +6,7 @@ their counts Poisson, which gives quite another fit when the settings' totals di
 
 import numpy as np
 
+from qtomo_jax.limits import MAX_INSPECTED_ENTRIES
 from qtomo_jax.measurements.base import (
     NORMALISATION_TOLERANCE,
     BuiltInMeasurement,
@@ -19,7 +20,6 @@ from qtomo_jax.numerics.precision import full_precision
 
 # Numbers copied to three decimals miss by less than this.
 MOST_ROUNDING = 5e-3
-_MOST_DENSE_ENTRIES = 2**24
 
 
 def identity_error(sums: Numeric) -> Numeric:
@@ -58,7 +58,7 @@ def without_rounding(measurement: BuiltInMeasurement) -> BuiltInMeasurement:
     entries = np.prod(measurement.shape) * measurement.dim**2
     if is_traced(probed) or not NORMALISATION_TOLERANCE <= probed < 4 * MOST_ROUNDING:
         return measurement
-    if entries > _MOST_DENSE_ENTRIES or is_traced(effects := measurement.dense_effects()):
+    if entries > MAX_INSPECTED_ENTRIES or is_traced(effects := measurement.dense_effects()):
         return measurement
     error = identity_error(np.asarray(effects).sum(1))
     return Normalised(measurement, np.asarray(error)) if error < MOST_ROUNDING else measurement

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qtomo_jax.errors import Doubt, InputError, one_of
+from qtomo_jax.limits import MAX_INSPECTED_ENTRIES
 from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, built_in
 from qtomo_jax.measurements.rounding import without_rounding
 from qtomo_jax.noise.base import NAMES, NoiseModel, Tables
@@ -15,7 +16,6 @@ from qtomo_jax.numerics.arrays import Numeric, is_traced
 MODELS: dict[str, NoiseModel] = {x.name: x for x in (Multinomial(), Poisson(), Gaussian())}
 # A total contradicts the rate if it is off by this many deviations, and by this share besides.
 _DEVIATIONS, _SHARE = 6, 0.02
-_MOST_DENSE_ENTRIES = 2**24
 
 
 def choose(
@@ -93,7 +93,7 @@ def _spectra_of_sums(measurement: BuiltInMeasurement) -> tuple[np.ndarray, np.nd
     settings, outcomes = measurement.shape
     if measurement.is_normalised() is True:
         return np.ones(settings), np.ones(settings)
-    if settings * outcomes * measurement.dim**2 > _MOST_DENSE_ENTRIES:
+    if settings * outcomes * measurement.dim**2 > MAX_INSPECTED_ENTRIES:
         return None
     if is_traced(effects := measurement.dense_effects()):
         return None

@@ -118,7 +118,10 @@ class ScaledCounts(eqx.Module):
         return 16 * epsilon() * (self.frame.dim**0.5 + curvature)
 
     def least_curvature(self) -> Scalar:
-        """A cheap and cautious 1/`sensitivity`, for the trace distance. NaN if it is not known."""
+        """A low estimate of the loss's curvature in its flattest direction; NaN if it is unknown.
+
+        An error g in the gradient moves the state by about g over this, in trace distance.
+        """
         signal = self.frame.uniform * self.signal_share()
         noise = 0 if self.offset is None else self.offset
         weights = self.exposure * self.signal_share() ** 2 / or_one(signal + noise)

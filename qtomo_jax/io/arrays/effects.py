@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.limits import MAX_INSPECTED_ENTRIES
 from qtomo_jax.measurements import Measurement, from_effects, from_kets
 from qtomo_jax.measurements.rounding import MOST_ROUNDING, identity_error
 from qtomo_jax.numerics.arrays import numeric
 from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.states.convert import projector
-
-_MOST_DENSE_ENTRIES = 2**24
 
 
 def beside_counts(
@@ -64,7 +63,7 @@ def _suits(array: np.ndarray, counts: np.ndarray, core: int) -> bool:
 
 def _setting_size(array: np.ndarray, core: int) -> int:
     """How many neighbours make a whole setting, each of which may have its own number of shots."""
-    if len(array) * array.shape[-1] ** 2 > _MOST_DENSE_ENTRIES:
+    if len(array) * array.shape[-1] ** 2 > MAX_INSPECTED_ENTRIES:
         return 1
     effects = array if core == 2 else projector(array)
     traces = np.cumsum(np.trace(effects, axis1=1, axis2=2).real)

@@ -52,14 +52,10 @@ def _matrices(content: Any, options: ReadOptions, register: Register) -> np.ndar
         raise InputError("prepared: this names the states of a list of count dictionaries")
     if isinstance(content, Mapping) and len(content) == 1:
         (only,) = content.values()
-        is_last = getattr(content, "is_matlab", False) and only.ndim == 3
-        content = (
-            np.moveaxis(only, -1, 0)
-            if is_last
-            else only
-            if isinstance(only, np.ndarray)
-            else content
-        )
+        if getattr(content, "is_matlab", False) and only.ndim == 3:
+            content = np.moveaxis(only, -1, 0)  # MATLAB lists matrices along the last axis
+        elif isinstance(only, np.ndarray):
+            content = only
     if isinstance(content, Grid):
         mark = options.decimal or ("," if content.delimiter == ";" else ".")
         cells = [[parse_number(cell, mark) for cell in row] for row in content.rows]

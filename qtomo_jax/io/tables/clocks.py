@@ -17,7 +17,11 @@ _FIRST_DATE = 1e8  # in seconds since 1970
 def settle_clock(
     columns: Columns, measurement: Measurement, members: np.ndarray, effects: np.ndarray
 ) -> None:
-    """Drop the column if it is a clock. `effects` has each row's place among all the outcomes."""
+    """Drop the column of times if it says when each row was taken, and not for how long.
+
+    The counts are fitted with the times as exposures and without, and a much better fit decides.
+    For each row, `members` numbers its data set and `effects` its effect in the measurement.
+    """
     title = columns.titles["time"]
     if isinstance(title, Titled) or _OF_EXPOSURES.search(title.lower()):
         return

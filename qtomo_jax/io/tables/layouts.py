@@ -70,12 +70,11 @@ def _diagonals_as_letters(grid: Grid) -> tuple[Grid, list[str]]:
 
 
 def _ports_as_bits(grid: Grid) -> tuple[Grid, list[str]]:
-    """Beside Pauli settings, titles such as HV name the detectors behind the rotations."""
+    """If the rows are Pauli settings, the titles HH, HV, VH, VV are the outcomes 00 to 11."""
     for index, (header, below) in enumerate(itertools.pairwise(grid.rows[:HEADER_ROWS])):
         ports = [x for x in header if re.fullmatch("[HV]+", x)]
-        if ports and len(set(ports)) == 2 ** len(ports[0]) == sum(
-            map(bool, map(PROJECTOR.fullmatch, header))
-        ):
+        projectors = list(filter(PROJECTOR.fullmatch, header))
+        if ports and len(set(ports)) == 2 ** len(ports[0]) == len(projectors):
             if not any(PAULI.fullmatch(x) and len(x) == len(ports[0]) for x in below):
                 break
             rows, bits = list(grid.rows), str.maketrans("HV", "01")
