@@ -16,11 +16,11 @@ from qtomo_jax.estimators.plan import is_built_in
 from qtomo_jax.model.data import Data, unlabelled
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.spaces.merit import is_pure
 from qtomo_jax.uncertainty.bounds import linear_figures
-from qtomo_jax.uncertainty.goodness import Goodness, asymptotic, resampled
+from qtomo_jax.uncertainty.goodness import SIGNIFICANCE, Goodness, asymptotic, is_suspect, resampled
 from qtomo_jax.uncertainty.replicas import misfits, replicate
 
-_SIGNIFICANCE = 0.01
 _MOST_REFITTED_COUNTS = 6**8
 
 
@@ -47,7 +47,7 @@ def fit_quality(data: Data, test: Test, bars: Bars, options: Options) -> dict[st
     """Goodness of fit, resampled where need be, and whether it speaks against shot noise."""
     found, estimator, fits, _ = test
     replicas = bars.replicas if test.is_own else None
-    level = _SIGNIFICANCE / math.prod(data.batch_shape)
+    level = SIGNIFICANCE / math.prod(data.batch_shape)
     suspect, resamples = found.p_value < level, affordable_resamples(data, options)
     if resamples is not None and not found.reliable.all():
         key = jax.random.key(options.seed + 1)
@@ -60,9 +60,7 @@ def fit_quality(data: Data, test: Test, bars: Bars, options: Options) -> dict[st
         # No resample fitted as badly, so the p-value is only known to lie below this.
         changes["p_is_limit"] = ~found.reliable & (chance < 1.5 / (1 + resamples)) & (chance > 0)
         return vars(found) | changes | {"reliable": np.isfinite(chance), "suspect": suspect}
-    # Where the χ² law is in doubt, only a gross misfit counts.
-    gross = np.minimum(found.chi_squared, found.deviance) > 1.5 * found.degrees_of_freedom
-    suspect &= found.reliable | (gross & (found.p_value < 1e-6))
+    suspect = is_suspect(found, level)
     return vars(found) | {"p_is_limit": np.zeros_like(suspect), "suspect": suspect}
 
 
@@ -70,7 +68,7 @@ def unbiased_fidelity(
     data: Data, target: Numeric, suspect: np.ndarray, options: Options
 ) -> dict[str, Any] | None:
     """For a pure target. The bound assumes shot noise alone, so `suspect` counts get none."""
-    if options.errors == "none" or target is None or abs(np.vdot(target, target) - 1) > 1e-6:
+    if options.errors == "none" or not is_pure(target):
         return None
     found = jax.device_get(linear_figures(data, target, options.confidence))
     bound = np.where(found.determined & ~suspect, np.maximum(found.bound, 0), np.nan)

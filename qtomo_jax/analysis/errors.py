@@ -27,6 +27,8 @@ from qtomo_jax.uncertainty.replicas import DEFAULT_RESAMPLES, Replicas, evaluate
 # Counts × resamples that take about ten seconds on a CPU.
 _RESAMPLING_BUDGET = 3e6
 _FEWEST_RESAMPLES = 100
+_FEWEST_FOR_BIAS = 5
+POSTERIOR = "the posterior"
 
 
 @dataclasses.dataclass
@@ -37,6 +39,8 @@ class Bars:
     method: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     replicas: Replicas | None = None
+    resamples: int = 0
+    interval_method: str | None = None
 
 
 def why_no_errors(data: Data) -> str | None:
@@ -51,9 +55,12 @@ def affordable_resamples(data: Data, options: Options) -> int | None:
     """How many resamples to draw, or None if enough of them would be slow."""
     if options.resamples is not None or options.errors == "bootstrap":
         return options.resamples or DEFAULT_RESAMPLES
-    size = effort(data) * math.prod(data.batch_shape)
-    count = min(int(_RESAMPLING_BUDGET / size) // 100 * 100, DEFAULT_RESAMPLES)
-    return count if count >= _FEWEST_RESAMPLES and options.errors == "auto" else None
+    count = min(_quick_resamples(data) // 100 * 100, DEFAULT_RESAMPLES)
+    return count if count >= _FEWEST_RESAMPLES and options.wants_intervals else None
+
+
+def _quick_resamples(data: Data) -> int:
+    return int(_RESAMPLING_BUDGET / (effort(data) * math.prod(data.batch_shape)))
 
 
 def error_bars(data: Data, fits: Estimate, merit: Merit, options: Options, tested: bool) -> Bars:
@@ -67,13 +74,14 @@ def error_bars(data: Data, fits: Estimate, merit: Merit, options: Options, teste
         return bars
     resamples = affordable_resamples(data, options)
     if isinstance(fits, Posterior) and options.errors == "auto" and options.resamples is None:
-        bars.method = "posterior means and deviations"
+        bars.method, bars.interval_method = "posterior means and deviations", POSTERIOR
         bars.columns = _columns(fits.summary(merit, options.confidence), "value", "interval")
     elif resamples is not None:
         _resample(bars, data, fits, merit, options, resamples, tested)
     else:
         _propagate(bars, data, merit, options)
-    _add_parameter_errors(bars, data, merit, options)
+        if options.wants_intervals:
+            _measure_bias(bars, data, fits, merit, options)
     return bars
 
 
@@ -91,6 +99,7 @@ def _resample(
     tested: bool,
 ) -> None:
     key = jax.random.key(options.seed + 1)
+    bars.resamples = resamples
     bars.replicas = replicate(key, data, fits, merit, options.estimator, resamples, tested=tested)
     found = resampling.summarise(
         bars.columns["value"], is_void(fits.status), bars.replicas, options.confidence, "basic"
@@ -107,14 +116,20 @@ def _propagate(bars: Bars, data: Data, merit: Merit, options: Options) -> None:
     ends = np.multiply.outer(bars.columns["error"], _scores(options))
     bars.columns["interval"] = bars.columns["value"][..., None] + ends
     bars.method = "first-order propagation"
-    if options.errors == "auto":
-        bars.notes.append(
-            "Resampling would be slow here, so errors were propagated, which shows no bias. "
-            "--errors bootstrap resamples anyway."
-        )
 
 
-def _add_parameter_errors(bars: Bars, data: Data, merit: Merit, options: Options) -> None:
+def _measure_bias(bars: Bars, data: Data, fits: Estimate, merit: Merit, options: Options) -> None:
+    """Propagation shows no bias, and on the boundary it may miss the scatter too."""
+    count, few = max(_quick_resamples(data), _FEWEST_FOR_BIAS), Bars(dict(bars.columns))
+    _resample(few, data, fits, merit, options, count, False)
+    propagated, resampled = bars.columns["error"], few.columns["error"]
+    bars.columns["error"] = np.where(propagated > resampled / 2, propagated, resampled)
+    bars.columns["bias"], bars.resamples = few.columns["bias"], count
+    bars.method = f"{bars.method}, with the bias of {count} resamples"
+    bars.notes += few.notes
+
+
+def add_parameter_errors(bars: Bars, data: Data, merit: Merit, options: Options) -> None:
     """Resamples and posteriors know only shot noise; the apparatus adds to it in quadrature."""
     errors = {}
     if options.angle_error is not None:
@@ -133,7 +148,9 @@ def _add_parameter_errors(bars: Bars, data: Data, merit: Merit, options: Options
     centre = columns["interval"].mean(-1, keepdims=True)
     reach = np.hypot(columns["interval"] - centre, np.multiply.outer(extra, _scores(options)))
     columns |= {"error": np.hypot(columns["error"], extra), "interval": centre + reach * [-1, 1]}
-    bars.method = f"{bars.method}, with the error of the {' and the '.join(errors)}"
+    addition = f", with the error of the {' and the '.join(errors)}"
+    bars.method = f"{bars.method}{addition}"
+    bars.interval_method = bars.interval_method and f"{bars.interval_method}{addition}"
 
 
 def _scores(options: Options) -> np.ndarray:

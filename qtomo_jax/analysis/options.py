@@ -5,7 +5,7 @@ import dataclasses
 from qtomo_jax.errors import InputError, check_confidence, one_of, whole_number
 from qtomo_jax.estimators.base import Estimator
 
-ERROR_METHODS = ("auto", "bootstrap", "propagate", "none")
+ERROR_METHODS = ("auto", "interval", "bootstrap", "propagate", "none")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,6 +17,11 @@ class Options:
     confidence: float = 0.95
     angle_error: float | None = None  # radians
     details: bool = False  # what only pictures need
+
+    @property
+    def wants_intervals(self) -> bool:
+        """Whether the intervals are to be more than those of the error bars."""
+        return self.errors in ("auto", "interval")
 
     def __post_init__(self) -> None:
         one_of("errors", self.errors, ERROR_METHODS)

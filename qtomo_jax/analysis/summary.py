@@ -8,9 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Complex
 
+from qtomo_jax.analysis.cautions import cautions, misfit
 from qtomo_jax.analysis.checks import first_test, fit_quality, unbiased_fidelity
 from qtomo_jax.analysis.details import expectations, setting_labels
-from qtomo_jax.analysis.errors import Bars, error_bars, why_no_errors
+from qtomo_jax.analysis.errors import Bars, add_parameter_errors, error_bars, why_no_errors
+from qtomo_jax.analysis.intervals import keep_physical, set_intervals
 from qtomo_jax.analysis.options import Options
 from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.bayes.posterior import Posterior
@@ -21,13 +23,8 @@ from qtomo_jax.model.data import Data, doubts, replace, unlabelled
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_rate
 from qtomo_jax.spaces.choice import space_for
-from qtomo_jax.spaces.merit import TITLES
-from qtomo_jax.states.convert import STATE_TOLERANCE, Rho
-from qtomo_jax.uncertainty.goodness import standardised
-
-# Below the solver's own accuracy a bias means nothing.
-_LEAST_BIAS = 1e-4
-_WORST_SETTINGS = 3
+from qtomo_jax.states.convert import Rho
+from qtomo_jax.uncertainty.goodness import excess_scatter, standardised
 
 
 @dataclasses.dataclass(eq=False)
@@ -57,10 +54,16 @@ class Summary:
     notes: list[str]
     details: dict[str, Any] | None = None
     warnings: list[str] = dataclasses.field(default_factory=list)
+    interval_method: str | None = None
+    target: str | None = None
 
 
 def summarise(
-    data: Data, name: str, options: Options, target: Rho | None = None
+    data: Data,
+    name: str,
+    options: Options,
+    target: Rho | None = None,
+    target_name: str | None = None,
 ) -> Iterator[Summary]:
     """Fit every data set of a file in one batch, and describe each."""
     estimator = check_estimator(options.estimator, data)
@@ -82,6 +85,13 @@ def summarise(
         linear = unbiased_fidelity(data, target, goodness["suspect"], options)
         by_setting = goodness.pop("by_setting")
         del goodness["residuals"], goodness["likelihood"]
+        goodness["excess_scatter"] = widening = excess_scatter(test.found, goodness["suspect"])
+        if options.wants_intervals:
+            set_intervals(bars, data, test, merit, widening, options)
+    if bars.method is not None:
+        add_parameter_errors(bars, data, merit, options)
+    if bars.interval_method is not None:
+        keep_physical(bars, merit)
     for number, index in enumerate(np.ndindex(data.batch_shape)):
         one, fit = (data[index], fits[index]) if index else (data, fits)
         summary = Summary(
@@ -94,12 +104,14 @@ def summarise(
             unbiased_fidelity=linear and _row(linear, index),
             goodness=goodness and _row(goodness, index),
             notes=[*data.notes, *bars.notes],
+            interval_method=bars.interval_method,
+            target=target_name,
         )
         if options.details:
             summary.details = _details(summary, one, fit, bars, number)
-        summary.warnings += [*warned, *_warnings(summary)]
+        summary.warnings += [*warned, *cautions(summary)]
         if summary.goodness and summary.goodness["suspect"]:
-            summary.warnings.append(_misfit(summary.goodness, one, by_setting[index]))
+            summary.warnings.append(misfit(summary, one, by_setting[index]))
         yield summary
 
 
@@ -141,37 +153,6 @@ def _details(
         )
         found["covariance"] = finite(np.cov(vectors[:, -3:].T, aweights=weights) / 2)
     return found
-
-
-def _warnings(summary: Summary) -> Iterator[str]:
-    if summary.eigenvalues[-1] < -STATE_TOLERANCE:
-        yield (
-            "This matrix has negative eigenvalues, so it is not a state, and some figures are "
-            "undefined. Maximum likelihood and projected inversion give states."
-        )
-    biased = [
-        TITLES[name]
-        for name, x in summary.metrics.items()
-        if abs(x.get("bias") or 0) > max(x["error"] or 0, _LEAST_BIAS)
-    ]
-    if biased:
-        yield (
-            f"The bias exceeds the error bar for: {', '.join(biased)}. Repeating the experiment "
-            "would give values that agree with each other better than with the truth."
-        )
-
-
-def _misfit(quality: dict[str, Any], data: Data, by_setting: np.ndarray) -> str:
-    worst = np.argsort(-by_setting)[:_WORST_SETTINGS]
-    listed = ", ".join(
-        f"{data.measurement.setting_label(int(x))} ({by_setting[x]:,.0f})" for x in worst
-    )
-    return (
-        f"Shot noise cannot explain these counts: the deviance is {quality['deviance']:,.0f} where "
-        f"about {max(quality['degrees_of_freedom'], 1):,} is expected. The settings that add most "
-        f"to it are {listed}. Drift, misaligned optics or detector errors are likely. No bound is "
-        "guaranteed, and error bars that count only shot noise are too small."
-    )
 
 
 def _row(columns: dict[str, Any], index: tuple[int, ...]) -> dict[str, Any]:

@@ -13,6 +13,10 @@ from qtomo_jax.cli.runtime import configure_jax
 from qtomo_jax.errors import InputError
 
 _METHODS = "mle, linear, projected, least-squares, fisher, bayes, or your own module:Class."
+_ERRORS = (
+    "auto gives intervals by test inversion if that takes under a minute, and interval always. "
+    "The others are bootstrap, propagate and none."
+)
 
 
 def fit(
@@ -28,7 +32,7 @@ def fit(
     rank: Annotated[str | None, Option(help="A limit on the state's rank, or auto.")] = None,
     tol: Annotated[float | None, Option(help="The log-likelihood gap to stop at.")] = None,
     max_steps: Annotated[int | None, Option(help="The most steps of the solver.")] = None,
-    errors: Annotated[str, Option(help="auto, bootstrap, propagate or none.")] = "auto",
+    errors: Annotated[str, Option(help=_ERRORS)] = "auto",
     resamples: Annotated[int | None, Option(help="How many the bootstrap draws.")] = None,
     confidence: Annotated[float, Option(help="The level of intervals and bounds.")] = 0.95,
     angle_error: Annotated[float | None, Option(help="Of each waveplate, in degrees.")] = None,
@@ -93,7 +97,7 @@ def fit(
                 data = with_shots(data, shots)
             if efficiency is not None:
                 data = replace(data, measurement=with_efficiency(data.measurement, efficiency))
-            results.summaries += summarise(data, name, options, state)
+            results.summaries += summarise(data, name, options, state, target)
     print(as_json_text(results) if as_json else results)
     for path, write in ((out, results.save), (plot, results.plot), (report, results.report)):
         if path is not None:

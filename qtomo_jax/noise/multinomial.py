@@ -28,6 +28,13 @@ class Multinomial(FixedTotals):
         shares = means / or_one(means.sum(-1, keepdims=True))
         return jax.random.multinomial(key, totals.round(), shares, dtype=float)
 
+    def draw_on_host(
+        self, generator: np.random.Generator, means: np.ndarray, totals: np.ndarray
+    ) -> np.ndarray:
+        sums = means.sum(-1, keepdims=True)
+        shots = np.where(totals > 0, totals.round().clip(1), 0).astype(np.int64)
+        return generator.multinomial(shots, means / np.where(sums > 0, sums, 1))
+
     def simulated_exposure(
         self, shots: Numeric, exposure: Numeric, background: Numeric, shape: tuple[int, ...]
     ) -> None:

@@ -120,6 +120,11 @@ class Poisson(NoiseModel):
         expanded = jnp.round(means + jnp.sqrt(means) * normal + (normal**2 - 1) / 6)
         return jnp.where(means > _LARGE_MEAN, expanded, exact)
 
+    def draw_on_host(
+        self, generator: np.random.Generator, means: np.ndarray, totals: np.ndarray
+    ) -> np.ndarray:
+        return generator.poisson(means)
+
     def signal_scale(self, shots: Array, exposure: Numeric, background: Array) -> Array:
         return shots * (1.0 if exposure is None else exposure)
 

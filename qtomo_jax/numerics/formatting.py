@@ -30,6 +30,32 @@ def with_error(value: float, error: float) -> str:
     return f"{value:z.{places}f} ± {error:.{places}f}"
 
 
+def percent(share: float) -> str:
+    return f"{100 * share:.10g}%"
+
+
+def to_match(value: float, ends: Sequence[float]) -> str:
+    """A value with as many decimals as give an interval's width two digits."""
+    return f"{value:z.{_places(ends)}f}"
+
+
+def interval_text(ends: Sequence[float], limits: Sequence[float]) -> str:
+    """An interval, which is one-sided where it reaches a limit of the physical range."""
+    if not np.isfinite(ends).all():
+        return "undefined"
+    low, high = (to_match(float(x), ends) for x in ends)
+    margin = 1e-3 * (ends[1] - ends[0])
+    is_open = ends[0] <= limits[0] + margin, ends[1] >= limits[1] - margin
+    if all(is_open):
+        return "not determined" if margin > 0 else low
+    return f"below {high}" if is_open[0] else f"above {low}" if is_open[1] else f"{low} to {high}"
+
+
+def _places(ends: Sequence[float]) -> int:
+    width = ends[1] - ends[0]
+    return max(0, 1 - int(np.floor(np.log10(width / 2)))) if 1e-12 < width < np.inf else 5
+
+
 def describe(title: str, value: Any, error: Any, **others: Any) -> str:
     """A figure with its error and further values; or, for arrays, each of them by name."""
     if is_traced(value, error):

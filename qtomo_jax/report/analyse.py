@@ -34,13 +34,16 @@ def analyse(
         seed: For resampling and sampling, as `qtomo fit --seed`.
         target: A state to compare with, or its name on the command line.
         right: What R means in the target's name, as in `read`.
-        error_method: "auto", "bootstrap", "propagate" or "none".
-        resamples: For the bootstrap. By default up to 1,000, as time allows.
+        error_method: "auto" gives intervals by test inversion if that takes under a minute,
+            and "interval" always. The others are "bootstrap", "propagate" and "none".
+        resamples: For the bootstrap, which gives each error and bias. By default up to
+            1,000, as time allows.
         confidence: The level of intervals and bounds.
         angle_error: Of each waveplate setting, in radians.
     """
     estimator = check_estimator(estimator, data)
     state: Any = None
+    name = target if target is None or isinstance(target, str) else "the state that was given"
     if isinstance(target, str):
         state = parse_state(target, data.measurement.dims, right, "target")
     elif target is not None:
@@ -49,4 +52,4 @@ def analyse(
     options = Options(
         estimator, whole_number("seed", seed, 0), error_method, resamples, confidence, angle, True
     )
-    return Results(list(summarise(data, "data", options, state)), dict(sources(data)))
+    return Results(list(summarise(data, "data", options, state, name)), dict(sources(data)))

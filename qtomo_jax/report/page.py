@@ -6,16 +6,17 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from qtomo_jax.analysis.summary import Summary
 from qtomo_jax.plot.style import image
-from qtomo_jax.report import wording
+from qtomo_jax.report import digest, wording
 from qtomo_jax.report.figure import MOST_PICTURED, picture
 from qtomo_jax.report.terminal import printable
+from qtomo_jax.report.text import render
 
 _CONVENTIONS = (
     "A label's first letter is the first tensor factor and the most significant bit.",
     "Bit 0 is the eigenvalue +1, which for Y is (1, +i)/√2. H = (1, 0) and V = (0, 1).",
     "Fidelity is squared, entropy is in bits, and the trace distance includes the ½.",
     "Negativity sums the negative eigenvalues across the cut after the first half.",
-    "Each ± is one standard deviation.",
+    "Each ± is one standard deviation. An interval is for the figure of the true state.",
 )
 _STYLE = """
 .qtomo { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: auto; padding: 0 1rem }
@@ -54,6 +55,9 @@ def page(
 
 def fragment(summaries: Sequence[Summary]) -> str:
     """For a notebook."""
+    if len(summaries) > digest.MOST_LISTED:
+        lines = (_tag("span", line) for line in render(summaries).splitlines())
+        return _wrapped(["<pre>", *lines, "</pre>"])
     return _wrapped(_results(summaries, int(len(summaries) == 1)))
 
 
@@ -62,7 +66,14 @@ def _wrapped(parts: Iterable[str]) -> str:
 
 
 def _results(summaries: Sequence[Summary], detailed: int) -> Iterator[str]:
+    if target := wording.comparison(summaries):
+        yield _tag("p", target)
+    if len(summaries) > digest.MOST_LISTED:
+        yield _table(digest.spread_rows(summaries))
+        yield _tag("p", digest.tally(summaries))
     if len(summaries) > 1:
+        methods = dict.fromkeys(filter(None, map(wording.error_methods, summaries)))
+        yield from (_tag("p", f"Errors: {x}") for x in methods)
         yield _table(wording.overview_rows(summaries))
     for summary in summaries[:detailed]:
         yield _tag("h2", summary.name)

@@ -85,7 +85,12 @@ class Results:
                     kind for kind in ("value", "error", "bias", "lower_bound") if kind in figure
                 ]
                 row |= {f"{name}_{kind}".removesuffix("_value"): figure[kind] for kind in kinds}
-            rows.append(row | {"p_value": (summary.goodness or {}).get("p_value")})
+            row["p_value"] = (summary.goodness or {}).get("p_value")
+            for name, figure in summary.metrics.items():
+                row |= zip(
+                    (f"{name}_low", f"{name}_high"), figure.get("interval", ()), strict=False
+                )
+            rows.append(row)
         columns = list(dict.fromkeys(name for row in rows for name in row))
         return csv_text(columns, [[row.get(name) for name in columns] for row in rows])
 

@@ -5,12 +5,12 @@ from typing import Any
 
 from qtomo_jax.analysis.summary import Summary
 from qtomo_jax.io.output.sheets import Sheet
-from qtomo_jax.report import wording
+from qtomo_jax.report import digest, wording
 from qtomo_jax.report.terminal import paragraph, printable, table
 
 
 def render(summaries: Sequence[Summary]) -> str:
-    """One data set in full, or several as a table."""
+    """One data set in full, several as a table, or many as a summary and the outliers."""
     parts = _single(summaries[0]) if len(summaries) == 1 else _several(summaries)
     parts.append("\n".join(paragraph("Note: ", note) for note in wording.notes(summaries)))
     return "\n\n".join(filter(None, parts))
@@ -31,6 +31,7 @@ def _single(summary: Summary) -> list[str]:
     return [
         f"{printable(summary.name)}: {wording.experiment(summary)}\n"
         + paragraph(f"{summary.method}: ", summary.message),
+        paragraph("", wording.comparison([summary])),
         *(map(table, wording.matrices(summary) or [[["ρ is too large to show; see --json."]]])),
         wording.eigenvalues(summary),
         table(wording.figure_rows(summary)),
@@ -40,8 +41,18 @@ def _single(summary: Summary) -> list[str]:
 
 
 def _several(summaries: Sequence[Summary]) -> list[str]:
-    heading = f"{summaries[0].method} of {len(summaries):,} data sets; --json prints each ρ."
-    if methods := dict.fromkeys(x.error_method for x in summaries if x.error_method):
-        heading += f"\nErrors: {'; '.join(methods)}"
-    warnings = (paragraph("Warning: ", text) for text in wording.named_warnings(summaries))
-    return [heading, table(wording.overview_rows(summaries)), "\n".join(warnings)]
+    is_long = len(summaries) > digest.MOST_LISTED
+    rest = "--out saves each one's figures" if is_long else "--json prints each ρ"
+    lines = [f"{summaries[0].method} of {len(summaries):,} data sets; {rest}."]
+    lines.append(paragraph("", wording.comparison(summaries)))
+    if methods := dict.fromkeys(filter(None, map(wording.error_methods, summaries))):
+        lines.append(paragraph("Errors: ", "; ".join(methods)))
+    parts, shown, common = ["\n".join(filter(None, lines))], summaries, []
+    if is_long:
+        odd = digest.outliers(summaries)
+        parts += [table(digest.spread_rows(summaries))]
+        parts += [f"{digest.tally(summaries)}\n{digest.outliers_title(len(odd))}"]
+        shown = odd[: digest.MOST_OUTLIERS]
+        common = digest.common_warnings(summaries, shown)
+    warnings = (paragraph("Warning: ", text) for text in wording.named_warnings(shown) + common)
+    return [*parts, table(wording.overview_rows(shown)) if shown else "", "\n".join(warnings)]

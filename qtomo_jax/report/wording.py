@@ -3,12 +3,20 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from qtomo_jax.analysis.intervals import INVERSION
 from qtomo_jax.analysis.summary import Summary
 from qtomo_jax.noise.choice import MODELS
-from qtomo_jax.numerics.formatting import basis_labels, format_complex, with_error
-from qtomo_jax.spaces.merit import TITLES
+from qtomo_jax.numerics.formatting import (
+    basis_labels,
+    format_complex,
+    interval_text,
+    percent,
+    to_match,
+    with_error,
+)
+from qtomo_jax.spaces.merit import TITLES, physical_range
 
-_HEADLINES = ("fidelity", "purity", "entropy", "concurrence", "negativity")
+HEADLINES = ("fidelity", "purity", "entropy", "concurrence", "negativity")
 _LARGEST_MATRIX = 8
 _MOST_EIGENVALUES = 8
 
@@ -22,6 +30,17 @@ def system(dims: Sequence[int]) -> str:
 def experiment(summary: Summary) -> str:
     counts = MODELS[summary.likelihood].describe(summary.counts, summary.rate)
     return f"{system(summary.dims)}, {counts}"
+
+
+def comparison(summaries: Sequence[Summary]) -> str:
+    targets = dict.fromkeys(x.target for x in summaries if x.target is not None)
+    return f"Target: {', '.join(targets)}" if targets else ""
+
+
+def error_methods(summary: Summary) -> str | None:
+    if summary.interval_method is None:
+        return summary.error_method
+    return f"{percent(summary.confidence)} intervals from {summary.interval_method}"
 
 
 def matrices(summary: Summary) -> list[list[list[str]]]:
@@ -67,22 +86,26 @@ def named_warnings(summaries: Sequence[Summary]) -> list[str]:
 
 def figure_rows(summary: Summary) -> list[list[str]]:
     """A header, and one row for each figure of merit."""
+    ranged = summary.interval_method is not None
     extras = [x for x in summary.metrics["purity"] if x == "bias" or x.startswith("error_from")]
-    rows = [["figure", "value", *(x.removeprefix("error_").replace("_", " ") for x in extras)]]
+    # Beside an interval, the bootstrap's bias would be mistaken for a correction still to be made.
+    extras = [x for x in extras if not (ranged and x == "bias")]
+    rows = [["figure", "value", *[f"{percent(summary.confidence)} interval"] * ranged]]
+    rows[0] += [x.removeprefix("error_").replace("_", " ") for x in extras]
     for name, figure in summary.metrics.items():
         cells = ["" if figure[x] is None else f"{figure[x]:z.4f}" for x in extras]
-        rows.append([TITLES[name], _figure(figure), *cells])
+        rows.append([TITLES[name], *_cells(summary, name), *cells])
     return rows
 
 
 def overview_rows(summaries: Sequence[Summary]) -> list[list[str]]:
     """A header, and one row for each data set."""
-    names = [name for name in _HEADLINES if any(name in x.metrics for x in summaries)]
+    names = [name for name in HEADLINES if any(name in x.metrics for x in summaries)]
     bounded = any(x.unbiased_fidelity for x in summaries)
     rows = [["data set", "status", *(TITLES[name] for name in names), "largest eigenvalue"]]
     rows[0] += ["unbiased fidelity", "guaranteed"] * bounded
     for summary in summaries:
-        figures = [_figure(summary.metrics[x]) if x in summary.metrics else "" for x in names]
+        figures = [_in_one_cell(summary, x) if x in summary.metrics else "" for x in names]
         rows.append([summary.name, summary.status, *figures, f"{summary.eigenvalues[0]:.4f}"])
         linear = summary.unbiased_fidelity or {"value": None}
         if linear["value"] is None:
@@ -95,14 +118,19 @@ def overview_rows(summaries: Sequence[Summary]) -> list[list[str]]:
 
 def remarks(summary: Summary) -> Iterator[tuple[str, str]]:
     """A heading and a sentence on the errors, the guaranteed fidelity and the fit's quality."""
-    if summary.error_method:
-        yield "Errors", summary.error_method
+    if methods := error_methods(summary):
+        if summary.interval_method == INVERSION and any(
+            map(_lies_outside, summary.metrics.values())
+        ):
+            methods += ". They allow for the fit's bias, so a value may lie outside its interval"
+        yield "Errors", methods
     if (linear := summary.unbiased_fidelity) and linear["value"] is not None:
         bound = "no bound is given, since shot noise cannot explain the counts"
         if linear["lower_bound"] is not None:
-            level = f"{100 * summary.confidence:g}% confidence"
+            level = f"{percent(summary.confidence)} confidence"
             bound = f"guaranteed to be at least {linear['lower_bound']:.4f} with {level}"
-        yield "Unbiased fidelity", f"{_figure(linear)}; {bound}"
+        alone = " from shot noise alone" * bool(summary.goodness and summary.goodness["suspect"])
+        yield "Unbiased fidelity", f"{_figure(linear)}{alone}; {bound}"
     if (quality := summary.goodness) and quality["p_value"] is not None:
         sizes = f"χ² {quality['chi_squared']:,.1f}, deviance {quality['deviance']:,.1f}"
         relation = "<" if quality.get("p_is_limit") else "=" if quality["reliable"] else "≈"
@@ -111,6 +139,28 @@ def remarks(summary: Summary) -> Iterator[tuple[str, str]]:
             chance = "so nothing is tested"
         freedom = f"{quality['degrees_of_freedom']:,} degrees of freedom at rank {quality['rank']}"
         yield "Goodness of fit", f"{sizes}, {freedom}, {chance}"
+
+
+def _cells(summary: Summary, name: str) -> list[str]:
+    """The value with its error, or the value and its interval."""
+    figure = summary.metrics[name]
+    if summary.interval_method is None:
+        return [_figure(figure)]
+    if figure["value"] is None or None in (ends := figure["interval"]):
+        return [_figure(figure | {"error": None}), "undefined"]
+    limits = physical_range(name, summary.dims)
+    shown = f"{figure['value']:z.4f}" if tuple(ends) == limits else to_match(figure["value"], ends)
+    return [shown, interval_text(ends, limits)]
+
+
+def _in_one_cell(summary: Summary, name: str) -> str:
+    value, *ends = _cells(summary, name)
+    return f"{value} ({ends[0]})" if ends and ends[0] != value else value
+
+
+def _lies_outside(figure: dict[str, Any]) -> bool:
+    value, (low, high) = figure["value"], figure["interval"]
+    return None not in (value, low, high) and abs(2 * value - low - high) > 1.01 * (high - low)
 
 
 def _figure(figure: dict[str, Any]) -> str:

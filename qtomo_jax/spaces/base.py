@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from qtomo_jax.model.estimate import Estimate
@@ -97,6 +98,14 @@ class Space(eqx.Module):
     @abc.abstractmethod
     def parameters(self, rank: Numeric) -> Numeric:
         """How many real numbers describe a point of this rank."""
+
+    @abc.abstractmethod
+    def centre(self) -> np.ndarray:
+        """The most mixed point, normalised as a result is."""
+
+    @abc.abstractmethod
+    def nearest(self, matrix: Array) -> Array:
+        """The point nearest to a Hermitian matrix, normalised as a result is."""
 
     @abc.abstractmethod
     def result(

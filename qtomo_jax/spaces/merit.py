@@ -1,7 +1,12 @@
 """The figures of merit that are reported for a state."""
 
+import math
+from collections.abc import Sequence
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from qtomo_jax import metrics
@@ -22,6 +27,12 @@ TITLES = {
     "y": "⟨Y⟩",
     "z": "⟨Z⟩",
 }
+_OF_TARGET = ("fidelity", "trace_distance")
+_LEADERS = {
+    "linear_entropy": "purity",
+    "tangle": "concurrence",
+    "entanglement_of_formation": "concurrence",
+}
 
 
 class Merit(eqx.Module):
@@ -32,7 +43,7 @@ class Merit(eqx.Module):
 
     @property
     def names(self) -> list[str]:
-        names = [] if self.target is None else ["fidelity", "trace_distance"]
+        names = [] if self.target is None else list(_OF_TARGET)
         names += ["purity", "linear_entropy", "entropy"]
         if self.dims == (2, 2):
             names += ["concurrence", "tangle", "entanglement_of_formation"]
@@ -42,16 +53,42 @@ class Merit(eqx.Module):
             else names + list("xyz") * (self.dims == (2,))
         )
 
+    def figure(self, name: str) -> "Figure":
+        return Figure(name, self.dims, self.target if name in _OF_TARGET else None)
+
+    def leader(self, name: str) -> str:
+        """The figure that this one is a monotone function of, so that they share an interval."""
+        return "purity" if (name, self.dims) == ("entropy", (2,)) else _LEADERS.get(name, name)
+
+    def is_linear(self, name: str) -> bool:
+        return name in "xyz" or (name == "fidelity" and is_pure(self.target))
+
     def __call__(self, rho: Rho) -> Float[Array, "*batch figures"]:
-        arguments = {
-            "fidelity": (self.target,),
-            "trace_distance": (self.target,),
-            "negativity": (None, self.dims),
-        }
-        figures = [
-            bloch_vector(rho)[..., "xyz".index(name)]
-            if name in "xyz"
-            else getattr(metrics, name)(rho, *arguments.get(name, ()))
-            for name in self.names
-        ]
-        return jnp.stack(figures, axis=-1)
+        return jnp.stack([self.figure(name)(rho) for name in self.names], axis=-1)
+
+
+class Figure(eqx.Module):
+    name: str = eqx.field(static=True)
+    dims: tuple[int, ...] = eqx.field(static=True)
+    target: Rho | None
+
+    def __call__(self, rho: Rho) -> Float[Array, "*batch"]:
+        if self.name in "xyz":
+            return bloch_vector(rho)[..., "xyz".index(self.name)]
+        if self.name == "negativity":
+            return metrics.negativity(rho, None, self.dims)
+        return getattr(metrics, self.name)(rho, *[self.target] * (self.name in _OF_TARGET))
+
+
+def is_pure(target: Any) -> bool:
+    return target is not None and abs(np.vdot(target, target) - 1) <= 1e-6
+
+
+def physical_range(name: str, dims: Sequence[int]) -> tuple[float, float]:
+    dim, first = math.prod(dims), math.prod(dims[: len(dims) // 2])
+    ranges = {
+        "purity": (1 / dim, 1.0),
+        "entropy": (0.0, math.log2(dim)),
+        "negativity": (0.0, (min(first, dim // first) - 1) / 2),
+    }
+    return (-1.0, 1.0) if name in "xyz" else ranges.get(name, (0.0, 1.0))

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from qtomo_jax.model.estimate import Estimate
@@ -122,6 +123,13 @@ class States(Space):
 
     def parameters(self, rank: Numeric) -> Numeric:
         return 2 * rank * self.dim - rank**2 - 1
+
+    def centre(self) -> np.ndarray:
+        return np.eye(self.dim, dtype=complex) / self.dim
+
+    def nearest(self, matrix: Array) -> Array:
+        projected = _projected(pack(matrix), self.rank, True)
+        return unpack(projected / jnp.trace(projected))
 
     def result(
         self, matrix: Array, status: Status, gap: Array, certified: Array, steps: Array

@@ -22,6 +22,7 @@ _STUDIES = {
     "accuracy": "accuracy_study",
     "bias": "bias_study",
     "coverage": "coverage_study",
+    "intervals": "intervals_study",
     "design": "design_study",
     "fairness": "fairness_study",
     "bounds": "bounds_study",

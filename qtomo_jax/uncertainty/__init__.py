@@ -3,6 +3,7 @@
 from qtomo_jax.uncertainty.bounds import Unbiased, lower_bound, unbiased, upper_bound
 from qtomo_jax.uncertainty.goodness import Goodness, goodness_of_fit
 from qtomo_jax.uncertainty.infidelity import Infidelity, gill_massar, predicted_infidelity
+from qtomo_jax.uncertainty.intervals import Interval, interval
 from qtomo_jax.uncertainty.propagation import Propagated, propagate
 from qtomo_jax.uncertainty.resampling import Bootstrap, bootstrap
 from qtomo_jax.uncertainty.tangents import linearise
@@ -11,11 +12,13 @@ __all__ = [
     "Bootstrap",
     "Goodness",
     "Infidelity",
+    "Interval",
     "Propagated",
     "Unbiased",
     "bootstrap",
     "gill_massar",
     "goodness_of_fit",
+    "interval",
     "linearise",
     "lower_bound",
     "predicted_infidelity",

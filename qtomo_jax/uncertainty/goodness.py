@@ -19,7 +19,7 @@ from qtomo_jax.model.data import Data, unlabelled
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.noise.base import background
-from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced
+from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced, namespace
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.spaces.choice import space_for
@@ -32,6 +32,8 @@ _SMALL_MEAN, _MOST_SMALL_SHARE, _LEAST_MEAN = 5, 0.2, 1
 # Deviances closer than the solver's tolerance are ties.
 _TIE = 1e-3
 _EXTREME = 0.002
+# Shared among the data sets of a batch.
+SIGNIFICANCE = 0.01
 
 
 class Goodness(eqx.Module):
@@ -108,6 +110,20 @@ def goodness_of_fit(
 def asymptotic(data: Data, fit: Estimate, estimator: Estimator) -> Goodness:
     method, status = plan_for(estimator, data).method, fit.status.code[..., None, None]
     return map_data_sets(_test, method, data, passes=5, label="Fit", rho=fit.rho, code=status)
+
+
+def is_suspect(found: Goodness, level: float) -> Bool[np.ndarray, "*batch"]:
+    """Whether χ² rejects shot noise. Where its law is in doubt, only a gross misfit does."""
+    gross = (
+        namespace(found).minimum(found.chi_squared, found.deviance) > 1.5 * found.degrees_of_freedom
+    )
+    return (found.p_value < level) & (found.reliable | (gross & (found.p_value < 1e-6)))
+
+
+def excess_scatter(found: Goodness, suspect: Numeric) -> Float[np.ndarray, "*batch"]:
+    """How many times more than shot noise the suspect counts scatter (Birge 1932); else 1."""
+    ratio = (found.deviance / found.degrees_of_freedom.clip(1)).clip(1) ** 0.5
+    return namespace(found, suspect).where(suspect, ratio, 1)
 
 
 @compiled

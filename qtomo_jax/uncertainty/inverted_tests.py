@@ -1,0 +1,177 @@
+"""Intervals for several figures of a batch of data sets, by inverting simulated tests."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float, PRNGKeyArray
+
+from qtomo_jax.estimators.estimate import fit_quietly
+from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.model.batches import effort
+from qtomo_jax.model.data import Data, replace, unlabelled
+from qtomo_jax.model.likelihood import fitted_means
+from qtomo_jax.noise.base import NoiseModel
+from qtomo_jax.numerics.arrays import Numeric, frozen, is_traced
+from qtomo_jax.numerics.batching import even_size, flatten_batch, is_staged
+from qtomo_jax.numerics.loops import array_module, on_host, scan
+from qtomo_jax.numerics.progress import progress
+from qtomo_jax.spaces.choice import space_for
+from qtomo_jax.uncertainty.end_search import REFINEMENTS, search
+from qtomo_jax.uncertainty.extremes import SIGNS, TRIALS
+from qtomo_jax.uncertainty.figures import Figures
+from qtomo_jax.uncertainty.paths import STEPS, follow, repeated
+from qtomo_jax.uncertainty.smooth_path import preferred, way_back
+
+_PATHS, _POINTS = 2, 2 * TRIALS
+_STAGE_ENTRIES = 2**22
+_AMPLE_RESAMPLES = 96
+# In the units of `cost`, a million is about a second on two cores.
+_AMPLE_COST = 1e6
+_TABLES = ("counts", "exposure", "background")
+
+
+class Ends(NamedTuple):
+    """Each interval, the figure's whole range, and states that have the values at the ends."""
+
+    interval: Float[np.ndarray, "*batch figures 2"]
+    limits: Float[np.ndarray, "*batch figures 2"]
+    states: Complex[np.ndarray, "*batch figures 2 d d"]
+
+
+def cost(data: Data, figures: int, resamples: int) -> float:
+    """The work of all the fits, in counts."""
+    fits = _PATHS * _POINTS * _copies(resamples) * (1 + REFINEMENTS) + 4 * STEPS
+    each = effort(data) + data.measurement.dim**3 / 8
+    return math.prod(data.batch_shape) * figures * fits * each
+
+
+def fewest_resamples(confidence: float) -> int:
+    """Enough for each end to see about two estimates in its tail."""
+    return math.ceil(round(4 / (1 - confidence), 6))
+
+
+def default_resamples(data: Data, figures: int, confidence: float) -> int:
+    """Up to four times what is ample if that is quick, and never fewer than the level needs."""
+    least = fewest_resamples(confidence)
+    choices = (_AMPLE_RESAMPLES * factor for factor in (4, 2, 1))
+    quick = next((x for x in choices if cost(data, figures, x) <= _AMPLE_COST), least)
+    return REFINEMENTS * TRIALS * _copies(max(quick, least))
+
+
+def invert(
+    key: PRNGKeyArray,
+    data: Data,
+    rho: Numeric,
+    figures: Figures,
+    confidence: float,
+    resamples: int,
+    widening: Numeric = 1.0,
+) -> Ends:
+    """`rho` are the maximum-likelihood states. The counts scatter `widening` times their noise."""
+    xp, batch = array_module(), data.batch_shape
+    seed, data, rho, widening = on_host((jax.random.key_data(key), unlabelled(data), rho, widening))
+    if is_staged():
+        data, rho, widening, figures = frozen((data, rho, widening, figures))
+    flat = _flattened(data, xp.broadcast_to(widening, batch))
+    rho = flatten_batch(rho, batch, 2)
+    usable = xp.isfinite(rho).all((1, 2)) & xp.isfinite(flat.counts).all((1, 2))
+    rho = xp.where(usable[:, None, None], rho, space_for(data.measurement).centre())
+    copies, count = _copies(resamples), len(figures.functions)
+    entries = count * _POINTS * copies * (math.prod(data.measurement.shape) + rho[0].size)
+    size = even_size(len(rho), max(1, _STAGE_ENTRIES // entries))
+    stages = np.arange(-(-len(rho) // size) * size).clip(max=len(rho) - 1).reshape(-1, size)
+
+    def stage(_: None, members: Numeric) -> tuple[None, Ends]:
+        def picked(table: Numeric) -> Numeric:
+            return table if table is None or table.ndim == 2 else xp.asarray(table)[members]
+
+        part = replace(flat, **{name: picked(getattr(flat, name)) for name in _TABLES})
+        stream = xp.append(seed, members[0].astype(np.uint32))
+        return None, _ends(stream, part, picked(rho), figures, confidence, copies, advance)
+
+    with progress("Intervals", len(stages) * (1 + _PATHS * (1 + REFINEMENTS))) as advance:
+        found = scan(stage, None, stages)[1]
+
+    def restored(array: Numeric) -> Numeric:
+        whole = array.reshape(-1, *array.shape[2:])[: len(rho)]
+        whole = xp.where(usable.reshape(-1, *[1] * (whole.ndim - 1)), whole, np.nan)
+        return whole.reshape(batch + whole.shape[1:])
+
+    return Ends(*map(restored, found))
+
+
+def _copies(resamples: int) -> int:
+    """How many data sets a round simulates at each of its points."""
+    return max(2, -(-resamples // (REFINEMENTS * TRIALS)))
+
+
+def _flattened(data: Data, widening: Numeric) -> Data:
+    """With one batch axis. Counts that scatter w times too much are worth 1/w² as many."""
+    tables = {}
+    for name in _TABLES:
+        table = getattr(data, name)
+        if table is not None and name != "exposure":
+            table = table / widening[..., None, None] ** 2
+        if table is not None and (name != "exposure" or table.ndim > 2):
+            table = flatten_batch(table, data.batch_shape, 2)
+        tables[name] = table
+    return replace(data, **tables)
+
+
+def _ends(
+    stream: Numeric,
+    data: Data,
+    rho: Numeric,
+    figures: Figures,
+    confidence: float,
+    copies: int,
+    advance: Callable[[int], None],
+) -> Ends:
+    xp, likeliest = array_module(), follow(data, rho, figures)
+    smooth = way_back(likeliest, figures, space_for(data.measurement))
+    advance(1)
+
+    def experiment(which: int, number: Numeric, values: Numeric) -> Numeric:
+        lines = likeliest.segments(values)
+        states = (preferred(smooth, lines, values) if which else lines).states_at(figures, values)
+        means = on_host(fitted_means(repeated(data, (1, 1)), states))
+        runs = repeated(data, (*values.shape[1:], copies))
+        seed = xp.append(stream, xp.asarray(_PATHS * number + which, np.uint32))
+        counts = _draw(data.noise, seed, means[..., None, :, :], runs.counts.sum(-1))
+        found = figures.values(on_host(fit_quietly(replace(runs, counts=counts), MLE()).rho))
+        advance(1)
+        return found
+
+    # A value is rejected only if both paths reject it.
+    ends = (search(likeliest, functools.partial(experiment, i), confidence) for i in range(_PATHS))
+    interval = SIGNS * xp.stack([SIGNS * x for x in ends]).max(0)
+    values = xp.tile(interval, TRIALS)
+    states = likeliest.segments(values).states_at(figures, values)
+    return Ends(interval, likeliest.limits, states[:, :, :2])
+
+
+def _draw(noise: NoiseModel, seed: Numeric, means: Numeric, totals: Numeric) -> Numeric:
+    """On the host even when traced, so that a key gives the same counts either way."""
+    shape, kind = (*totals.shape, means.shape[-1]), jnp.result_type(float)
+
+    def draw(model: NoiseModel, *arrays: np.ndarray) -> np.ndarray:
+        generator = np.random.default_rng(np.asarray(arrays[0]).tolist())
+        # An invalid member of a batch must not stop the others.
+        means, totals = (np.nan_to_num(np.asarray(x, float), posinf=0) for x in arrays[1:])
+        means = np.broadcast_to(means.clip(0) if model.counts_events else means, shape)
+        return model.draw_on_host(generator, means, totals.clip(0)).astype(kind)
+
+    def under(model: NoiseModel) -> Numeric:
+        if not is_traced(seed, means, totals):
+            return draw(model, seed, means, totals)
+        result = jax.ShapeDtypeStruct(shape, kind)
+        return jax.pure_callback(
+            functools.partial(draw, model), result, seed, means, totals, vmap_method="sequential"
+        )
+
+    return noise.decide(under)
