@@ -35,15 +35,15 @@ def percent(share: float) -> str:
 
 
 def to_match(value: float, ends: Sequence[float]) -> str:
-    """A value with as many decimals as give an interval's width two digits."""
-    return f"{value:z.{_places(ends)}f}"
+    """An estimate, to four decimals as its matrix is, or to as many as its interval has."""
+    return f"{value:z.{max(4, _places(ends))}f}"
 
 
 def interval_text(ends: Sequence[float], limits: Sequence[float]) -> str:
     """An interval, which is one-sided where it reaches a limit of the physical range."""
     if not np.isfinite(ends).all():
         return "undefined"
-    low, high = (to_match(float(x), ends) for x in ends)
+    low, high = (f"{float(x):z.{_places(ends)}f}" for x in ends)
     margin = 1e-3 * (ends[1] - ends[0])
     is_open = ends[0] <= limits[0] + margin, ends[1] >= limits[1] - margin
     if all(is_open):

@@ -10,10 +10,9 @@ from qtomo_jax.numerics.arrays import is_traced
 from qtomo_jax.numerics.batching import is_staged
 
 C = TypeVar("C")
-R = TypeVar("R")
 
 
-def on_host(tree: R) -> R:
+def on_host(tree: Any) -> Any:
     """In NumPy, whose small operations need no compiling. Traced arrays stay as they are."""
     return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 

@@ -148,14 +148,15 @@ def _cells(summary: Summary, name: str) -> list[str]:
         return [_figure(figure)]
     if figure["value"] is None or None in (ends := figure["interval"]):
         return [_figure(figure | {"error": None}), "undefined"]
-    limits = physical_range(name, summary.dims)
-    shown = f"{figure['value']:z.4f}" if tuple(ends) == limits else to_match(figure["value"], ends)
-    return [shown, interval_text(ends, limits)]
+    return [
+        to_match(figure["value"], ends),
+        interval_text(ends, physical_range(name, summary.dims)),
+    ]
 
 
 def _in_one_cell(summary: Summary, name: str) -> str:
     value, *ends = _cells(summary, name)
-    return f"{value} ({ends[0]})" if ends and ends[0] != value else value
+    return f"{value} ({ends[0]})" if ends and ends[0] not in (value, "undefined") else value
 
 
 def _lies_outside(figure: dict[str, Any]) -> bool:

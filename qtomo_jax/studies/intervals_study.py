@@ -16,6 +16,7 @@ from qtomo_jax.measurements.qubits import pauli
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.expectations import from_expectations
 from qtomo_jax.model.simulation import simulate
+from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.spaces.merit import Merit
 from qtomo_jax.states.sampling import random_ket
 from qtomo_jax.states.stokes import stokes
@@ -112,7 +113,7 @@ class Config(Study):
         return cells
 
 
-def _states(key: Any, case: Case) -> tuple[np.ndarray, np.ndarray]:
+def _states(key: Any, case: Case) -> tuple[Numeric, Numeric]:
     """The target and the truth. A Haar ket is drawn again if dephasing cannot harm it enough."""
     dim = 2**case.qubits
     ghz = np.isin(np.arange(dim), (0, dim - 1))[None] / 2**0.5 + 0j

@@ -104,27 +104,25 @@ def interval(
     function = trace_on_states("function", function, data.measurement.dim, scalar=True)
     count = checked_resamples(data, confidence, resamples)
     fit = estimate(unlabelled(data))
-    xp, value, void = (
-        array_module(),
-        on_host(evaluate(function, fit.rho)),
-        on_host(is_void(fit.status)),
-    )
+    xp = array_module()
+    value, void = on_host((evaluate(function, fit.rho), is_void(fit.status)))
     test = on_host(asymptotic(data, fit, MLE()))
     excess = excess_scatter(test, is_suspect(test, SIGNIFICANCE / math.prod(data.batch_shape)))
     widening = excess if widen else xp.ones_like(excess)
     ends = invert(key, data, fit.rho, Figures((function,)), confidence, count, widening)
     lost = (void | ~xp.isfinite(value))[..., None]
-    arrays = (
-        xp.where(void, np.nan, value),
-        *(xp.where(lost, np.nan, x[..., 0, :]) for x in (ends.interval, ends.limits)),
-        widening,
-    )
+    arrays = {
+        "value": xp.where(void, np.nan, value),
+        "interval": xp.where(lost, np.nan, ends.interval[..., 0, :]),
+        "limits": xp.where(lost, np.nan, ends.limits[..., 0, :]),
+        "widening": widening,
+    }
     result = Interval(
-        *(jax.device_put(x.astype(value.dtype)) for x in arrays),
-        fit.status,
-        float(confidence),
-        count,
-        data.likelihood,
+        **{name: jax.device_put(x.astype(value.dtype)) for name, x in arrays.items()},
+        status=fit.status,
+        confidence=float(confidence),
+        resamples=count,
+        likelihood=data.likelihood,
     )
     if not is_traced(result):
         _warn(excess, widen, lost[..., 0] & ~void)

@@ -18,7 +18,8 @@ def test_the_example_prints_the_state_and_its_figures(qtomo_command):
         assert expected in run.out
     printed = " ".join(run.out.split())
     assert "p < 0.001" in printed and "The settings that add most to it are" in printed
-    assert "guaranteed to be" not in printed
+    assert "guaranteed to be" not in printed and "Target: phi+" in printed
+    assert "95% intervals from test inversion" in printed and "widened for 13.2 times" in printed
 
 
 def test_a_misfit_is_reported_without_error_bars(qtomo_command):
@@ -165,16 +166,19 @@ def write_noisy_ghz(qubits, shots):
 @pytest.mark.long
 def test_a_bias_beyond_the_error_bar_is_warned_of(qtomo_command):
     write_noisy_ghz(4, 100)
+    bootstrap = "--errors", "bootstrap", "--resamples", 40
     run = qtomo_command(
-        "fit", "ghz.csv", "--method", "least-squares", "--target", "ghz", "--resamples", 40
+        "fit", "ghz.csv", "--method", "least-squares", "--target", "ghz", *bootstrap
     )
     assert "The bias exceeds the error bar for: fidelity" in run.out
     assert "Shot noise cannot" not in run.out
 
 
 @pytest.mark.long
-def test_a_large_fit_says_that_it_propagates(qtomo_command):
+def test_a_large_fit_says_that_its_intervals_are_rough(qtomo_command):
     write_noisy_ghz(6, 100)
     result = result_of(qtomo_command("fit", "ghz.csv", "--target", "ghz", "--json"))
-    assert "Resampling would be slow" in result["notes"][-1] and not result["warnings"]
+    assert "the intervals are rough" in result["notes"][-1]
+    low, high = result["metrics"]["fidelity"]["interval"]
+    assert low < 0.8 + 0.2 / 64 < high < low + 0.2
     assert 0.001 < result["metrics"]["fidelity"]["error"] < 0.01
