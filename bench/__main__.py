@@ -18,6 +18,7 @@ SUITES = (
     "command",
     "reading",
     "release",
+    "memory",
 )
 
 

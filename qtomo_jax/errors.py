@@ -1,6 +1,9 @@
 """What the library raises and warns, and the checks on plain arguments."""
 
+import inspect
 import numbers
+import os
+import warnings
 from collections.abc import Collection
 
 
@@ -14,6 +17,14 @@ class FitWarning(UserWarning):
 
 class Doubt(str):
     """A note on some counts that every fit of them repeats as a `FitWarning`."""
+
+
+def warn(cause: str) -> None:
+    """A `FitWarning` that points at the line from which the library was called."""
+    frame, level, package = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(cause, FitWarning, stacklevel=level)
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ from qtomo_jax.adaptive.step import (
     refit,
     with_room,
 )
-from qtomo_jax.errors import FitWarning, InputError, one_of
+from qtomo_jax.errors import InputError, one_of, warn
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.catalogue import METHODS
 from qtomo_jax.model.data import MOST_FREQUENCY, Data
@@ -136,7 +135,7 @@ class Loop:
             local = tuple(part.reshape(dim, dim) for part, dim in zip(parts, dims, strict=True))
         if not record.found:
             cause = "the protocol did not find the basis that it looked for; this is its best try"
-            warnings.warn(cause, FitWarning, stacklevel=2)
+            warn(cause)
         return Request(len(record.counts), shots, record.kets[-1].copy(), local, bool(record.found))
 
     def tell(self, counts: ArrayLike | list, exposure: ArrayLike | list | None = None) -> None:

@@ -1,7 +1,6 @@
 """Whole adaptive experiments, simulated."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -24,7 +23,7 @@ from qtomo_jax.adaptive.step import (
     refit,
     with_room,
 )
-from qtomo_jax.errors import FitWarning, InputError, whole_number
+from qtomo_jax.errors import InputError, warn, whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.limits import check_entries
 from qtomo_jax.model.data import Data
@@ -113,7 +112,7 @@ def simulate(
     )
     runs = Runs(np.cumsum(blocks), *batching.restore_batch(found, shape), dims=setup.dims)
     if not is_traced(runs) and (failures := int(np.sum(~np.asarray(runs.found)))):
-        warnings.warn(f"the protocol fell short at {failures:,} steps", FitWarning, stacklevel=2)
+        warn(f"the protocol fell short at {failures:,} steps")
     return runs
 
 

@@ -1,6 +1,5 @@
 """The best share of the shots for each setting, at a known state."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +12,7 @@ from qtomo_jax.design.bounds import check_complete, criterion_at
 from qtomo_jax.design.charts import CONSTRAINED, Coordinates, checked_point
 from qtomo_jax.design.criterion import Criterion, Weights
 from qtomo_jax.design.interior_point import best_weights, relative_gap
-from qtomo_jax.errors import FitWarning
+from qtomo_jax.errors import warn
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.numerics.arrays import Numeric, frozen, is_traced, non_negative
@@ -95,7 +94,7 @@ def checked_design(measurement: Measurement, design: Design) -> Design:
         cause = (
             "the solver stopped short" if finite else "the bound is infinite in these coordinates"
         )
-        warnings.warn(f"the design is not optimal: {cause}", FitWarning, stacklevel=3)
+        warn(f"the design is not optimal: {cause}")
     return design
 
 

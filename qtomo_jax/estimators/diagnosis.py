@@ -11,7 +11,7 @@ from qtomo_jax.numerics.arrays import is_traced
 from qtomo_jax.numerics.precision import is_single
 
 _MOST_LABELS = 6
-_TO_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+_TO_FLOAT64 = 'jax.config.update("jax_enable_x64", True), or --precision double for the command'
 _FLOAT32 = (
     "single precision (float32) cannot resolve these counts, so the state may be far from the "
     "right one. That happens with very many or very unequal shots, a large background or a nearly "

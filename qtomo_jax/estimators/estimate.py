@@ -1,13 +1,12 @@
 """`estimate`: check the input, fit every data set, and warn of any that failed."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import PRNGKeyArray
 
-from qtomo_jax.errors import FitWarning, InputError
+from qtomo_jax.errors import InputError, warn
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.mle import MLE
@@ -17,13 +16,14 @@ from qtomo_jax.measurements.qubits import check_affordable
 from qtomo_jax.model.batches import map_data_sets, redo_members
 from qtomo_jax.model.data import Data, check_data, state_for, warn_of_doubts
 from qtomo_jax.model.estimate import Estimate, explain
-from qtomo_jax.numerics.arrays import check_key, is_traced
-from qtomo_jax.numerics.batching import is_staged
+from qtomo_jax.numerics.arrays import check_key, is_staged, is_traced
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.states.convert import State
 
 _DEFAULT = MLE()
 
 
+@follows_placement
 def estimate(
     data: Data,
     estimator: Estimator | None = None,
@@ -50,14 +50,14 @@ def estimate(
     estimator = check_estimator(estimator, data)
     if not is_traced(data.counts) and not np.count_nonzero(np.asarray(data.counts)):
         raise InputError("counts: all are zero, so there is no data to fit")
-    warn_of_doubts(data, stacklevel=2)
+    warn_of_doubts(data)
     if start is not None:
         start = state_for(data, start, "start")
     fit = fit_quietly(data, estimator, key, start)
     code = fit.status.code
     if not isinstance(code, Tracer) and np.count_nonzero(np.asarray(code)):
         explain(fit, diagnose(data, fit))
-        warnings.warn(fit.message, FitWarning, stacklevel=2)
+        warn(fit.message)
     return fit
 
 

@@ -16,9 +16,10 @@ from qtomo_jax.numerics.hermitian import (
     trace_function,
 )
 from qtomo_jax.numerics.linalg import svd, svdvals
+from qtomo_jax.numerics.matrix_batches import compiled_in_blocks
 from qtomo_jax.numerics.packed import dagger
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import (
     Rho,
     State,
@@ -30,6 +31,7 @@ from qtomo_jax.states.convert import (
 )
 
 
+@follows_placement
 def fidelity(rho: State, sigma: State) -> Figure:
     """The squared fidelity (tr √(√ρ σ √ρ))².
 
@@ -48,12 +50,14 @@ def fidelity(rho: State, sigma: State) -> Figure:
     return _fidelity(rho, sigma)
 
 
+@follows_placement
 def bures_distance(rho: State, sigma: State) -> Figure:
     """√(2 − 2√F), for the squared fidelity F."""
     rho, sigma = as_matrix(rho, "rho", positive=True), as_matrix(sigma, "sigma", positive=True)
     return _bures_distance(*_pair(rho, sigma)[:2])
 
 
+@follows_placement
 def trace_distance(rho: State, sigma: State) -> Figure:
     """½ tr|ρ − σ|."""
     return _trace_distance(*_pair(rho, sigma)[:2])
@@ -74,12 +78,12 @@ def _is_pure(rho: Numeric) -> Numeric:
     return error < 16 * np.sqrt(rho.shape[-1]) * epsilon(rho)
 
 
-@compiled
+@compiled_in_blocks
 def _overlap(rho: Rho, sigma: Rho) -> Figure:
     return snap(inner(rho, sigma), 0, 1)
 
 
-@compiled
+@compiled_in_blocks
 def _fidelity(rho: Rho, sigma: Rho) -> Figure:
     positive = is_positive(rho) & is_positive(sigma)
     pure = _is_pure(rho) | _is_pure(sigma)
@@ -116,14 +120,14 @@ def _root_fidelity_jvp(
     return _root_fidelity(rho, sigma), change
 
 
-@compiled
+@compiled_in_blocks
 def _bures_distance(rho: Rho, sigma: Rho) -> Figure:
     root = on_positive(jnp.sqrt)
     distance = root(2 - 2 * root(_fidelity(rho, sigma)))
     return if_positive(rho, if_positive(sigma, distance))
 
 
-@compiled
+@compiled_in_blocks
 def _trace_distance(rho: Rho, sigma: Rho) -> Figure:
     # x·sign(x) has slope 0 at 0, the symmetric choice, where abs has slope 1.
     return snap(trace_function(lambda x: x * jnp.sign(x), rho - sigma) / 2, 0, 1)

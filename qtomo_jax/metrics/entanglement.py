@@ -21,15 +21,17 @@ from qtomo_jax.numerics.hermitian import (
     trace_function,
 )
 from qtomo_jax.numerics.linalg import svd, svdvals
+from qtomo_jax.numerics.matrix_batches import compiled_in_blocks
 from qtomo_jax.numerics.packed import dagger
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
 from qtomo_jax.states.subsystems import Subsystems, dims_of, resolve_dims, transposed
 
 _SPIN_FLIP = np.fliplr(np.diag([-1, 1, 1, -1]))
 
 
+@follows_placement
 def concurrence(rho: State) -> Figure:
     """The concurrence of two qubits (Wootters 1998)."""
     matrix = as_matrix(rho, "rho", positive=True)
@@ -37,16 +39,19 @@ def concurrence(rho: State) -> Figure:
     return _concurrence(matrix)
 
 
+@follows_placement
 def tangle(rho: State) -> Figure:
     """The squared concurrence of two qubits."""
     return concurrence(rho) ** 2
 
 
+@follows_placement
 def entanglement_of_formation(rho: State) -> Figure:
     """The entanglement of formation of two qubits, in bits."""
     return _formation(concurrence(rho))
 
 
+@follows_placement
 def negativity(
     rho: State, subsystems: Subsystems | None = None, dims: Sequence[int] | None = None
 ) -> Figure:
@@ -66,12 +71,12 @@ def negativity(
     return _negative_part(transposed(matrix, cut, dims))
 
 
-@compiled
+@compiled_in_blocks
 def _negative_part(matrix: Rho) -> Figure:
     return trace_function(lambda x: jnp.where(x < 0, -x, 0), matrix)
 
 
-@compiled
+@compiled_in_blocks
 def _concurrence(rho: Rho) -> Figure:
     excess = snap(_excess(rho), 0, 1)
     return if_positive(rho, jnp.where(excess > 0, with_value(excess, jnp.minimum(excess, 1)), 0))

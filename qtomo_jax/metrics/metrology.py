@@ -7,11 +7,13 @@ from qtomo_jax.metrics.guards import Figure, if_positive
 from qtomo_jax.numerics.arrays import broadcast_batches
 from qtomo_jax.numerics.hermitian import drop_rounding, inner, on_positive
 from qtomo_jax.numerics.linalg import eigh
+from qtomo_jax.numerics.matrix_batches import compiled_in_blocks
 from qtomo_jax.numerics.packed import dagger, pack, unpack
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.states.convert import Rho, State, as_matrix, as_operator
 
 
+@follows_placement
 def quantum_fisher_information(rho: State, generator: ArrayLike) -> Figure:
     """2 Σ (λᵢ − λⱼ)²/(λᵢ + λⱼ) |Hᵢⱼ|², for the phase θ of exp(−iθH).
 
@@ -23,7 +25,7 @@ def quantum_fisher_information(rho: State, generator: ArrayLike) -> Figure:
     return _information(matrix, operator)
 
 
-@compiled
+@compiled_in_blocks
 def _information(rho: Rho, generator: Array) -> Figure:
     values, vectors = eigh(jax.lax.stop_gradient(rho))
     values = drop_rounding(values).clip(0)

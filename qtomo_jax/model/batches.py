@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtomo_jax.measurements.frame import as_frame
-from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.data import TABLES, Data, replace
 from qtomo_jax.numerics import batching
-from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.numerics.devices import Spread, current_spread
 from qtomo_jax.numerics.programs import compiled
 
 R = TypeVar("R")
 
-_TABLES = ("counts", "exposure", "background")
 # Counts × passes in one block of a long batch: a fraction of a second.
 _BLOCK_WORK = 2**23
 _OVERHEAD_ENTRIES = 64
@@ -50,7 +49,7 @@ def map_data_sets(
     which are numbered from `first`.
     """
     batch = data.batch_shape
-    inputs |= {name: getattr(data, name) for name in _TABLES}
+    inputs |= {name: getattr(data, name) for name in TABLES}
     shell = replace(data, counts=None, exposure=None, background=None, names=None, notes=())
     if not batch:
         return _single(function, method, shell, inputs)
@@ -62,11 +61,10 @@ def map_data_sets(
     if inputs.get("key") is not None:
         members["index"] = np.arange(first, first + math.prod(batch), dtype=np.uint32)
     lanes = lanes or batching.chunk_size(math.prod(data.measurement.shape))
-    devices = batching.usable_devices(method, data, inputs, members)
+    spread = current_spread()
 
     def block(part: dict[str, Any]) -> R:
-        found = _members(function, method, shell, inputs, part, lanes, devices)
-        return found if devices == 1 or is_traced(found) else batching.gathered(found)
+        return _members(function, method, shell, inputs, part, lanes, spread)
 
     results = batching.map_blocks(block, members, batching.block_size(work(data, passes)), label)
     return batching.restore_batch(results, batch)
@@ -95,12 +93,11 @@ def redo_members(
         whole = np.array(old)
         for group, part in zip(groups, new, strict=True):
             whole[group] = part
-        return jax.device_put(whole, old.sharding if old.committed else None)
+        return whole
 
     first = redo(groups[0])  # compiles once, before the threads start
-    return jax.tree.map(
-        merged, results, first, *batching.map_threads(redo, groups[1:], "Hard fits")
-    )
+    others = batching.map_threads(redo, groups[1:], "Hard fits")
+    return batching.gathered(jax.tree.map(merged, results, first, *others))
 
 
 def framed(data: Data) -> Data:
@@ -108,7 +105,7 @@ def framed(data: Data) -> Data:
 
 
 def _call(function: Callable[..., R], method: Any, shell: Data, inputs: dict[str, Any]) -> R:
-    tables = {name: inputs.pop(name) for name in _TABLES}
+    tables = {name: inputs.pop(name) for name in TABLES}
     arrays = {name: x if x is None else jnp.asarray(x, float) for name, x in tables.items()}
     return function(method, replace(shell, **arrays), **inputs)
 
@@ -126,11 +123,11 @@ def _members(
     shared: dict[str, Any],
     members: dict[str, Any],
     lanes: int,
-    devices: int,
+    spread: Spread | None,
 ) -> R:
     shell = framed(shell)
     if "index" in members:
         members["key"] = batching.member_keys(shared.pop("key"), members.pop("index"))
-    return batching.sharded_map(
-        lambda member: _call(function, method, shell, shared | member), members, lanes, devices
+    return batching.map_members(
+        lambda member: _call(function, method, shell, shared | member), members, lanes, spread
     )

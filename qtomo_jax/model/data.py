@@ -1,7 +1,6 @@
 """Counts, together with the measurement that gave them."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qtomo_jax.errors import Doubt, FitWarning, InputError
+from qtomo_jax.errors import Doubt, InputError, warn
 from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.noise.base import NoiseModel
 from qtomo_jax.noise.choice import choose, contradiction
@@ -23,8 +22,11 @@ from qtomo_jax.numerics.arrays import (
     numeric,
 )
 from qtomo_jax.numerics.module import Module, SelfChecking
+from qtomo_jax.numerics.placement import follows_placement, is_placed, placed_like, to_be_placed
 from qtomo_jax.states.convert import State, measurable
 
+# The fields of `Data` that hold a number for each count.
+TABLES = ("counts", "exposure", "background")
 # Values below this are frequencies, which mitigation may push a little above 1.
 MOST_FREQUENCY = 1.5
 
@@ -41,7 +43,8 @@ class Data(Module, metaclass=SelfChecking):
     Args:
         measurement: What was measured.
         counts: Shape (..., settings, outcomes). May be fractional. With one outcome in each
-            setting, the last axis may be left out.
+            setting, the last axis may be left out. Counts that you have placed on a device or
+            sharded stay there.
         exposure: Relative counting times: one number, one for each setting, or an array of two or
             more axes that broadcasts to the counts. Zero marks what was not measured.
         background: Expected counts that do not come from the state, shaped like `exposure`.
@@ -98,6 +101,8 @@ class Data(Module, metaclass=SelfChecking):
             vars(self)["notes"] += (doubt,) * (doubt not in notes)
         if names is not None and len(names) != (size := math.prod(table.shape[:-2])):
             raise InputError(f"names: expected one for each of {size} data sets, got {len(names)}")
+        if is_placed(counts):
+            vars(self)["counts"] = placed_like(table, counts)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -108,6 +113,7 @@ class Data(Module, metaclass=SelfChecking):
         """Which model the counts follow: "multinomial", "poisson" or "gaussian"."""
         return self.noise.name
 
+    @follows_placement
     def __getitem__(self, index: Any) -> "Data":
         """Members of the batch."""
         batch = self.batch_shape
@@ -123,7 +129,7 @@ class Data(Module, metaclass=SelfChecking):
 
         return replace(
             self,
-            counts=pick(self.counts),
+            counts=to_be_placed(pick(self.counts)),
             exposure=pick(self.exposure),
             background=pick(self.background),
             names=self.names and tuple(self.names[place] for place in np.ravel(places)),
@@ -155,9 +161,9 @@ def doubts(data: Data) -> list[str]:
     return [note for note in data.notes if isinstance(note, Doubt)]
 
 
-def warn_of_doubts(data: Data, stacklevel: int) -> None:
+def warn_of_doubts(data: Data) -> None:
     for doubt in data.notes and doubts(data):
-        warnings.warn(doubt, FitWarning, stacklevel=stacklevel + 1)
+        warn(doubt)
 
 
 def sources(data: Data) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """What an estimator returns."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -14,8 +14,13 @@ from qtomo_jax.noise.base import NAMES, NoiseModel
 from qtomo_jax.noise.choice import MODELS
 from qtomo_jax.numerics.arrays import is_traced
 from qtomo_jax.numerics.formatting import format_matrix
+from qtomo_jax.numerics.frames import batch_frame
 from qtomo_jax.numerics.module import Module
+from qtomo_jax.numerics.placement import follows_placement, to_be_placed
 from qtomo_jax.states.convert import Rho
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _LARGEST_PRINTED = 8
 
@@ -68,13 +73,37 @@ class Estimate(Module):
             f"on the precision); no state is better by more than {gap}"
         )
 
+    @follows_placement
     def __getitem__(self, index: Any) -> Self:
         """Members of the batch."""
         batch = self.rho.shape[:-2]
         if not batch:
             raise InputError("this estimate is of one data set, not of a batch")
         places = np.arange(np.prod(batch)).reshape(batch)[index]
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(batch) :])[places], self)
+        return jax.tree.map(
+            lambda x: to_be_placed(x.reshape(-1, *x.shape[len(batch) :])[places]), self
+        )
+
+    def to_pandas(self) -> "DataFrame":
+        """This fit, or this batch of fits, as a table. It needs pandas.
+
+        Returns:
+            One row for each data set, with its place in the batch (`data_set`), its `status`,
+            `gap`, `certified`, `steps` and `purity`, and its matrix `rho`. `assign` adds any other
+            figure.
+
+        >>> import qtomo_jax as qtomo
+        >>> counts = [[[5, 5], [5, 5], [9, 1]], [[5, 5], [5, 5], [7, 3]]]
+        >>> fit = qtomo.estimate(qtomo.Data(qtomo.measurements.pauli(1), counts))
+        >>> table = fit.to_pandas().assign(fidelity=qtomo.fidelity(fit, [1, 0]))
+        >>> table.status.tolist(), table.fidelity.round(3).tolist()
+        (['converged', 'converged'], [0.9, 0.7])
+        """
+        batch, rho = self.rho.shape[:-2], np.asarray(self.rho)
+        names = ("status", "gap", "certified", "steps")
+        fields = {name: np.broadcast_to(getattr(self, name), batch) for name in names}
+        purity = (abs(rho) ** 2).sum((-2, -1))
+        return batch_frame("data_set", batch, fields | {"purity": purity, "rho": rho})
 
     def __repr__(self) -> str:
         title, batch, dim = type(self).__name__, self.rho.shape[:-2], self.rho.shape[-1]

@@ -9,20 +9,24 @@ from qtomo_jax.numerics.arrays import (
     Numeric,
     broadcast_batches,
 )
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, measurable
 
 
+@follows_placement
 def expected_counts(data: Data, rho: State) -> Float[Array, "*batch settings outcomes"]:
     """The mean counts of a state, at the observed totals or at the most likely Poisson rate."""
     return _expected_counts(*_checked(data, rho))
 
 
+@follows_placement
 def fitted_rate(data: Data, rho: State) -> Float[Array, "*batch"]:
     """The most likely Poisson rate for a state: counts for each unit of exposure × probability."""
     return _fitted_rate(*_checked(data, rho))
 
 
+@follows_placement
 def log_likelihood(data: Data, rho: State) -> Float[Array, "*batch"]:
     """The logarithm of the probability of the counts, constants included.
 

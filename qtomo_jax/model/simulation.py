@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import Measurement, born_rule, built_in
-from qtomo_jax.model.data import Data, per_count
+from qtomo_jax.model.data import Data, per_count, replace
 from qtomo_jax.noise.base import NoiseModel
 from qtomo_jax.noise.choice import choose
 from qtomo_jax.numerics.arrays import (
@@ -21,12 +21,14 @@ from qtomo_jax.numerics.arrays import (
     non_negative,
 )
 from qtomo_jax.numerics.batching import chunked_map, member_keys
+from qtomo_jax.numerics.placement import follows_placement, to_be_placed
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import State, measurable
 
 _CHUNK_ENTRIES = 2**14
 
 
+@follows_placement
 def simulate(
     key: PRNGKeyArray,
     rho: State,
@@ -48,7 +50,8 @@ def simulate(
     >>> simulate(jax.random.key(0), [1, 0], pauli(1), shots=100, batch=5).counts[:, 2, 0].tolist()
     [100.0, 100.0, 100.0, 100.0, 100.0]
     """
-    return simulate_from(0, key, rho, measurement, shots, batch, exposure, background, likelihood)
+    data = simulate_from(0, key, rho, measurement, shots, batch, exposure, background, likelihood)
+    return replace(data, counts=to_be_placed(data.counts))
 
 
 def simulate_from(

@@ -1,6 +1,7 @@
 """How each fit ended, in a form that compiled code can return."""
 
 import enum
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,7 +32,7 @@ class Status(Module):
 
     It is "converged", "step limit", "not unique", "no data", "invalid" or "precision limit", and
     compares with those words, member by member and under `jit` too. `code` numbers them from 0, in
-    that order.
+    that order. To NumPy and pandas, the status of a batch is an array of the words.
 
     >>> status = Status(["converged", "no data"])
     >>> (status == "no data").tolist(), str(status[0])
@@ -56,7 +57,24 @@ class Status(Module):
 
     def tolist(self) -> Any:
         """The words, nested as the batch is."""
-        return np.array(NAMES)[np.asarray(self.code)].tolist()
+        return np.asarray(self).tolist()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(np.array(NAMES)[np.asarray(self.code)], dtype)
+
+    @property
+    def ndim(self) -> int:
+        """The number of batch axes."""
+        return self.code.ndim
+
+    def __len__(self) -> int:
+        return len(self.code)
+
+    def __iter__(self) -> Iterator["Status"]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
 
     def __str__(self) -> str:
         if is_traced(self):

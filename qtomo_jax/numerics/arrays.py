@@ -10,17 +10,26 @@ from jax.core import Tracer
 from jaxtyping import Float
 
 from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.numerics.jax_versions import find_top_trace
 
 # Concrete values stay in NumPy at the boundary: an eager JAX operation compiles on first use.
 Numeric: TypeAlias = Any
 Flag: TypeAlias = bool | jax.Array
 Scalar: TypeAlias = Float[jax.Array, ""]
 
+with jax.ensure_compile_time_eval():
+    _OUTSIDE_TRANSFORMATIONS = type(find_top_trace(()))
+
 
 def is_traced(*trees: Any) -> bool:
     if len(trees) == 1 and type(trees[0]) is np.ndarray:
         return False
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staged() -> bool:
+    """Whether this code runs under a caller's `jit`, `vmap` or `grad`."""
+    return type(find_top_trace(())) is not _OUTSIDE_TRANSFORMATIONS
 
 
 def namespace(*trees: Any) -> Any:

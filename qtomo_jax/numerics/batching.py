@@ -1,45 +1,40 @@
 """The one place where a function of one data set becomes a function of many."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import find_top_trace
 
-from qtomo_jax.numerics.arrays import is_traced, namespace
+from qtomo_jax.numerics import devices, memory
+from qtomo_jax.numerics.arrays import is_staged, namespace
+from qtomo_jax.numerics.devices import Spread
 from qtomo_jax.numerics.progress import progress
 
 R = TypeVar("R")
 
-# Numbers that the lanes of one chunk may hold: a CPU wants its cache, an accelerator wants width.
+# Numbers in the lanes of one chunk: a CPU wants its cache, and an accelerator wants width.
 _CPU_CHUNK_ENTRIES = 2**10
 _ACCELERATOR_CHUNK_ENTRIES = 2**22
-# A fit keeps some sixty arrays of that size, and should leave most of a device's memory free.
-_BYTES_FOR_EACH_ENTRY = 2**11
-
-
-with jax.ensure_compile_time_eval():
-    _OUTSIDE_TRANSFORMATIONS = type(find_top_trace(()))
 
 
 def chunk_size(entries: int) -> int:
-    """How many members to vectorise at once, if each works on `entries` numbers."""
-    device = jax.local_devices()[0]
-    if device.platform == "cpu":
-        return max(1, _CPU_CHUNK_ENTRIES // entries)
-    memory = (device.memory_stats() or {}).get("bytes_limit")
-    return max(
-        1, (memory // _BYTES_FOR_EACH_ENTRY if memory else _ACCELERATOR_CHUNK_ENTRIES) // entries
-    )
+    """How many members it pays to vectorise, if each works on `entries` numbers."""
+    is_cpu = devices.accelerator_memory() is None
+    return max(1, (_CPU_CHUNK_ENTRIES if is_cpu else _ACCELERATOR_CHUNK_ENTRIES) // entries)
 
 
 def block_size(share: float) -> int:
     """How many members make a block, if each is this share of a CPU's fraction of a second."""
-    widening = 1 if jax.default_backend() == "cpu" else 256
-    return max(1, int(widening / share)) * jax.local_device_count()
+    widening = 1 if devices.accelerator_memory() is None else 256
+    return max(1, int(widening / share)) * _device_count()
+
+
+def _device_count() -> int:
+    return spread.size if (spread := devices.current_spread()) else 1
 
 
 def _length(members: Any) -> int:
@@ -70,60 +65,77 @@ def chunked_map(function: Callable[[Any], R], members: Any, chunk: int) -> R:
     return jax.tree.map(lambda x: x[:length], mapped)
 
 
-def sharded_map(function: Callable[[Any], R], members: Any, chunk: int, devices: int) -> R:
-    """`chunked_map`, with the members shared among so many of this process's devices."""
-    if devices == 1:
-        return chunked_map(function, members, chunk)
-    split = jax.sharding.PartitionSpec("members")
+def map_members(
+    function: Callable[[Any], R], members: Any, chunk: int, spread: Spread | None = None
+) -> R:
+    """`chunked_map`, in chunks that fit a device's memory, and shared among `spread`'s devices."""
+
+    def on_one_device(part: Any) -> R:
+        lanes = memory.affordable_lanes(function, part, min(chunk, _length(part)))
+        return chunked_map(function, part, lanes)
+
+    if spread is None:
+        return on_one_device(members)
+    split = jax.sharding.PartitionSpec(spread.axes)
     mapped = jax.shard_map(
-        lambda part: chunked_map(function, part, chunk),
-        mesh=jax.sharding.Mesh(jax.local_devices()[:devices], ("members",)),
-        in_specs=split,
-        out_specs=split,
-        check_vma=False,
-    )(_padded(members, devices))
+        on_one_device, mesh=spread.mesh, in_specs=split, out_specs=split, check_vma=False
+    )(_padded(members, spread.size))
     return jax.tree.map(lambda x: x[: _length(members)], mapped)
 
 
-def usable_devices(*inputs: Any) -> int:
-    """Under a caller's transformation, or for arrays that they placed, the placing is theirs."""
-    if jax.local_device_count() == 1:
-        return 1
-    placed = any(
-        getattr(x, "committed", False) for x in jax.tree.leaves(inputs) if not is_traced(x)
-    )
-    return 1 if placed or is_staged() else jax.local_device_count()
-
-
 def gathered(tree: R) -> R:
-    """On the default device and free to move, as the results of one device are."""
-    return jax.tree.map(lambda x: jax.device_put(np.asarray(x)), tree)
-
-
-def is_staged() -> bool:
-    """Whether this code runs under a caller's `jit`, `vmap` or `grad`."""
-    return type(find_top_trace(())) is not _OUTSIDE_TRANSFORMATIONS
+    """On the current device and free to move. What is too large for it stays on the host."""
+    arrays = jax.tree.map(np.asarray, tree)
+    return jax.device_put(arrays) if memory.fits_on_device(arrays) else arrays
 
 
 def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: str) -> R:
     """Call a compiled batch function on blocks of members, with a progress bar.
 
-    One compiled loop keeps to one core of a CPU, so the blocks run on a pool of threads.
+    One compiled loop keeps to one core of a CPU, so the blocks run on a pool of threads. If a block
+    runs out of memory, it and all later ones are halved.
     """
-    length = _length(members)
-    if length <= block or is_staged():
+    if is_staged():
         return function(members)
-    size = even_size(length, block)
+    length, parts = _length(members), _device_count()
+    size = most = even_size(
+        length, memory.affordable_block(function, members, min(block, length), parts)
+    )
+    compiled = threading.Event()
 
-    def launch(start: int) -> R:
-        return function(_padded(jax.tree.map(lambda x: x[start : start + size], members), size))
+    def run(start: int, count: int) -> R:
+        nonlocal most
+        if count > most:
+            half = -(-count // 2)
+            return _joined([run(start, half), run(min(start + half, length - 1), half)], count)
+        try:
+            part = jax.tree.map(lambda x: x[start : start + count], members)
+            result = function(members if count == length else _padded(part, count))
+            compiled.set()
+            # Results wait on the host, or a long batch would fill the device with them.
+            return jax.block_until_ready(result) if count == length else jax.device_get(result)
+        except (RuntimeError, ValueError) as error:
+            if count == 1 or not memory.is_out_of_memory(error):
+                raise
+            most = min(most, count - 1)
+        return run(start, count)
 
-    def finish(start: int) -> R:
-        return jax.block_until_ready(launch(start) if start else first)
+    def in_turn(start: int) -> R:
+        if start:
+            compiled.wait()
+        try:
+            return run(start, size)
+        finally:
+            compiled.set()
 
-    first = launch(0)  # compiles once, then runs in the background beside the next blocks
-    parts = map_threads(finish, range(0, length, size), label)
-    return jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)[:length]), *parts)
+    if size < length:
+        return gathered(_joined(map_threads(in_turn, range(0, length, size), label), length))
+    result = run(0, length)
+    return result if most == length and parts == 1 else gathered(result)
+
+
+def _joined(parts: list[R], length: int) -> R:
+    return jax.tree.map(lambda *x: np.concatenate(x)[:length], *parts)
 
 
 def map_threads(function: Callable[[Any], R], items: Sequence[Any], label: str) -> list[R]:
@@ -137,16 +149,10 @@ def map_threads(function: Callable[[Any], R], items: Sequence[Any], label: str) 
 
 
 def each_in_threads(function: Callable[[Any], R], items: Sequence[Any]) -> Iterator[R]:
-    double = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-    def run(item: Any) -> R:
-        with jax.enable_x64(double):  # JAX's contexts are local to a thread
-            return function(item)
-
-    one_cpu = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+    one_cpu = devices.accelerator_memory() is None and _device_count() == 1
     pool = ThreadPoolExecutor(_cores() if one_cpu else 1)
     try:
-        yield from pool.map(run, items)
+        yield from pool.map(devices.for_other_threads(function), items)
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -3,9 +3,10 @@
 On a CPU, jaxlib splits a large batch among XLA's threads and waits for them on one of those same
 threads. When every thread waits, the process hangs for good, and two decompositions in one program
 suffice on two cores. These functions keep each call below the size at which jaxlib splits, under a
-caller's `vmap` too.
+caller's `vmap` too. On an accelerator they bound the workspace of each call instead.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.scipy.linalg import solve_triangular
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Inexact
 
 from qtomo_jax.numerics.batching import chunked_map
@@ -23,8 +25,18 @@ from qtomo_jax.numerics.precision import full_precision
 
 # jaxlib splits from 200,000 operations, which it reckons as a small multiple of n³ for each matrix.
 _MOST_CUBES = 200_000 // 32
+# In bytes. cuSOLVER's batched eigensolver takes some 17 kB for each matrix, however small.
+_MOST_WORKSPACE, _WORKSPACE_FOR_EACH = 2**29, 2**15
 # Up to this size, a matrix product is quicker written out than called.
 TINY = 8
+
+
+def _most_on_cpu(rows: int, columns: int) -> int:
+    return _MOST_CUBES // (rows * columns * min(rows, columns))
+
+
+def _most_on_accelerator(rows: int, columns: int) -> int:
+    return _MOST_WORKSPACE // (_WORKSPACE_FOR_EACH + 128 * rows * columns)
 
 
 def _unsplit(name: str, decompose: Callable[[Array], Any], jvp: Any = None) -> Any:
@@ -35,9 +47,9 @@ def _unsplit(name: str, decompose: Callable[[Array], Any], jvp: Any = None) -> A
     def whole(matrices: Array) -> list[Array]:
         return list(decompose(matrices))
 
-    def in_chunks(matrices: Array) -> list[Array]:
+    def in_chunks(limit: Callable[[int, int], int], matrices: Array) -> list[Array]:
         batch, shape = matrices.shape[:-2], matrices.shape[-2:]
-        most = max(1, _MOST_CUBES // (math.prod(shape) * min(shape)))
+        most = max(1, limit(*shape))
         if math.prod(batch) <= most:
             return whole(matrices)
         parts = chunked_map(whole, matrices.reshape(-1, *shape), most)
@@ -45,7 +57,12 @@ def _unsplit(name: str, decompose: Callable[[Array], Any], jvp: Any = None) -> A
 
     def shapes(matrices: Any) -> list[Any]:
         parts = jax.eval_shape(whole, jax.ShapeDtypeStruct(matrices.shape, matrices.dtype))
-        return [matrices.update(shape=x.shape, dtype=x.dtype, weak_type=False) for x in parts]
+        # The batch axes keep their sharding.
+        sharding = matrices.sharding.update(spec=PartitionSpec(*matrices.sharding.spec[:-2]))
+        return [
+            matrices.update(shape=x.shape, dtype=x.dtype, weak_type=False, sharding=sharding)
+            for x in parts
+        ]
 
     def batched(arguments: Any, axes: Any) -> tuple[list[Array], list[int]]:
         parts = primitive.bind(jnp.moveaxis(arguments[0], axes[0], 0))
@@ -55,12 +72,13 @@ def _unsplit(name: str, decompose: Callable[[Array], Any], jvp: Any = None) -> A
         parts, tangent = primitive.bind(*primals), ad.instantiate_zeros(tangents[0])
         return parts, jvp(parts, tangent) if jvp else jax.jvp(whole, tuple(primals), (tangent,))[1]
 
-    primitive.def_impl(jax.jit(in_chunks))
+    primitive.def_impl(jax.jit(functools.partial(in_chunks, _most_on_cpu)))
     primitive.def_abstract_eval(shapes)
     batching.primitive_batchers[primitive] = batched
     ad.primitive_jvps[primitive] = differentiated
-    mlir.register_lowering(primitive, mlir.lower_fun(whole))
-    mlir.register_lowering(primitive, mlir.lower_fun(in_chunks), platform="cpu")
+    for platform, limit in ((None, _most_on_accelerator), ("cpu", _most_on_cpu)):
+        lowering = mlir.lower_fun(functools.partial(in_chunks, limit))
+        mlir.register_lowering(primitive, lowering, platform=platform)
     return lambda matrices: primitive.bind(jnp.asarray(matrices))
 
 

@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from qtomo_jax.numerics.arrays import is_traced
-from qtomo_jax.numerics.batching import is_staged
+from qtomo_jax.numerics.arrays import is_staged, is_traced
 
 C = TypeVar("C")
 

@@ -30,3 +30,7 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 def is_single() -> bool:
     """Whether the caller's default precision is float32."""
     return epsilon() > 1e-10
+
+
+def precision_name() -> str:
+    return "single" if is_single() else "double"

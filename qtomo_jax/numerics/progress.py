@@ -48,3 +48,9 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
             _display().remove_task(task)
             if not _display().tasks and not _display().disable:
                 _display().stop()
+
+
+def close_display() -> None:
+    """Give the terminal its cursor back, before the process ends in the middle of a bar."""
+    if _display.cache_info().currsize and not _display().disable:
+        _display().stop()

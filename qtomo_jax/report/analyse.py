@@ -10,10 +10,12 @@ from qtomo_jax.estimators.estimate import check_estimator
 from qtomo_jax.io.state_notation import parse_state
 from qtomo_jax.model.data import Data, sources, state_for
 from qtomo_jax.numerics.arrays import non_negative
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.report.results import Results
 from qtomo_jax.states.convert import State, single
 
 
+@follows_placement
 def analyse(
     data: Data,
     estimator: Estimator | None = None,

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qtomo_jax.errors import FitWarning, InputError, check_confidence
+from qtomo_jax.errors import InputError, check_confidence, warn
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.model.batches import map_data_sets
@@ -26,6 +25,7 @@ from qtomo_jax.numerics.arrays import (
     numeric,
 )
 from qtomo_jax.numerics.formatting import describe
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.states.convert import State, as_matrix, as_operator
@@ -50,6 +50,7 @@ class Unbiased(eqx.Module):
         return describe("Unbiased", self.value, self.error)
 
 
+@follows_placement
 def unbiased(data: Data, operator: Any) -> Unbiased:
     """tr(Lρ) from linear inversion, for a Hermitian L. A ket stands for its fidelity.
 
@@ -62,6 +63,7 @@ def unbiased(data: Data, operator: Any) -> Unbiased:
     return Unbiased(found.value, found.error, likelihood=data.likelihood)
 
 
+@follows_placement
 def lower_bound(
     data: Data,
     operator: Any,
@@ -91,6 +93,7 @@ def lower_bound(
     return _bound(1, data, operator, confidence, guess, key, split)
 
 
+@follows_placement
 def upper_bound(
     data: Data,
     operator: Any,
@@ -131,7 +134,7 @@ def _bound(
     check_curvature(operator, plane, sign)
     found = linear_figures(data, sign * plane, confidence)
     if not is_traced(found) and not np.all(found.determined):
-        warnings.warn(f"{_UNDETERMINED}, so the bound is trivial", FitWarning, stacklevel=3)
+        warn(f"{_UNDETERMINED}, so the bound is trivial")
     return sign * found.bound
 
 
@@ -168,11 +171,7 @@ def _warn_if_fitted(data: Data, guess: Numeric) -> None:
         return
     best = fit_quietly(data, MLE()).rho
     if np.mean(np.asarray(log_likelihood(data, best) - log_likelihood(data, guess)) < 1e-3) > 0.5:
-        warnings.warn(
-            "the guess is the best fit of these counts; if it came from them, the bound is void",
-            FitWarning,
-            stacklevel=4,
-        )
+        warn("the guess is the best fit of these counts; if it came from them, the bound is void")
 
 
 def _split(data: Data, key: Any, share: float) -> tuple[Data, Data]:

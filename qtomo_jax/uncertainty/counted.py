@@ -31,7 +31,7 @@ def check_counted(data: Data) -> None:
     """Error bars need the counts as they were recorded."""
     check_data(data)
     data.noise.check_counts(data.counts)
-    warn_of_doubts(data, stacklevel=3)
+    warn_of_doubts(data)
     if are_frequencies(data):
         raise InputError(
             "counts: these look like frequencies, which have no error bars until the shots are "

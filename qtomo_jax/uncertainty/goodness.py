@@ -1,7 +1,5 @@
 """Whether shot noise explains the difference between the counts and their fit."""
 
-import warnings
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +7,7 @@ import numpy as np
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from qtomo_jax.errors import FitWarning
+from qtomo_jax.errors import warn
 from qtomo_jax.estimators.base import Estimator, Method
 from qtomo_jax.estimators.estimate import check_estimator, estimate
 from qtomo_jax.estimators.plan import plan_for
@@ -20,6 +18,7 @@ from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.noise.base import background
 from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced, namespace
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.spaces.choice import space_for
@@ -74,6 +73,7 @@ class Goodness(eqx.Module):
         )
 
 
+@follows_placement
 def goodness_of_fit(
     data: Data,
     estimator: Estimator | None = None,
@@ -98,11 +98,9 @@ def goodness_of_fit(
         )
         return resampled(found, misfits(unlabelled(data), fit.rho), replicas)
     if doubtful:
-        warnings.warn(
+        warn(
             "counts are low or the fit lies on the boundary, so the p-value is rough; pass "
-            "key=jax.random.key(0) for a bootstrap",
-            FitWarning,
-            stacklevel=2,
+            "key=jax.random.key(0) for a bootstrap"
         )
     return found
 

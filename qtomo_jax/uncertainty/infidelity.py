@@ -16,6 +16,7 @@ from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.hermitian import drop_rounding
 from qtomo_jax.numerics.linalg import eigh, eigvalsh
 from qtomo_jax.numerics.packed import dagger, trace, unpack
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, measurable
@@ -54,6 +55,7 @@ class Infidelity(eqx.Module):
         return describe("Infidelity", self.mean, self.deviation)
 
 
+@follows_placement
 def predicted_infidelity(
     measurement: Measurement, rho: State, shots: ArrayLike | list, *, rank: int | None = None
 ) -> Infidelity:

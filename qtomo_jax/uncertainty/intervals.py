@@ -1,14 +1,13 @@
 """Confidence intervals that hold from mixed states to pure ones."""
 
 import math
-import warnings
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qtomo_jax.errors import FitWarning, InputError, check_confidence, whole_number
+from qtomo_jax.errors import InputError, check_confidence, warn, whole_number
 from qtomo_jax.estimators.estimate import estimate
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.model.data import Data, unlabelled
@@ -16,6 +15,7 @@ from qtomo_jax.model.status import Status, is_void
 from qtomo_jax.numerics.arrays import check_key, is_traced
 from qtomo_jax.numerics.formatting import interval_text, percent, to_match
 from qtomo_jax.numerics.loops import array_module, on_host
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.uncertainty.counted import check_counted
 from qtomo_jax.uncertainty.figures import Figures
@@ -63,6 +63,7 @@ class Interval(eqx.Module):
         return f"{to_match(float(value), ends)}; {method}{widened}: {interval_text(ends, limits)}"
 
 
+@follows_placement
 def interval(
     key: PRNGKeyArray,
     data: Data,
@@ -150,13 +151,11 @@ def _warn(excess: np.ndarray, widened: bool, undefined: np.ndarray) -> None:
     if (suspect := excess > 1).any():
         which = f"{suspect.sum():,} of these data sets" if suspect.ndim else "these counts"
         action = "The interval is widened to match" if widened else "The interval is too narrow"
-        warnings.warn(
+        warn(
             f"shot noise cannot explain {which}, which scatter up to {excess.max():.3g} times as "
             f"much. {action}, and it does not cover a systematic error. goodness_of_fit shows the "
-            "settings that fit worst",
-            FitWarning,
-            stacklevel=3,
+            "settings that fit worst"
         )
     if undefined.any():
         cause = "the function is not finite at the estimate, so there is no interval"
-        warnings.warn(cause, FitWarning, stacklevel=3)
+        warn(cause)

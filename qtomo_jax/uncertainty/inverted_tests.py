@@ -13,11 +13,11 @@ from jaxtyping import Complex, Float, PRNGKeyArray
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.model.batches import effort
-from qtomo_jax.model.data import Data, replace, unlabelled
+from qtomo_jax.model.data import TABLES, Data, replace, unlabelled
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.noise.base import NoiseModel
-from qtomo_jax.numerics.arrays import Numeric, frozen, is_traced
-from qtomo_jax.numerics.batching import even_size, flatten_batch, is_staged
+from qtomo_jax.numerics.arrays import Numeric, frozen, is_staged, is_traced
+from qtomo_jax.numerics.batching import even_size, flatten_batch
 from qtomo_jax.numerics.loops import array_module, on_host, scan
 from qtomo_jax.numerics.progress import progress
 from qtomo_jax.spaces.choice import space_for
@@ -32,7 +32,6 @@ _STAGE_ENTRIES = 2**22
 _AMPLE_RESAMPLES = 96
 # In the units of `cost`, a million is about a second on two cores.
 _AMPLE_COST = 1e6
-_TABLES = ("counts", "exposure", "background")
 
 
 class Ends(NamedTuple):
@@ -90,7 +89,7 @@ def invert(
         def picked(table: Numeric) -> Numeric:
             return table if table is None or table.ndim == 2 else xp.asarray(table)[members]
 
-        part = replace(flat, **{name: picked(getattr(flat, name)) for name in _TABLES})
+        part = replace(flat, **{name: picked(getattr(flat, name)) for name in TABLES})
         stream = xp.append(seed, members[0].astype(np.uint32))
         return None, _ends(stream, part, picked(rho), figures, confidence, copies, advance)
 
@@ -113,7 +112,7 @@ def _copies(resamples: int) -> int:
 def _flattened(data: Data, widening: Numeric) -> Data:
     """With one batch axis. Counts that scatter w times too much are worth 1/w² as many."""
     tables = {}
-    for name in _TABLES:
+    for name in TABLES:
         table = getattr(data, name)
         if table is not None and name != "exposure":
             table = table / widening[..., None, None] ** 2

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.plan import fit_member, plan_for
 from qtomo_jax.model.batches import map_data_sets
-from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.data import TABLES, Data, replace
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.noise.base import TABLE
 from qtomo_jax.numerics.arrays import Numeric
@@ -144,9 +144,7 @@ def repeated(data: Data, shape: tuple[int, ...]) -> Data:
         lifted = table.reshape(len(table), *[1] * len(shape), *table.shape[1:])
         return xp.broadcast_to(lifted, (len(table), *shape, *table.shape[1:]))
 
-    return replace(
-        data, **{x: spread(getattr(data, x)) for x in ("counts", "exposure", "background")}
-    )
+    return replace(data, **{x: spread(getattr(data, x)) for x in TABLES})
 
 
 def _tilted_fits(data: Data, start: Numeric, tilt: Numeric) -> Numeric:

@@ -1,6 +1,5 @@
 """First-order errors, by automatic differentiation."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
-from qtomo_jax.errors import FitWarning, InputError
+from qtomo_jax.errors import InputError, warn
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import check_estimator, required_key
 from qtomo_jax.estimators.plan import Plan, fit_member, plan_for
@@ -25,6 +24,7 @@ from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.hermitian import compose
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import unpack
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.quantiles import by_parts
 from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.states.convert import Rho, State
@@ -69,6 +69,7 @@ class _Task(NamedTuple):
     errors: dict[str, Any]
 
 
+@follows_placement
 def propagate(
     data: Data,
     function: Function,
@@ -109,7 +110,7 @@ def propagate(
     result = first_order(data, function, estimator, _checked_errors(data, errors or {}), state, key)
     if not is_traced(result) and np.any(result.status.code):
         cause = f"errors were taken at fits that did not all converge: {result.status}"
-        warnings.warn(cause, FitWarning, stacklevel=2)
+        warn(cause)
     return result
 
 

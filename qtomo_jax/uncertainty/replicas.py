@@ -1,6 +1,7 @@
 """Fits of data sets that might have been seen instead, drawn at random or enumerated."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,7 +15,7 @@ from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.limits import check_entries
 from qtomo_jax.model.batches import map_data_sets
-from qtomo_jax.model.data import Data, replace, unlabelled
+from qtomo_jax.model.data import TABLES, Data, replace, unlabelled
 from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.inversion import inconsistency
@@ -22,8 +23,10 @@ from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.model.outcome_sums import outcome_probabilities
 from qtomo_jax.model.simulation import draw_batch
 from qtomo_jax.noise.base import TABLE
-from qtomo_jax.numerics.arrays import Numeric, is_traced
+from qtomo_jax.numerics.arrays import Numeric, is_traced, namespace
 from qtomo_jax.numerics.batching import even_size, flatten_batch
+from qtomo_jax.numerics.loops import on_host
+from qtomo_jax.numerics.matrix_batches import compiled_in_blocks
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.numerics.progress import progress
 from qtomo_jax.states.convert import Rho
@@ -59,32 +62,47 @@ def replicate(
 ) -> Replicas:
     """If `tested`, each replica has the misfits that a test of the fit compares."""
     data, batch = unlabelled(data), data.batch_shape
-    means = flatten_batch(fitted_means(data, fit.rho) if parametric else data.counts, batch, 2)
+    sets = math.prod(batch)
     draw_key, fit_key = jax.random.split(key)
     totals = None if resamples is not None else _enumerable_totals(data, estimator)
     if totals is not None:
         outcomes = enumerate_outcomes(data.measurement, totals)
         found = _assess(outcomes, fit_quietly(outcomes, estimator), function, tested)
-        shared = [jnp.broadcast_to(x, (len(means), *x.shape)) for x in found]
-        return Replicas(*_weighted(shared, _outcome_weights(means, tuple(totals))), exact=True)
+        means = fitted_means(data, fit.rho) if parametric else data.counts
+        weights = _outcome_weights(flatten_batch(means, batch, 2), tuple(totals))
+        found, weights = on_host((found, weights))
+        shared = [namespace(found).broadcast_to(x, (sets, *x.shape)) for x in found]
+        return Replicas(*_weighted(shared, weights), exact=True)
 
     count = whole_number("resamples", DEFAULT_RESAMPLES if resamples is None else resamples, 2)
-    check_entries("the resamples", length := len(means) * count)
+    check_entries("the resamples", length := sets * count)
     draws = _SAMPLED_MATRICES * data.measurement.dim**2 if estimator.needs_key(data) else 0
     size = even_size(length, max(1, _STAGE_ENTRIES // (math.prod(data.measurement.shape) + draws)))
-    parts = []
+    # A stage takes only the data sets that it resamples to the device, however long the batch.
+    tables = {name: getattr(data, name) for name in TABLES}
+    tables = {name: x for name, x in tables.items() if name == "counts" or np.ndim(x) > 2}
+    tables = on_host(tables | {"rho": fit.rho if parametric else None})
+    tables = jax.tree.map(lambda x: flatten_batch(x, batch, 2), tables)
+    window, parts = np.arange(min(sets, size // count + 2)), []
     with progress("Resamples", length) as advance:
         for start in range(0, length, size):
             indices = np.arange(start, start + size).clip(max=length - 1)
-            drawn = _draw(draw_key, data, means, indices, indices // count)
+            members = (start // count + window).clip(max=sets - 1)
+            part = jax.tree.map(operator.itemgetter(members), tables)
+            rho, sources = part.pop("rho"), indices // count - members[0]
+            drawn = _draw(draw_key, replace(data, **part), rho, indices, sources)
             stage_key = fit_key if estimator.needs_key(data) else None
             refit = fit_quietly(drawn, estimator, stage_key, first=start)
-            parts.append(_assess(drawn, refit, function, tested))
+            parts.append(on_host(_assess(drawn, refit, function, tested)))
             advance(size)
-    return Replicas(*_gathered(parts, len(means), count), exact=False)
+    xp = namespace(parts)
+    joined = (xp.concatenate(x)[:length] for x in zip(*parts, strict=True))
+    shaped = [x.reshape(sets, count, *x.shape[1:]) for x in joined]
+    shares = xp.broadcast_to(np.asarray(1 / count, jnp.result_type(float)), (sets, count))
+    return Replicas(*_weighted(shaped, shares), exact=False)
 
 
-@compiled
+@compiled_in_blocks
 def evaluate(function: Function, rho: Numeric) -> Array:
     """A function of one matrix, over any batch axes."""
     flat = rho.reshape(-1, *rho.shape[-2:])
@@ -119,12 +137,14 @@ def _outcome_weights(means: Array, totals: tuple[int, ...]) -> Array:
 
 
 @compiled
-def _draw(key: PRNGKeyArray, data: Data, means: Array, indices: Any, sources: Any) -> Data:
-    def pick(array: Any) -> Any:
-        shared = array is None or array.ndim == 2
-        return array if shared else flatten_batch(array, data.batch_shape, 2)[sources]
+def _draw(key: PRNGKeyArray, data: Data, rho: Rho | None, indices: Any, sources: Any) -> Data:
+    """From the states of a batch with one axis, or without them from its frequencies."""
 
-    totals = flatten_batch(data.counts, data.batch_shape, 2).sum(-1)[sources]
+    def pick(array: Any) -> Any:
+        return array if array is None or array.ndim == 2 else array[sources]
+
+    means = data.counts if rho is None else fitted_means(data, rho)
+    totals = data.counts.sum(-1)[sources]
     counts = draw_batch(key, indices, means[sources], totals, data.noise)
     return replace(
         data, counts=counts, exposure=pick(data.exposure), background=pick(data.background)
@@ -139,17 +159,10 @@ def _assess(
     return evaluate(function, fit.rho), misfit, fit.converged
 
 
-@compiled
-def _gathered(parts: list[Any], sets: int, count: int) -> tuple[Array, ...]:
-    joined = (jnp.concatenate(x)[: sets * count] for x in zip(*parts, strict=True))
-    shaped = [x.reshape(sets, count, *x.shape[1:]) for x in joined]
-    return _weighted(shaped, jnp.full((sets, count), 1 / count))
-
-
-@compiled
-def _weighted(found: list[Array], probabilities: Array) -> tuple[Array, ...]:
+def _weighted(found: list[Any], probabilities: Numeric) -> tuple[Any, ...]:
     values, tests, converged = found
     weights = probabilities * converged
     failed = ~converged & (probabilities > 0)
-    normalised = weights / weights.sum(1, keepdims=True)
+    with np.errstate(invalid="ignore"):  # every replica may fail
+        normalised = weights / weights.sum(1, keepdims=True)
     return values, tests, normalised, failed.sum(1), (probabilities * failed).sum(1)

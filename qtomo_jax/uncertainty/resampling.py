@@ -1,7 +1,7 @@
 """The bootstrap."""
 
 import dataclasses
-import warnings
+import math
 from typing import Any
 
 import equinox as eqx
@@ -11,13 +11,17 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 from scipy.special import ndtri
 
-from qtomo_jax.errors import FitWarning, check_confidence, one_of
+from qtomo_jax.errors import check_confidence, one_of, warn
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import check_estimator, estimate
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import is_void
-from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced
+from qtomo_jax.numerics import batching
+from qtomo_jax.numerics.arrays import Numeric, check_key, is_staged, is_traced
+from qtomo_jax.numerics.devices import Spread, current_spread
 from qtomo_jax.numerics.formatting import describe
+from qtomo_jax.numerics.loops import on_host
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
 from qtomo_jax.numerics.tracing import trace_on_states
@@ -26,6 +30,7 @@ from qtomo_jax.uncertainty.replicas import Function, Replicas, evaluate, replica
 
 INTERVALS = ("percentile", "basic", "normal")
 _NEGLIGIBLE_RATE = 1e-6
+_BLOCK_ENTRIES, _CHUNK_ENTRIES = 2**20, 2**14
 
 
 class Bootstrap(eqx.Module):
@@ -60,6 +65,7 @@ class Bootstrap(eqx.Module):
         return describe("Bootstrap", self.value, self.error, **others)
 
 
+@follows_placement
 def bootstrap(
     key: PRNGKeyArray,
     data: Data,
@@ -111,31 +117,48 @@ def bootstrap(
 def summarise(
     value: Numeric, void: Array, replicas: Replicas, confidence: float, interval: str
 ) -> Bootstrap:
-    levels = central_levels(confidence)
-    return _summarise(value, void, replicas, levels, ndtri(levels), interval)
+    levels, batch = central_levels(confidence), void.shape
+    value, void = on_host((value, void))
+    flat = value.reshape(-1, *value.shape[len(batch) :]), void.reshape(-1)
+    entries, spread = math.prod(replicas.values.shape[1:]), current_spread()
+    options = levels, ndtri(levels), interval, replicas.exact
+    lanes = max(batching.chunk_size(entries), _CHUNK_ENTRIES // entries)
+    found = batching.map_blocks(
+        lambda part: _summarise(part, *options, lanes, spread),
+        (*flat, replicas.values, replicas.weights),
+        batching.block_size(entries / _BLOCK_ENTRIES),
+        "Summaries",
+    )
+    fields = *found, replicas.values, replicas.weights, replicas.failures, replicas.failure_rate
+    shaped = [x.reshape(batch + x.shape[1:]) for x in on_host(fields)]
+    return Bootstrap(*(shaped if is_staged() else batching.gathered(shaped)), exact=replicas.exact)
 
 
 @compiled
 def _summarise(
-    value: Array, void: Array, replicas: Replicas, levels: Any, scores: Any, interval: str
-) -> Bootstrap:
-    def one(value: Array, void: Array, values: Array, weights: Array) -> tuple[Array, ...]:
+    members: tuple[Array, ...],
+    levels: Any,
+    scores: Any,
+    interval: str,
+    exact: bool,
+    lanes: int,
+    spread: Spread | None,
+) -> tuple[Array, ...]:
+    def one(member: tuple[Array, ...]) -> tuple[Array, ...]:
+        value, void, values, weights = member
         mean, error = moments(values, weights)
-        if not replicas.exact:
+        if not exact:
             error /= jnp.sqrt(1 - weights @ weights)
-        ends = quantiles(values, weights, levels, smooth=not replicas.exact)
+        ends = quantiles(values, weights, levels, smooth=not exact)
         if interval == "basic":
             ends = 2 * value[..., None] - ends[..., ::-1]
         if interval == "normal":
             ends = value[..., None] + scores * error[..., None]
         lost = void | jnp.isnan(weights).any()
-        spread = (jnp.where(lost, jnp.nan, x) for x in (error, mean - value, ends))
-        return jnp.where(void, jnp.nan, value), *spread
+        scatter = (jnp.where(lost, jnp.nan, x) for x in (error, mean - value, ends))
+        return jnp.where(void, jnp.nan, value), *scatter
 
-    flat = value.reshape(-1, *value.shape[void.ndim :])
-    found = jax.vmap(one)(flat, void.reshape(-1), replicas.values, replicas.weights)
-    fields = *found, replicas.values, replicas.weights, replicas.failures, replicas.failure_rate
-    return Bootstrap(*(x.reshape(void.shape + x.shape[1:]) for x in fields), exact=replicas.exact)
+    return batching.map_members(one, members, lanes, spread)
 
 
 def _warn(result: Bootstrap) -> None:
@@ -148,4 +171,4 @@ def _warn(result: Bootstrap) -> None:
         cause = "the function is undefined on some resamples, as on matrices that are not states"
     else:
         return
-    warnings.warn(cause, FitWarning, stacklevel=3)
+    warn(cause)

@@ -12,6 +12,7 @@ from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.arrays import Numeric, is_traced
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import pack, unpack
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.numerics.tracing import trace_on_states
@@ -22,6 +23,7 @@ from qtomo_jax.uncertainty.replicas import Function, evaluate
 _LEAST_EIGENVALUE_SHARE = 1e-3
 
 
+@follows_placement
 def linearise(function: Function, guess: State) -> Complex[Array, "*batch d d"]:
     """The operator L for which tr(Lρ) touches a scalar function at `guess`.
 

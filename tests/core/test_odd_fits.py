@@ -18,12 +18,13 @@ from references import born, pauli_counts, pauli_kets, random_state
 
 import qtomo_jax as qtomo
 from qtomo_jax.measurements import pauli
+from qtomo_jax.numerics.jax_versions import enable_x64
 
 PHI_PLUS = np.outer([1, 0, 0, 1], [1, 0, 0, 1]) / 2
 
 
 def fit_in(double, case, estimator=None):
-    with jax.enable_x64(double), warnings.catch_warnings(record=True) as caught:
+    with enable_x64(double), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = jax.tree.map(np.asarray, qtomo.estimate(case.data(), estimator))
     return fit, " ".join(str(x.message) for x in caught)

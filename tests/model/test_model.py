@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import qtomo_jax as qtomo
+from qtomo_jax.numerics.jax_versions import enable_x64
 
 PAULI = qtomo.measurements.pauli(1)
 FILTERS = qtomo.measurements.polarisation(["H", "V", "D", "R"])
@@ -77,7 +78,7 @@ def test_an_impossible_count_has_no_likelihood():
 
 
 def test_likelihood_of_large_counts_keeps_its_digits_in_single_precision():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         value = float(qtomo.log_likelihood(qtomo.Data(PAULI, 1e6 * CHANCES), RHO))
     expected = stats.binom.logpmf(np.round(1e6 * CHANCES[:, 0]), 10**6, CHANCES[:, 0]).sum()
     assert value == pytest.approx(expected, abs=1e-3)

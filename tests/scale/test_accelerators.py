@@ -10,6 +10,7 @@ from references import pauli_counts, random_state
 import qtomo_jax as qtomo
 from qtomo_jax import design
 from qtomo_jax.measurements import pauli, waveplates
+from qtomo_jax.numerics.jax_versions import enable_x64
 
 RHO = random_state(0, 4, 2)
 COUNTS = pauli_counts(0, RHO, 1000, (2,))
@@ -62,7 +63,7 @@ PROGRAMS = {
 )
 def test_single_precision_agrees_with_double(name):
     expected, _ = jax.jit(PROGRAMS[name])(COUNTS)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         found, converged = jax.jit(PROGRAMS[name])(COUNTS)
     assert found.dtype in (np.float32, np.complex64) and np.all(converged)
     np.testing.assert_allclose(found, expected, atol=1e-2 if name == "fair" else 2e-3)
@@ -73,7 +74,7 @@ def test_single_precision_agrees_with_double(name):
 )
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_programs_lower_with_no_callback_and_exact_products(name, platform, double):
-    with jax.enable_x64(double):
+    with enable_x64(double):
         text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=[platform])(
             COUNTS
         ).mlir_module()

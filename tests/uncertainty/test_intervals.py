@@ -92,6 +92,7 @@ def test_a_traced_interval_is_the_eager_one():
 def test_intervals_cover_at_a_nearly_pure_complex_state(function):
     rho = 0.97 * random_state(3, 4, 1) + 0.03 * np.eye(4) / 4
     data = qtomo.simulate(KEY, rho, pauli(2), 100, batch=100)
-    low, high = interval(KEY, data, function, 0.9).interval.T
+    found = interval(KEY, data, function, 0.9)
+    low, high = found.interval.T
     assert np.mean((low <= function(rho)) & (function(rho) <= high)) >= 0.83
-    assert np.mean(high - low) < 0.12
+    assert np.mean(high - low) < 1.5 * 2 * 1.645 * found.value.std()

@@ -14,6 +14,7 @@ from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics import chains
 from qtomo_jax.numerics.batching import flatten_batch, map_blocks, restore_batch
 from qtomo_jax.numerics.formatting import describe
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
 from qtomo_jax.numerics.tracing import trace_on_states
@@ -65,6 +66,7 @@ class Posterior(Estimate):
             return sample_covariance(self.samples, self._weights)
         return self._covariance
 
+    @follows_placement
     def summary(self, function: Callable[[Rho], Any], confidence: float = 0.95) -> Credible:
         """The posterior of any traceable function of one density matrix, scalar or array."""
         traced = trace_on_states("function", function, self.rho.shape[-1])

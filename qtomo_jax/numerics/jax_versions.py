@@ -1,0 +1,34 @@
+"""Whatever differs between the versions of JAX that we support, or is private in them."""
+
+import importlib
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def _first_of(*paths: str) -> Any:
+    """The newest name that this version has."""
+    for module, _, name in (path.rpartition(".") for path in paths):
+        if (found := getattr(importlib.import_module(module), name, None)) is not None:
+            return found
+    raise ImportError(f"JAX {jax.__version__} has none of {', '.join(paths)}")
+
+
+enable_x64 = _first_of("jax.enable_x64", "jax.experimental.enable_x64")
+find_top_trace = _first_of("jax.extend.core.find_top_trace", "jax.core.find_top_trace")
+jaxprs_in_params = _first_of("jax.extend.core.jaxprs_in_params", "jax.core.jaxprs_in_params")
+concrete_mesh = _first_of("jax.sharding.get_mesh", "jax._src.mesh.get_concrete_mesh")
+
+# Only later versions let `jax.set_mesh` take None.
+NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
+
+
+def job_store() -> Any:
+    """The keys and values that the coordinator of a job of several processes holds."""
+    return _first_of("jax._src.distributed.global_state").client
+
+
+def decompress_cache_entry(content: bytes) -> bytes:
+    """With whichever compressor this version and this installation use."""
+    return _first_of("jax._src.compilation_cache.decompress_executable")(content)
