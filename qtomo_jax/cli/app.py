@@ -1,4 +1,4 @@
-"""The commands, and the exit status: 0 done, 1 a fit did not converge, 2 bad input."""
+"""The commands, and the exit status: 0 done, 1 a fit or a check failed, 2 bad input."""
 
 import io
 import sys
@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from qtomo_jax import __version__
+from qtomo_jax.cli.bench import bench
 from qtomo_jax.cli.design import design, simulate
 from qtomo_jax.cli.fit import fit
 from qtomo_jax.cli.read import read
@@ -27,6 +28,7 @@ app.command()(read)
 app.command()(design)
 app.command()(simulate)
 app.command()(run)
+app.command()(bench)
 
 
 def _show_version(wanted: bool) -> None:

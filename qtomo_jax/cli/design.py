@@ -35,11 +35,12 @@ def design(
     port: shared.Port = None,
     angles_from: shared.AnglesFrom = None,
     angles_towards: shared.AnglesTowards = None,
+    precision: shared.Precision = "auto",
 ) -> None:
     """Share shots among settings, for the least error."""
     if state is not None and (prior is not None or fair):
         raise InputError("--state is for a known state, and --prior and --fair for an unknown one")
-    configure_jax()
+    configure_jax(precision)
     import jax
 
     from qtomo_jax import design as designs
@@ -89,9 +90,10 @@ def simulate(
     port: shared.Port = None,
     angles_from: shared.AnglesFrom = None,
     angles_towards: shared.AnglesTowards = None,
+    precision: shared.Precision = "auto",
 ) -> None:
     """Fill in a plan with the counts that a state might give."""
-    configure_jax()
+    configure_jax(precision)
     import jax
     import numpy as np
 

@@ -58,6 +58,7 @@ def fit(
     port: shared.Port = None,
     angles_from: shared.AnglesFrom = None,
     angles_towards: shared.AnglesTowards = None,
+    precision: shared.Precision = "auto",
 ) -> None:
     """Reconstruct the state behind each data set, with error bars."""
     reading = shared.reading_options(locals())
@@ -65,7 +66,7 @@ def fit(
         raise InputError("give a file of counts, or --example james2001, but not both")
     if angle_error is not None and not 0 <= angle_error <= 90:
         raise InputError(f"--angle-error: expected from 0 to 90 degrees, got {angle_error}")
-    configure_jax()
+    configure_jax(precision)
     from qtomo_jax.analysis.options import Options
     from qtomo_jax.analysis.summary import summarise
     from qtomo_jax.cli.inputs import gather
@@ -74,6 +75,7 @@ def fit(
     from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.measurements import with_efficiency
     from qtomo_jax.model.data import replace
+    from qtomo_jax.numerics.precision import is_single
     from qtomo_jax.report.results import Results, as_json_text, picture_kind
     from qtomo_jax.storage.atomic import check_outputs
     from qtomo_jax.uncertainty.counted import with_shots
@@ -98,6 +100,9 @@ def fit(
             if efficiency is not None:
                 data = replace(data, measurement=with_efficiency(data.measurement, efficiency))
             results.summaries += summarise(data, name, options, state, target)
+    if is_single():
+        for summary in results:
+            summary.notes.append("This was computed in single precision.")
     print(as_json_text(results) if as_json else results)
     for path, write in ((out, results.save), (plot, results.plot), (report, results.report)):
         if path is not None:

@@ -20,6 +20,10 @@ PRIORS = (
 PLATE_OPTIONS = ("first_plate", "port", "angles_from", "angles_towards")
 
 Seed = Annotated[int, Option(help="For whatever is drawn at random.", min=0, max=2**31 - 2)]
+Precision = Annotated[
+    str,
+    Option(help="single, double, or auto: double unless the device lacks it, as a TPU does."),
+]
 Right = Annotated[str, Option(help="R = (1, -i) or (1, +i): -i or +i.")]
 FirstPlate = Annotated[
     str | None, Option(help="The waveplate met first: quarter (default) or half.")

@@ -35,6 +35,9 @@ def read(
 ) -> None:
     """Show how a file is understood, without fitting it."""
     reading = shared.reading_options(locals())
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")  # which keeps every digit of a table that it writes
     configure_jax()
     from qtomo_jax.cli.inputs import gather
     from qtomo_jax.io.sources import named_errors

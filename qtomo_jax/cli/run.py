@@ -6,7 +6,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from qtomo_jax.cli.runtime import configure_jax, join_job
+from qtomo_jax.cli.jobs import join_job
+from qtomo_jax.cli.options import Precision
+from qtomo_jax.cli.runtime import configure_jax
 
 
 def run(
@@ -20,26 +22,32 @@ def run(
     coordinator: Annotated[str | None, Option(help="HOST:PORT of a job's first process.")] = None,
     processes: Annotated[int | None, Option(help="How many the job has.", min=1)] = None,
     process_id: Annotated[int | None, Option(help="This one's number, from 0.", min=0)] = None,
+    precision: Precision = "auto",
 ) -> None:
     """Run a study, and print its tables. Under SLURM, the tasks share it."""
     # A study keeps every core busy with fits, and OpenBLAS's own threads spin while they wait.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    configure_jax()
-    leading = join_job(coordinator, processes, process_id)
+    join_job(coordinator, processes, process_id)
+    configure_jax(precision)
+    import jax
+
+    from qtomo_jax.cli.interruption import stopping_on_signals
     from qtomo_jax.report.text import render_sheet
     from qtomo_jax.storage.atomic import make_folder
     from qtomo_jax.studies.config import config_text, load_config
     from qtomo_jax.studies.work import Work
 
-    text = config_text(config)
+    text, leading = config_text(config), jax.process_index() == 0
     study = load_config(config, quick, text)
     folder = make_folder(out) if out and leading else None
     work = Work(study, folder and folder / "checkpoint.json")
-    sheets = study.run(work)
+    with stopping_on_signals(work, folder):
+        sheets = study.run(work)
+        pictures = study.pictures() if folder else []
     if leading:
         print("\n\n".join(render_sheet(sheet) for sheet in sheets if sheet.printed))
     if folder is not None:
         from qtomo_jax.studies.output import write_results
 
-        write_results(folder, study, text, sheets + study.pictures(), config)
+        write_results(folder, study, text, sheets + pictures, config)
         work.finish()

@@ -28,13 +28,15 @@ Table: TypeAlias = dict[str, np.ndarray]
 _PANELS_IN_A_ROW = 3
 
 
-def draw_sheet(sheet: Sheet) -> Figure:
+def draw_sheet(sheet: Sheet, figure: Figure | None = None) -> Figure:
     chart = sheet.chart or Chart(sheet.columns[0], sheet.columns[1:])
     table = {name: np.array([row[i] for row in sheet.rows]) for i, name in enumerate(sheet.columns)}
     panels = list(dict.fromkeys(table[chart.panel])) if chart.panel else [None]
     columns = 2 if len(panels) == 4 else min(len(panels), _PANELS_IN_A_ROW)
     rows = math.ceil(len(panels) / columns)
-    figure = new_figure(*((8.5, 5.5) if len(panels) == 1 else (2 + 4 * columns, 0.6 + 3.3 * rows)))
+    size = (8.5, 5.5) if len(panels) == 1 else (2 + 4 * columns, 0.6 + 3.3 * rows)
+    figure = figure or new_figure(*size)
+    figure.set_size_inches(size)
     groups = list(dict.fromkeys(table[chart.by])) if chart.by else [""]
     for index, panel in enumerate(panels):
         ax = figure.add_subplot(rows, columns, index + 1)
@@ -77,7 +79,10 @@ def _series(ax: Axes, chart: Chart, table: Table, groups: Sequence[object]) -> N
         ax.plot(*((y, x) if named else (x, y)), label=literal(label), **style)
         if chart.error and name == chart.y[0]:
             error = part[chart.error].astype(float)
-            ax.fill_between(x, y - error, y + error, color=style["color"], alpha=0.2, linewidth=0)
+            if named:
+                ax.hlines(x, y - error, y + error, color=style["color"], linewidth=1)
+            else:
+                ax.fill_between(x, y - error, y + error, color=style["color"], alpha=0.2, lw=0)
     for name, dashes in zip(chart.guides, itertools.cycle(("--", ":", "-."))):
         firsts = np.unique(table[chart.x], return_index=True)[1]
         x = table[chart.x][firsts]
@@ -85,7 +90,8 @@ def _series(ax: Axes, chart: Chart, table: Table, groups: Sequence[object]) -> N
         ax.plot(*((y, x) if named else (x, y)), dashes, color=GREY, label=literal(name))
     labels = literal(chart.x), literal(chart.label or chart.y[0])
     ax.set(xlabel=labels[named], ylabel="" if named else labels[1])
-    ax.set(**{f"{axis}scale": "log" for axis in chart.log})
+    has_positive = any((table[name].astype(float) > 0).any() for name in chart.y)
+    ax.set(**{f"{axis}scale": "log" for axis in chart.log if axis == "x" or has_positive})
     left, right = ax.get_xlim()
     if "x" in chart.log and right < 10 * left:
         # Within one decade, matplotlib labels every minor tick, and they collide.

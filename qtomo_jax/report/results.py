@@ -4,7 +4,7 @@ import dataclasses
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,9 +14,13 @@ from qtomo_jax.io.output.provenance import versions
 from qtomo_jax.io.output.sheets import csv_text
 from qtomo_jax.io.sources import read_json
 from qtomo_jax.limits import MAX_OWN_FILE_BYTES
+from qtomo_jax.numerics.frames import data_frame
 from qtomo_jax.report.text import render
 from qtomo_jax.storage.atomic import check_outputs, write_atomically
 from qtomo_jax.storage.files import FilePath
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 FORMAT = 1
 PICTURES = ("png", "pdf", "svg")
@@ -71,11 +75,30 @@ class Results:
 
         self._write(path, image(picture(self.summaries), picture_kind(path)))
 
+    def to_pandas(self) -> "DataFrame":
+        """The figures as a table. It needs pandas.
+
+        Returns:
+            One row for each data set, with the columns of the CSV file that `save` writes: each
+            figure, its error and bias, and the ends of its interval (`_low` and `_high`).
+
+        >>> import qtomo_jax as qtomo
+        >>> table = qtomo.analyse(qtomo.example(), seed=0, error_method="none").to_pandas()
+        >>> table.purity.round(3).tolist()
+        [0.932]
+        """
+        table = data_frame(self._rows())
+        return table.astype(dict.fromkeys(table.columns.drop(["name", "status"]), float))
+
     def _write(self, path: FilePath, content: bytes | str) -> None:
         check_outputs([path], self.inputs)
         write_atomically(path, content)
 
     def _table(self) -> str:
+        columns = list(dict.fromkeys(name for row in self._rows() for name in row))
+        return csv_text(columns, [[row.get(name) for name in columns] for row in self._rows()])
+
+    def _rows(self) -> list[dict[str, Any]]:
         rows = []
         for summary in self.summaries:
             figures = summary.metrics | {"unbiased_fidelity": summary.unbiased_fidelity or {}}
@@ -91,8 +114,7 @@ class Results:
                     (f"{name}_low", f"{name}_high"), figure.get("interval", ()), strict=False
                 )
             rows.append(row)
-        columns = list(dict.fromkeys(name for row in rows for name in row))
-        return csv_text(columns, [[row.get(name) for name in columns] for row in rows])
+        return rows
 
 
 def as_json_text(results: Results) -> str:

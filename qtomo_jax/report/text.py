@@ -5,6 +5,7 @@ from typing import Any
 
 from qtomo_jax.analysis.summary import Summary
 from qtomo_jax.io.output.sheets import Sheet
+from qtomo_jax.numerics.formatting import with_error
 from qtomo_jax.report import digest, wording
 from qtomo_jax.report.terminal import paragraph, printable, table
 
@@ -17,13 +18,16 @@ def render(summaries: Sequence[Summary]) -> str:
 
 
 def render_sheet(sheet: Sheet) -> str:
-    def text(cell: Any) -> str:
+    def text(cell: Any, error: float | None) -> str:
+        if error is not None:
+            return with_error(float(cell), float(error))
         if cell is None or isinstance(cell, str | int):
             return "" if cell is None else str(cell)
         size = abs(float(cell))
         return f"{float(cell):z.4f}" if size < 1e-8 or 0.01 <= size < 100 else f"{float(cell):.4g}"
 
-    rows = [sheet.columns, *([text(cell) for cell in row] for row in sheet.rows)]
+    errors = sheet.errors or [[None] * len(row) for row in sheet.rows]
+    rows = [sheet.columns, *(list(map(text, *x)) for x in zip(sheet.rows, errors, strict=True))]
     return f"{paragraph('', sheet.title)}\n\n{table(rows)}"
 
 

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +22,6 @@ from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes, whol
 from qtomo_jax.model.outcome_sums import expectation, outcome_probabilities
 from qtomo_jax.numerics.arrays import Numeric, check_key
 from qtomo_jax.numerics.batching import chunked_map
-from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.priors.base import Prior, density_of
@@ -31,6 +29,7 @@ from qtomo_jax.priors.qubit import QubitPrior
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.convert import Rho, State, measurable
 from qtomo_jax.studies import scatter
+from qtomo_jax.studies.performance import Performance
 from qtomo_jax.studies.symmetry import fit_by_symmetry
 from qtomo_jax.studies.work import Work
 
@@ -38,32 +37,9 @@ Loss: TypeAlias = Callable[[Rho, Rho], Float[Array, ""]]
 
 _MOST_FITS = 2_000_000
 _MOST_MOMENTS = 50_000_000
-_DEFAULT_RUNS = 2000
+DEFAULT_RUNS = 2000
 _CHUNK_ENTRIES = 2**24
 _STATE_BLOCK = 256
-
-
-class Performance(eqx.Module):
-    """An estimator's errors, over the data sets on which it converges.
-
-    Attributes:
-        mean: The mean estimate, a matrix.
-        bias: The mean of estimate − state, a matrix.
-        covariance: Of estimate − state, in orthonormal `Bloch` coordinates.
-        risk: The mean loss.
-        risk_error: The standard error of the risk: zero if it is exact.
-        failure_rate: The probability of any status but "converged".
-    """
-
-    mean: Rho
-    bias: Rho
-    covariance: Float[Array, "*states n n"]
-    risk: Float[Array, "*states"]
-    risk_error: Float[Array, "*states"]
-    failure_rate: Float[Array, "*states"]
-
-    def __repr__(self) -> str:
-        return describe("Risk", self.risk, self.risk_error, failure_rate=self.failure_rate)
 
 
 class Accuracy:
@@ -94,7 +70,7 @@ class Accuracy:
         self._measurement, self._shots = measurement, shots
         self._work, self._name = Work(), ""
         self._key = None if key is None else check_key(key)
-        self._runs = _DEFAULT_RUNS if runs is None else whole_number("runs", runs, least=2)
+        self._runs = DEFAULT_RUNS if runs is None else whole_number("runs", runs, least=2)
         self.exact: bool = runs is None and is_enumerable(measurement, shots)
         if not self.exact:
             self._keys("the data sets are simulated")
@@ -119,7 +95,7 @@ class Accuracy:
             each = (functools.partial(_repeated, truth) for truth in truths)
             moments = _stack([self._simulated(x, loss, f"state {i}") for i, x in enumerate(each)])
         shaped = jax.tree.map(lambda x: x.reshape(matrices.shape[:-2] + x.shape[1:]), moments)
-        return _performance(shaped)
+        return _performance(shaped, None if self.exact else self._runs)
 
     def average(self, prior: Prior, loss: Loss | None = None) -> Performance:
         """The performance over a prior, which is sampled unless this is an exact qubit study."""
@@ -130,7 +106,7 @@ class Accuracy:
             order = min(max(12, math.ceil(5 * max(self._totals) ** (1 / 3))), 32)
             vectors, weights = map(np.asarray, prior_nodes(QubitPrior(density), order))
             moments = self._enumerated(vectors.T / math.sqrt(2), loss)
-            return _performance(_averaged(moments, weights))
+            return _performance(_averaged(moments, weights), None)
         key = self._keys("the prior is sampled")[2]
 
         def drawn(first: int, count: int) -> Numeric:
@@ -138,10 +114,11 @@ class Accuracy:
             return to_coordinates(np.asarray(states))
 
         if not self.exact:
-            return _performance(self._simulated(drawn, loss, "average"))
+            return _performance(self._simulated(drawn, loss, "average"), self._runs)
         moments = self._enumerated(drawn(0, self._runs), loss)
         error = moments["risk"].std(ddof=1) / math.sqrt(self._runs)
-        return _performance(_averaged(moments, np.ones(self._runs)) | {"risk_error": error})
+        means = _averaged(moments, np.ones(self._runs))
+        return _performance(means | {"risk_error": error}, self._runs)
 
     def _traced(self, loss: Loss | None) -> Loss | None:
         if loss is None:
@@ -233,7 +210,7 @@ def _averaged(moments: dict[str, Any], weights: np.ndarray) -> dict[str, Any]:
     return jax.tree.map(lambda x: np.average(x, 0, weights), moments)
 
 
-def _performance(moments: dict[str, Any]) -> Performance:
+def _performance(moments: dict[str, Any], runs: int | None) -> Performance:
     mean = from_coordinates(moments["truth"] + moments["bias"])
     return Performance(
         mean,
@@ -242,6 +219,7 @@ def _performance(moments: dict[str, Any]) -> Performance:
         moments["risk"],
         moments["risk_error"],
         moments["failure_rate"],
+        runs=runs,
     )
 
 

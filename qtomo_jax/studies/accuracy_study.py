@@ -1,7 +1,7 @@
 """The `accuracy` study: several estimators, at several states and over their priors."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -10,20 +10,34 @@ import pydantic
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.output.sheets import Chart, Sheet
 from qtomo_jax.io.state_notation import parse_state
+from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.notation import parse_measurement
 from qtomo_jax.model.cartesian import cartesian_radius
 from qtomo_jax.model.data import Data
 from qtomo_jax.priors.notation import parse_prior
 from qtomo_jax.states.bloch import to_ball
 from qtomo_jax.studies import qubit_figures
-from qtomo_jax.studies.accuracy import AccuracyStep, Performance, is_enumerable
+from qtomo_jax.studies.accuracy import DEFAULT_RUNS, AccuracyStep, is_enumerable
 from qtomo_jax.studies.config import Method, Study
+from qtomo_jax.studies.performance import Performance, method_of
+from qtomo_jax.studies.sweeps import (
+    RMS_ERROR,
+    Point,
+    Sweep,
+    methods_of,
+    shots_to_sweep,
+    sweep_sheets,
+)
 from qtomo_jax.studies.work import Work
+
+Result: TypeAlias = tuple[Performance, Performance | None]
 
 
 class Config(Study):
     measurement: str
     shots: pydantic.PositiveInt | list[pydantic.NonNegativeInt]
+    # By default a list of shots is a sweep, unless it has one entry for each setting.
+    sweep: bool | None = None
     states: list[str] = pydantic.Field(min_length=1)
     estimators: list[Method] = pydantic.Field(min_length=1)
     average: str | None = None  # the prior of estimators that have none
@@ -33,36 +47,74 @@ class Config(Study):
 
     def run(self, work: Work) -> list[Sheet]:
         measurement = parse_measurement(self.measurement)
-        states = np.stack([parse_state(text, measurement.dims) for text in self.states])
-        key = jax.random.key(self.seed)
         example = None if self.example is None else Data(measurement, self.example)
         if example is not None and (
             cartesian_radius(example) is None or not example.counts.sum(-1).all()
         ):
             raise InputError("example: expected counts on each axis of the measurement pauli:1")
+        if self._is_sweep(measurement):
+            return self._sweep(measurement, work)
+        results, fits = self._assess(measurement, self.shots, work, "")
+        points = self._points(results, 0)
+        how = methods_of([point for row in points for point in row])
+        if isinstance(self.shots, list) and self.sweep is None:
+            how += " The shots are one number for each setting; sweep = true makes them a sweep."
+        sheets = [self._risks(points, how), self._details(results, points, how)]
+        if measurement.dim == 2:
+            sheets.insert(0, self._first_state(results))
+        if self.compare:
+            sheets.append(_comparison([method.title for method in self.estimators], fits))
+        return sheets
+
+    def _is_sweep(self, measurement: Measurement) -> bool:
+        if self.sweep is not None:
+            return self.sweep
+        return isinstance(self.shots, list) and len(self.shots) != measurement.shape[0]
+
+    def _sweep(self, measurement: Measurement, work: Work) -> list[Sheet]:
+        if self.compare or self.example:
+            raise InputError("compare and example need one number of shots, and this is a sweep")
+        titles = [method.title for method in self.estimators]
+        if len(set(titles)) < len(titles):
+            raise InputError("estimators: two have the same name; give each a name of its own")
+        points = []
+        for total in shots_to_sweep(self.shots):
+            results, _ = self._assess(measurement, total, work, f"{total} shots, ")
+            points += [x for row in self._points(results, total) for x in row]
+        points.sort(key=lambda point: titles.index(point.estimator))
+        return sweep_sheets(Sweep(tuple(points)))
+
+    def _assess(
+        self, measurement: Measurement, shots: Any, work: Work, step: str
+    ) -> tuple[list[Result], list[Any]]:
+        """Each estimator's performance at the states and on average; and its fits, to compare."""
+        states = np.stack([parse_state(text, measurement.dims) for text in self.states])
+        key = jax.random.key(self.seed)
         jobs = list(enumerate(x.estimator() for x in self.estimators))
-        exact = self.runs is None and is_enumerable(measurement, self.shots)
+        exact = self.runs is None and is_enumerable(measurement, shots)
         if self.compare and not exact:
             raise InputError("compare: this needs outcomes few enough to enumerate, and no runs")
 
         def assess(job: Any) -> list[Any]:
-            study = AccuracyStep(measurement, self.shots, job[1], key=key, runs=self.runs)
-            study.record_in(work, f"Estimator {job[0]}, ")
+            study = AccuracyStep(measurement, shots, job[1], key=key, runs=self.runs)
+            study.record_in(work, f"{step}Estimator {job[0]}, ")
             prior = self.estimators[job[0]].prior or self.average
             mean = vars(study.average(parse_prior(prior))) if prior else None
             fits = study.fits() if self.compare else None
             return [vars(study.at(states)), mean, fits]
 
         # A simulated study has steps of its own, one for each chunk of runs.
-        assessed = work.map("Estimators", assess, jobs, True) if exact else list(map(assess, jobs))
-        results = [(Performance(**at), mean and Performance(**mean)) for at, mean, _ in assessed]
-        titles = [method.title for method in self.estimators]
-        sheets = [self._risks(titles, results), self._details(titles, results)]
-        if measurement.dim == 2:
-            sheets.insert(0, self._first_state(titles, results))
-        if self.compare:
-            sheets.append(_comparison(titles, [fits for _, _, fits in assessed]))
-        return sheets
+        found = work.map(f"{step}Estimators", assess, jobs, True) if exact else [*map(assess, jobs)]
+        results = [(_performance(at), mean and _performance(mean)) for at, mean, _ in found]
+        return results, [fits for _, _, fits in found]
+
+    def _points(self, results: list[Result], shots: int) -> list[list[Point]]:
+        """For each estimator, a point at each state, and then any average."""
+        return [
+            [Point.of(method.title, name, shots, at, i) for i, name in enumerate(self.states)]
+            + ([Point.of(method.title, "average", shots, mean, ())] if mean else [])
+            for method, (at, mean) in zip(self.estimators, results, strict=True)
+        ]
 
     def pictures(self) -> list[Sheet]:
         if self.example is None:
@@ -78,36 +130,39 @@ class Config(Study):
             sheets.append(qubit_figures.distribution(study, state, first.title))
         return sheets
 
-    def _risks(self, titles: list[str], results: list[Any]) -> Sheet:
-        def cell(risk: float, failures: float) -> float | str:
-            return f"{failures:.1%} fail" if failures > 0.01 else math.sqrt(risk)
+    def _risks(self, points: list[list[Point]], how: str) -> Sheet:
+        columns, rows, errors = ["estimator", *self.states, "average"], [], []
+        for row in points:
+            cells = [(row[0].estimator, None), *(x.cell() for x in row), (None, None)]
+            rows.append([value for value, _ in cells[: len(columns)]])
+            errors.append([error for _, error in cells[: len(columns)]])
+        title = f"{RMS_ERROR}: for a qubit, the rms trace distance. {how}"
+        return Sheet("accuracy", title, columns, rows, errors=errors)
 
-        rows = [
-            [title, *map(cell, at.risk, at.failure_rate), mean and math.sqrt(mean.risk)]
-            for title, (at, mean) in zip(titles, results, strict=True)
-        ]
-        heading = "Root of the mean of ½ tr(estimate − state)²: for a qubit, the rms trace distance"
-        return Sheet("accuracy", heading, ["estimator", *self.states, "average"], rows)
-
-    def _details(self, titles: list[str], results: list[Any]) -> Sheet:
+    def _details(self, results: list[Result], points: list[list[Point]], how: str) -> Sheet:
         rows = []
-        for title, (at, mean) in zip(titles, results, strict=True):
-            biases = np.linalg.norm(at.bias, axis=(1, 2))
-            figures = zip(self.states, at.risk, at.risk_error, biases, at.failure_rate, strict=True)
-            rows += [[title, *row] for row in figures]
-            if mean is not None:
-                bias = np.linalg.norm(mean.bias)
-                rows.append([title, "average", mean.risk, mean.risk_error, bias, mean.failure_rate])
+        for (at, mean), row in zip(results, points, strict=True):
+            biases = map(np.linalg.norm, [*at.bias, *([mean.bias] if mean else [])])
+            rows += [
+                [x.estimator, x.state, x.risk, x.risk_error, bias, x.failure_rate, *x.error()]
+                for x, bias in zip(row, biases, strict=True)
+            ]
         columns = ["estimator", "state", "risk", "risk error", "bias norm", "failure rate"]
-        chart = Chart("estimator", ["risk"], by="state", kind="points")
-        return Sheet("risks", "Risk of each estimator", columns, rows, chart, printed=False)
+        columns += ["rms error", "standard error"]
+        chart = Chart("estimator", ["rms error"], "state", "points", error="standard error")
+        return Sheet("risks", f"{RMS_ERROR}. {how}", columns, rows, chart, printed=False)
 
-    def _first_state(self, titles: list[str], results: list[Any]) -> Sheet:
-        rows = []
-        for title, (at, _) in zip(titles, results, strict=True):
-            mean = to_ball(at.mean[0])
-            spread = np.sqrt(2 * np.diag(at.covariance[0]).clip(0))
-            rows.append([title, *mean, *spread, math.sqrt(at.risk[0]), f"{at.failure_rate[0]:.2g}"])
+    def _first_state(self, results: list[Result]) -> Sheet:
+        rows, errors, runs = [], [], results[0][0].runs
+        for method, (at, _) in zip(self.estimators, results, strict=True):
+            spread, rms = np.sqrt(2 * np.diag(at.covariance[0]).clip(0)), math.sqrt(at.risk[0])
+            failures = f"{at.failure_rate[0]:.2g}"
+            rows.append([method.title, *to_ball(at.mean[0]), *spread, rms, failures])
+            if runs:
+                of_mean = spread / max(runs * (1 - at.failure_rate[0]), 1) ** 0.5
+                errors.append(
+                    [None, *of_mean, *[None] * 3, at.risk_error[0] / (2 * rms or 1), None]
+                )
         columns = [
             "estimator",
             "⟨x⟩",
@@ -119,7 +174,15 @@ class Config(Study):
             "rms distance",
             "failure rate",
         ]
-        return Sheet("moments", f"Unit-ball estimates of {self.states[0]}", columns, rows)
+        title = f"Unit-ball estimates of {self.states[0]} ({method_of(runs)})"
+        return Sheet("moments", title, columns, rows, errors=errors or None)
+
+
+def _performance(fields: dict[str, Any]) -> Performance:
+    """From a step, which holds plain numbers, and in earlier checkpoints does not hold `runs`."""
+    arrays: dict[str, Any] = {name: np.asarray(x) for name, x in fields.items() if name != "runs"}
+    sampled = DEFAULT_RUNS if arrays["risk_error"].any() else None
+    return Performance(**arrays, runs=fields.get("runs", sampled))
 
 
 def _comparison(titles: list[str], fits: list[Any]) -> Sheet:

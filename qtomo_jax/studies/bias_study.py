@@ -18,6 +18,7 @@ from qtomo_jax.measurements.qubits import pauli
 from qtomo_jax.model.simulation import simulate
 from qtomo_jax.states.named import with_white_noise
 from qtomo_jax.studies.config import Method, Name, Section, Study
+from qtomo_jax.studies.performance import method_of
 from qtomo_jax.studies.work import Work
 from qtomo_jax.uncertainty.bounds import lower_bound
 from qtomo_jax.uncertainty.replicas import evaluate, replicate
@@ -65,13 +66,16 @@ class Config(Study):
     def _sheets(self, sweep: Sweep, work: Work, index: int) -> list[Sheet]:
         cases = list(itertools.product(sweep.states, sweep.qubits, sweep.fidelity, sweep.shots))
         found = work.map(f"Sweep {index}", lambda case: list(self._estimates(sweep, *case)), cases)
-        rows, runs = [], []
+        rows, errors, runs, title = [], [], [], f"{sweep.title} ({method_of(self.runs)})"
         for case, estimates in zip(cases, found, strict=True):
             for name, truth, values in estimates:
                 if np.isnan(values).mean() > 0.5:
                     continue  # undefined for this estimator, as on matrices that are no states
                 spread = np.nanmean(values), np.nanstd(values, ddof=1)
                 rows.append([*case, name, truth, *spread, np.mean(values > truth + 1e-9)])
+                errors.append(
+                    [None] * 6 + [spread[1] / np.isfinite(values).sum() ** 0.5, None, None]
+                )
                 runs += [[case[0], name, truth, value] for value in values]
         columns = ["state", "qubits", "fidelity", "shots", "estimator", "truth"]
         columns += ["mean", "deviation", "share above truth"]
@@ -80,12 +84,12 @@ class Config(Study):
         if sweep.against is not None:
             log = "x" * (sweep.against == "shots")
             chart = Chart(sweep.against, ["mean"], log=log, error="deviation", **shared)
-            return [Sheet(sweep.name, sweep.title, columns, rows, chart)]
+            return [Sheet(sweep.name, title, columns, rows, chart, errors=errors)]
         chart = Chart("value", [], kind="histogram", **shared)
         each = ["state", "estimator", "truth", "value"]
         return [
-            Sheet(sweep.name, sweep.title, columns, rows),
-            Sheet(f"{sweep.name}-runs", sweep.title, each, runs, chart, printed=False),
+            Sheet(sweep.name, title, columns, rows, errors=errors),
+            Sheet(f"{sweep.name}-runs", title, each, runs, chart, printed=False),
         ]
 
     def _estimates(

@@ -23,6 +23,7 @@ from qtomo_jax.states.bloch import from_ball, from_coordinates, to_coordinates
 from qtomo_jax.states.cholesky import Cholesky
 from qtomo_jax.studies.binary import binary, random_binary
 from qtomo_jax.studies.config import Method, Study
+from qtomo_jax.studies.performance import method_of
 from qtomo_jax.studies.work import Work
 
 
@@ -49,28 +50,28 @@ class Config(Study):
             ("Cholesky, even shots", even, self.cholesky_shots, design.constrained_bound, _factor),
         ]
 
-        def simulated(case: Any) -> tuple[np.ndarray, dict[str, Any]]:
+        def simulated(case: Any) -> tuple[Any, ...]:
             _, weights, total, bound, coordinates = case
             shots = design.whole_shots(measurement, weights, total)
             bounds = np.asarray(bound(measurement, states, shots)) / total
-            return bounds, self._errors(measurement, states, shots, coordinates)
+            return bounds, *self._errors(measurement, states, shots, coordinates)
 
-        means, tidy, found = [], [], work.map("Cases", simulated, cases)
-        for (name, *_), (bounds, errors) in zip(cases, found, strict=True):
-            means.append(
-                [
-                    name,
-                    *(
-                        math.sqrt(shares @ x) if x is not None else None
-                        for x in (bounds, *errors.values())
-                    ),
-                ]
+        means, margins, tidy, found = [], [], [], work.map("Cases", simulated, cases)
+        # The steps of earlier checkpoints have no variances.
+        for (name, *_), (bounds, errors, *variances) in zip(cases, found, strict=True):
+            rms = {x: None if y is None else math.sqrt(shares @ y) for x, y in errors.items()}
+            means.append([name, math.sqrt(shares @ bounds), *rms.values()])
+            of_means = {x: math.sqrt(shares**2 @ y) for part in variances for x, y in part.items()}
+            of_roots = (
+                of_means[x] / (2 * y) if y and x in of_means else None for x, y in rms.items()
             )
+            margins.append([None, None, *of_roots])
             for title, squares in errors.items():
                 if squares is not None:
                     tidy += [[name, title, a, b, a] for a, b in zip(bounds, squares, strict=True)]
         gains = [f"{1 - b / a:.1%}" for a, b in zip(means[0][1:], means[1][1:], strict=True)]
         means.insert(2, ["Gain of the design", *gains])
+        margins.insert(2, [None] * len(means[0]))
         keys = jax.random.split(jax.random.key(self.seed), self.sets)
         distances = np.asarray(_discrepancies(keys, states, shares))
         discrepancy = [[self.sets, distances.mean(), distances.std(ddof=1) / math.sqrt(self.sets)]]
@@ -80,27 +81,33 @@ class Config(Study):
         )
         titles = [method.title for method in self.estimators]
         heading = "Σ|Bloch weight − Cholesky weight| of the averaged optimal designs"
+        summary = f"Rms errors over the Bloch ball ({method_of(self.runs)} at each state)"
         return [
-            Sheet("errors", "Rms errors over the Bloch ball", ["case", "bound", *titles], means),
+            Sheet("errors", summary, ["case", "bound", *titles], means, errors=margins),
             Sheet("states", "Simulated errors at each state", columns, tidy, chart, printed=False),
             Sheet("discrepancy", heading, ["random sets", "mean", "error"], discrepancy),
         ]
 
     def _errors(
         self, measurement: Measurement, states: Numeric, shots: Numeric, coordinates: Callable
-    ) -> dict[str, Any]:
-        """Each estimator's mean squared error at each state, or None if it has no coordinates."""
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Each estimator's mean squared error at each state, and the variance of that mean.
+
+        The error is None for an estimator that has no such coordinates.
+        """
         data_key, fit_key = jax.random.split(jax.random.key(self.seed))
         data = simulate(data_key, states, measurement, shots, batch=self.runs)
-        errors = {}
+        errors, variances = {}, {}
         for method in self.estimators:
             estimator = check_estimator(method.estimator(), data)
             if coordinates is _factor and method.method == "linear":
                 errors[method.title] = None
                 continue
             rho = np.asarray(fit_quietly(data, estimator, fit_key).rho)
-            errors[method.title] = ((coordinates(rho) - coordinates(states)) ** 2).sum(-1).mean(0)
-        return errors
+            squares = ((coordinates(rho) - coordinates(states)) ** 2).sum(-1)
+            errors[method.title] = squares.mean(0)
+            variances[method.title] = squares.var(0, ddof=1) / self.runs
+        return errors, variances
 
 
 def _factor(rho: Numeric) -> np.ndarray:

@@ -18,6 +18,7 @@ from qtomo_jax.numerics.formatting import with_error
 from qtomo_jax.priors.base import density_of
 from qtomo_jax.priors.notation import parse_prior
 from qtomo_jax.studies.adaptive_runs import AdaptiveStudy, squared_distances
+from qtomo_jax.studies.performance import method_of
 from qtomo_jax.studies.power_law import fit_power_law
 from qtomo_jax.studies.work import Work
 from qtomo_jax.uncertainty import gill_massar, goodness
@@ -46,6 +47,7 @@ class Config(AdaptiveStudy):
         chart = Chart("N", ["distance"], log="xy", error="error", guides=["Gill-Massar"], **shared)
         finals = [[*row[:3], row[-1]] for row in curves if row[2] < self.total]
         title = f"Mean squared Bures distance; c·N^a from {self.fit_from:,} to {self.total:,}"
+        title += f" ({method_of(self.runs)}, with standard errors)"
         header = [*start[:2], f"at {self.at:,}", "c", "a", "projectors", "fits cut short"]
         return [
             Sheet("power-laws", title, header, fits),

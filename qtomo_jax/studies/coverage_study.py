@@ -1,6 +1,7 @@
 """The `coverage` study: how often each kind of interval holds the true fidelity."""
 
 import itertools
+import math
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ from qtomo_jax.model.status import is_void
 from qtomo_jax.states.named import with_white_noise
 from qtomo_jax.states.sampling import random_ket
 from qtomo_jax.studies.config import Sampler, Study
+from qtomo_jax.studies.performance import method_of
 from qtomo_jax.studies.work import Work
 from qtomo_jax.uncertainty import goodness, lower_bound, propagate, unbiased, upper_bound
 from qtomo_jax.uncertainty.replicas import evaluate, misfits, replicate
@@ -57,7 +59,9 @@ class Config(Study):
                 tidy.append([f"{case[0]} qubits", label, name, share, width, self.confidence])
             rejections = np.mean(probabilities <= 1 - self.confidence)
             tests.append([*case, f"{rejections:.0%}", stats.kstest(probabilities, "uniform")[1]])
-        title = f"Coverage of {self.confidence:.0%} intervals for the fidelity, {self.runs} runs"
+        error = math.sqrt(self.confidence * (1 - self.confidence) / self.runs)
+        how = f"({method_of(self.runs)}; a right share has the standard error {error:.1%})"
+        title = f"Coverage of {self.confidence:.0%} intervals for the fidelity {how}"
         chart = Chart("method", ["coverage"], "case", "points", panel="system", guides=["level"])
         columns, named = ["qubits", "fidelity", "shots"], ["system", "case", "method"]
         uniformity = [f"p ≤ {1 - self.confidence:.2g}", "Kolmogorov-Smirnov p"]
@@ -71,7 +75,9 @@ class Config(Study):
                 chart,
                 printed=False,
             ),
-            Sheet("p-values", "Goodness of fit of the true model", columns + uniformity, tests),
+            Sheet(
+                "p-values", f"Goodness of fit of the true model {how}", columns + uniformity, tests
+            ),
         ]
 
     def _simulate(

@@ -32,9 +32,10 @@ class Config(Study):
         ):
             for ball, gains in zip(("inner ball", "outer ball"), found, strict=True):
                 means, errors = gains.mean(0), gains.std(0, ddof=1) / len(gains) ** 0.5
-                rows.append([dim, ball, len(gains), *(f"{x:.1f}%" for x in means)])
+                rows.append([dim, ball, len(gains), *map("{:.1f}% ± {:.1f}".format, means, errors)])
                 tidy += [[dim, ball, *x] for x in zip(_COMPARISONS, means, errors, strict=True)]
-        title = "Mean reductions, over random minimal sets of two-outcome measurements"
+        title = "Mean reductions and their standard errors, over simulated random minimal sets"
+        title += " of two-outcome measurements"
         columns = ["dimension", "ball", "comparison", "reduction (%)", "error"]
         chart = Chart("dimension", ["reduction (%)"], "ball", error="error", panel="comparison")
         short = ["error, average", "deviation, fairest", "error, crossed", "deviation, crossed"]

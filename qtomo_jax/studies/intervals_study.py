@@ -76,16 +76,17 @@ class Config(Study):
         rows, tidy = [], []
         for case, cells in zip(cases, found, strict=True):
             shares = (f"{cells[x]['coverage']:.1%}" if x in cells else "" for x in _FIGURES)
-            rows.append([*case, *shares])
+            error = (self.confidence * (1 - self.confidence) / case.runs) ** 0.5
+            rows.append([*case, *shares, f"{error:.1%}"])
             label = f"{case.qubits} qubits, {case.likelihood}"
             tidy += [
                 [*case, name, label, self.confidence, *x.values()] for name, x in cells.items()
             ]
-        title = f"Coverage of {self.confidence:.0%} intervals by test inversion"
+        title = f"Coverage of {self.confidence:.0%} intervals by test inversion, in simulated runs"
         columns = [*Case._fields, "figure", "system", "level", *found[0]["purity"]]
         chart = Chart("figure", ["coverage"], "system", "points", guides=["level"])
         return [
-            Sheet("coverage", title, [*Case._fields, *_FIGURES], rows),
+            Sheet("coverage", title, [*Case._fields, *_FIGURES, "standard error"], rows),
             Sheet("intervals", title, columns, tidy, chart, printed=False),
         ]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from qtomo_jax.io.output.provenance import versions
 from qtomo_jax.io.output.sheets import Sheet, csv_text
+from qtomo_jax.numerics.precision import precision_name
 from qtomo_jax.plot.charts import draw_sheet
 from qtomo_jax.plot.style import image
 from qtomo_jax.storage.atomic import write_atomically
@@ -37,6 +38,7 @@ def write_results(
     record = {
         "format": FORMAT,
         "versions": versions(),
+        "precision": precision_name(),
         "config": study.model_dump(),
         "tables": tables,
     }

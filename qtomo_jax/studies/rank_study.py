@@ -9,8 +9,11 @@ import pydantic
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.output.sheets import Chart, Sheet
 from qtomo_jax.studies.adaptive_runs import AdaptiveStudy, squared_distances
+from qtomo_jax.studies.performance import method_of
 from qtomo_jax.studies.power_law import fit_power_law
 from qtomo_jax.studies.work import Work
+
+_RESAMPLES = 100
 
 
 class Config(AdaptiveStudy):
@@ -35,13 +38,18 @@ class Config(AdaptiveStudy):
             state = (basis[:, :rank] * spectrum) @ basis[:, :rank].conj().T / sum(spectrum)
             states = np.broadcast_to(state, (self.runs, dim, dim))
             runs = self._simulate(states, protocol, rank if estimator == "true rank" else None)
-            needed = self._needed(runs.shots, squared_distances(runs, states))
-            return [estimator, rank, protocol, *needed]
+            curves = squared_distances(runs, states)
+            redrawn = np.random.default_rng(self.seed).choice(curves, (_RESAMPLES, self.runs))
+            error = np.std([float(self._needed(runs.shots, x)[0]) for x in redrawn], ddof=1)
+            return [estimator, rank, protocol, *self._needed(runs.shots, curves), round(error)]
 
-        rows = work.map("Cases", row, cases)
+        columns = ["estimator", "rank", "protocol", "N", "from", "standard error"]
+        # The steps of earlier checkpoints have no standard error.
+        rows = [[*x, None][: len(columns)] for x in work.map("Cases", row, cases)]
         title = f"Counts that reach a mean squared Bures distance of {self.distance:g}"
+        title += f" ({method_of(self.runs)})"
         chart = Chart("rank", ["N"], "protocol", log="y", panel="estimator")
-        return [Sheet("ranks", title, ["estimator", "rank", "protocol", "N", "from"], rows, chart)]
+        return [Sheet("ranks", title, columns, rows, chart)]
 
     def _needed(self, shots: np.ndarray, curves: np.ndarray) -> tuple[int, str]:
         reached = curves.mean(0) <= self.distance

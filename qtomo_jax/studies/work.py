@@ -2,6 +2,7 @@
 
 import base64
 import json
+import threading
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,6 +16,8 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.io.sources import read_json
 from qtomo_jax.limits import MAX_OWN_FILE_BYTES
 from qtomo_jax.numerics.batching import each_in_threads
+from qtomo_jax.numerics.jax_versions import job_store
+from qtomo_jax.numerics.precision import precision_name
 from qtomo_jax.numerics.progress import progress
 from qtomo_jax.storage.atomic import write_atomically
 
@@ -30,6 +33,7 @@ class Work:
         self._study, self._saved_at = study, -np.inf
         self._rank, self._size = (jax.process_index(), jax.process_count()) if study else (0, 1)
         self._path = path if self._rank == 0 else None
+        self._saving = threading.RLock()
         self._done: dict[str, Any] = self._shared("checkpoint", 0, self._load)
 
     def map(
@@ -55,18 +59,25 @@ class Work:
             self._done.clear()
         return results
 
+    def close(self) -> int:
+        """From any thread, save the finished steps for the last time. Returns their number."""
+        with self._saving:
+            steps = len(self._done)
+            self._save(force=True)
+            self._path = None
+        return steps
+
     def finish(self) -> None:
-        if self._path is not None:
-            self._path.unlink(missing_ok=True)
+        with self._saving:
+            if self._path is not None:
+                self._path.unlink(missing_ok=True)
 
     def _shared(self, key: str, owner: int, compute: Callable[[], Any]) -> Any:
         """What one process computes, for all; or its refusal, for all."""
         if self._size == 1:
             return compute()
         # The coordinator's store needs no collective operation, and so no further port.
-        from jax._src.distributed import global_state
-
-        store: Any = global_state.client
+        store = job_store()
         if owner == self._rank:
             try:
                 message = {"value": compute()}
@@ -99,14 +110,21 @@ class Work:
                 f"{name}: this checkpoint is of a different config. Restore that config, choose "
                 "another --out, or delete the checkpoint"
             )
+        if (precision := tree.get("precision", "double")) != precision_name():
+            raise InputError(
+                f"{name}: this checkpoint is in another precision. Resume it with --precision "
+                f"{precision}, choose another --out, or delete the checkpoint"
+            )
         return tree["steps"]
 
     def _save(self, force: bool) -> None:
         due = force or time.monotonic() > self._saved_at + _LEAST_SECONDS_BETWEEN_SAVES
-        if self._path is not None and self._study is not None and due:
-            tree = {"format": FORMAT, "config": self._study.model_dump(), "steps": self._done}
-            write_atomically(self._path, json.dumps(tree))
-            self._saved_at = time.monotonic()
+        with self._saving:
+            if self._path is not None and self._study is not None and due:
+                tree = {"format": FORMAT, "config": self._study.model_dump()}
+                tree |= {"precision": precision_name(), "steps": self._done.copy()}
+                write_atomically(self._path, json.dumps(tree))
+                self._saved_at = time.monotonic()
 
 
 def _encoded(value: Any) -> Any:

@@ -86,10 +86,9 @@ def test_a_stored_config_resumes_from_its_stored_checkpoint(qtomo_command, monke
     stored, made = (
         json.loads(x.read_text()) for x in (FIXTURES / "study-1.json", Path("out/results.json"))
     )
-    assert (
-        made["format"] == stored["format"]
-        and made["tables"]["accuracy"] == stored["tables"]["accuracy"]
-    )
+    assert made["format"] == stored["format"]
+    for part in ("columns", "rows"):
+        assert made["tables"]["accuracy"][part] == stored["tables"]["accuracy"][part]
 
 
 if __name__ == "__main__":

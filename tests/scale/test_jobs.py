@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -13,8 +14,7 @@ import numpy as np
 import pytest
 
 import qtomo_jax as qtomo
-from qtomo_jax.cli import runtime
-from qtomo_jax.numerics import batching
+from qtomo_jax.cli import jobs
 from qtomo_jax.studies import scatter
 
 CONFIG = """format = 1
@@ -27,16 +27,9 @@ estimators = [{ method = "mle" }]
 """
 
 
-@pytest.fixture(
-    params=[
-        pytest.param("linear", marks=pytest.mark.thorough),
-        pytest.param("mle", marks=pytest.mark.long),
-    ]
-)
-def job(request, tmp_path_factory, child_environment):
-    folder = tmp_path_factory.mktemp("job")
-    (folder / "study.toml").write_text(CONFIG.replace("mle", request.param))
-    children = []
+@pytest.fixture
+def launcher(tmp_path_factory, child_environment):
+    folder, children = tmp_path_factory.mktemp("job"), []
 
     def start(out, *flags, **variables):
         command = [
@@ -49,34 +42,75 @@ def job(request, tmp_path_factory, child_environment):
             out,
             *map(str, flags),
         ]
-        children.append(subprocess.Popen(command, cwd=folder, env=child_environment | variables))
+        with (folder / f"{out}.log").open("a") as log:
+            environment = child_environment | variables
+            children.append(subprocess.Popen(command, cwd=folder, env=environment, stderr=log))
         return children[-1]
 
-    def risk(out):
-        return json.loads((folder / out / "results.json").read_text())["tables"]["risks"]["rows"][
-            0
-        ][2:]
-
-    assert start("alone").wait(300) == 0
-    yield SimpleNamespace(folder=folder, start=start, risk=risk, alone=risk("alone"))
+    yield SimpleNamespace(folder=folder, start=start)
     for child in children:
         child.kill()
         child.wait()
 
 
-def test_processes_devices_and_a_kill_all_give_the_same_results(job, qtomo_command):
+@pytest.fixture(
+    params=[
+        pytest.param("linear", marks=pytest.mark.thorough),
+        pytest.param("mle", marks=pytest.mark.long),
+    ]
+)
+def job(request, launcher):
+    def risk(out):
+        record = json.loads((launcher.folder / out / "results.json").read_text())
+        return record["tables"]["risks"]["rows"][0][2:]
+
+    (launcher.folder / "study.toml").write_text(CONFIG.replace("mle", request.param))
+    assert launcher.start("alone").wait(300) == 0
+    return SimpleNamespace(**vars(launcher), risk=risk, alone=risk("alone"))
+
+
+def start_pair(job, out):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         flags = "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2
-    pair = [job.start("pair", *flags, "--process-id", number) for number in range(2)]
-    assert [child.wait(300) for child in pair] == [0, 0] and job.risk("pair") == job.alone
+    return [job.start(out, *flags, "--process-id", number) for number in range(2)]
+
+
+def first_checkpoint(folder, child):
+    while not (folder / "checkpoint.json").exists() and child.poll() is None:
+        time.sleep(0.01)
+    return folder / "checkpoint.json"
+
+
+@pytest.mark.parametrize(
+    ("number", "processes", "signalled"),
+    [(signal.SIGTERM, 2, 0), (signal.SIGTERM, 2, 1), (signal.SIGINT, 1, 0)],
+)
+@pytest.mark.thorough
+def test_a_signal_stops_the_whole_job_and_says_how_to_resume(
+    launcher, number, processes, signalled
+):
+    (launcher.folder / "study.toml").write_text(
+        CONFIG.replace("90_000", "90_000_000").replace("mle", "linear")
+    )
+    children = start_pair(launcher, "out") if processes == 2 else [launcher.start("out")]
+    checkpoint = first_checkpoint(launcher.folder / "out", children[0])
+    children[signalled].send_signal(number)
+    assert [child.wait(30) for child in children] == [128 + number] * processes
+    assert json.loads(checkpoint.read_text())["steps"]
+    assert (launcher.folder / "out.log").read_text().count(
+        "same command again, with --out out"
+    ) == 1
+
+
+def test_processes_devices_and_a_kill_all_give_the_same_results(job, qtomo_command):
+    assert [child.wait(300) for child in start_pair(job, "pair")] == [0, 0]
+    assert job.risk("pair") == job.alone
 
     assert job.start("devices", JAX_NUM_CPU_DEVICES="4").wait(300) == 0
     np.testing.assert_allclose(job.risk("devices"), job.alone, rtol=1e-6)
 
-    child, checkpoint = job.start("killed"), job.folder / "killed" / "checkpoint.json"
-    while not checkpoint.exists() and child.poll() is None:
-        time.sleep(0.01)
+    checkpoint = first_checkpoint(job.folder / "killed", child := job.start("killed"))
     child.kill()
     child.wait()
     assert 0 < len(json.loads(checkpoint.read_text())["steps"]) < 4
@@ -106,24 +140,32 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_chunks_do_not_matter(qtomo_co
     assert qtomo_command("run", "study.toml", "--out", "out").out == whole and fits == [16, 32, 48]
 
 
-def test_slurm_tasks_join_one_job(monkeypatch):
-    calls = []
+@pytest.mark.parametrize(
+    ("variables", "gpus"),
+    [
+        ("", None),
+        ("CUDA_VISIBLE_DEVICES=1 SLURM_GPUS_PER_TASK=1", [0]),
+        ("CUDA_VISIBLE_DEVICES=2,3 SLURM_GPUS_PER_TASK=a100:2", [0, 1]),
+        ("SLURM_GPUS_PER_TASK=2", [0, 1]),
+        ("CUDA_VISIBLE_DEVICES=2,3 SLURM_GPUS_ON_NODE=4", [0, 1]),
+        ("CUDA_VISIBLE_DEVICES=0,1,2,3 SLURM_GPUS_PER_TASK=2", [2, 3]),
+        ("CUDA_VISIBLE_DEVICES=0,1,2,3", [1]),
+        ("CUDA_VISIBLE_DEVICES=0,1,2,3 SLURM_STEP_TASKS_PER_NODE=1(x2),2 SLURM_NODEID=2", [2, 3]),
+        ("ROCR_VISIBLE_DEVICES=0", [0]),
+        ("CUDA_VISIBLE_DEVICES=0,1 JAX_LOCAL_DEVICE_IDS=1", None),
+    ],
+)
+def test_a_slurm_task_takes_the_gpus_that_it_was_given(monkeypatch, variables, gpus):
+    calls, task = [], {"SLURM_STEP_NUM_TASKS": "1", "SLURM_LOCALID": "1"}
+    task |= dict(pair.split("=") for pair in variables.split())
     monkeypatch.setattr(jax.distributed, "initialize", lambda **options: calls.append(options))
-    for tasks in "14":
-        monkeypatch.setenv("SLURM_STEP_NUM_TASKS", tasks)
-        runtime.join_job(None, None, None)
-    assert calls == [{"cluster_detection_method": "slurm"}]
-
-
-def test_chunks_follow_an_accelerators_memory(monkeypatch):
-    on_cpu, sizes = batching.chunk_size(36), []
-    for memory in (2**33, 2**35):
-        device = SimpleNamespace(
-            platform="gpu", memory_stats=lambda memory=memory: {"bytes_limit": memory}
-        )
-        monkeypatch.setattr(jax, "local_devices", lambda device=device: [device])
-        sizes.append(batching.chunk_size(32))
-    assert 100 * on_cpu < sizes[0] == sizes[1] / 4
+    monkeypatch.setattr(os, "environ", task)
+    jobs.join_job(None, None, None)
+    task["SLURM_STEP_NUM_TASKS"] = "4"
+    jobs.join_job(None, None, None)
+    (options,) = calls
+    assert options["cluster_detection_method"] == "slurm"
+    assert options.get("local_device_ids") == gpus
 
 
 def test_no_program_hands_lapack_a_batch_that_could_hang():

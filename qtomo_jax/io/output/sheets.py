@@ -44,6 +44,7 @@ class Sheet:
     rows: Sequence[Sequence[Any]]
     chart: Chart | None = None
     printed: bool = True
+    errors: Sequence[Sequence[float | None]] | None = None  # of the cells, printed beside them
 
 
 def csv_text(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

@@ -1,0 +1,247 @@
+"""Several estimators' errors against the number of shots."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.catalogue import named_estimator
+from qtomo_jax.estimators.estimate import check_estimator
+from qtomo_jax.io.output.sheets import Chart, Sheet
+from qtomo_jax.io.state_notation import parse_state
+from qtomo_jax.measurements.base import Measurement, built_in
+from qtomo_jax.model.data import Data
+from qtomo_jax.numerics.arrays import check_key
+from qtomo_jax.numerics.frames import data_frame
+from qtomo_jax.numerics.progress import progress
+from qtomo_jax.priors.base import Prior
+from qtomo_jax.report.results import picture_kind
+from qtomo_jax.report.text import render_sheet
+from qtomo_jax.states.convert import State, measurable, single
+from qtomo_jax.storage.atomic import write_atomically
+from qtomo_jax.storage.files import FilePath
+from qtomo_jax.studies.accuracy import Accuracy, Loss
+from qtomo_jax.studies.performance import Performance, method_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+RMS_ERROR = "Rms error, the root of the mean of ½ tr(estimate − state)²"
+# Beyond this failure rate, the fits that are left say little about an estimator.
+_MOST_FAILURES = 0.01
+
+
+class Point(NamedTuple):
+    """One estimator at one state and one number of shots."""
+
+    estimator: str
+    state: str
+    shots: int
+    risk: float
+    risk_error: float
+    failure_rate: float
+    runs: int | None
+
+    @classmethod
+    def of(cls, estimator: str, state: str, shots: int, found: Performance, index: Any) -> "Point":
+        risk, error, failures = (
+            float(np.asarray(x)[index]) for x in (found.risk, found.risk_error, found.failure_rate)
+        )
+        return cls(estimator, state, shots, risk, error, failures, found.runs)
+
+    def error(self, rms: bool = True) -> tuple[float, float]:
+        """The risk or its root, and its standard error. Both are NaN if many fits failed."""
+        if self.failure_rate > _MOST_FAILURES:
+            return np.nan, np.nan
+        if not rms:
+            return self.risk, self.risk_error
+        return self.risk**0.5, self.risk_error / (2 * self.risk**0.5 or 1)
+
+    def cell(self, rms: bool = True) -> tuple[float | str, float | None]:
+        """What a table shows, and the standard error to print beside it."""
+        if self.failure_rate > _MOST_FAILURES:
+            return f"{self.failure_rate:.1%} fail", None
+        value, error = self.error(rms)
+        return value, error if self.runs else None
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sweep:
+    """The errors that `sweep` found. It prints as a table.
+
+    Attributes:
+        points: One named tuple for each estimator, state and number of shots, with those three, the
+            `risk` (the mean loss), its standard error `risk_error`, the `failure_rate`, and the
+            number of simulated `runs`, which is None if every outcome was enumerated.
+        rms: Whether the loss is the default one, so that the table and the plot show the root of
+            the risk. Otherwise they show the risk.
+    """
+
+    points: tuple[Point, ...]
+    rms: bool = True
+
+    def __repr__(self) -> str:
+        return render_sheet(sweep_sheets(self)[0])
+
+    def to_pandas(self) -> "DataFrame":
+        """The sweep as a table. It needs pandas.
+
+        Returns:
+            One row for each point, with its `estimator`, `state` and `shots`; the `error` that the
+            table and the plot show, and its `standard_error`; the `risk`, `risk_error` and
+            `failure_rate`; and the `method`, "enumerated" or "simulated". `error` is NaN where more
+            than 1% of the fits failed. `sweep` has an example.
+        """
+        tidy = sweep_sheets(self)[1]
+        names = [column.replace(" ", "_") for column in tidy.columns]
+        return data_frame([dict(zip(names, row, strict=True)) for row in tidy.rows])
+
+    def plot(self, path: FilePath | None = None) -> "list[Axes]":
+        """Draw the error against the shots, with a band of one standard error on each side.
+
+        Args:
+            path: A .png, .pdf or .svg file to write. Without one, the figure is pyplot's to show.
+
+        Returns:
+            The matplotlib axes, one for each state. `sweep` has an example.
+        """
+        from qtomo_jax.plot.charts import draw_sheet
+        from qtomo_jax.plot.style import image
+
+        sheet = sweep_sheets(self)[1]
+        if path is None:
+            from matplotlib import pyplot
+
+            return draw_sheet(sheet, pyplot.figure(layout="constrained")).axes
+        write_atomically(path, image(figure := draw_sheet(sheet), picture_kind(path)))
+        return figure.axes
+
+
+def sweep(
+    key: PRNGKeyArray,
+    measurement: Measurement,
+    states: Mapping[str, State | Prior | str] | Sequence[str] | str,
+    shots: Sequence[int] | int,
+    estimators: Mapping[str, Estimator | str] | Sequence[Estimator | str] = ("mle",),
+    *,
+    runs: int | None = None,
+    loss: Loss | None = None,
+) -> Sweep:
+    """Benchmark estimators: the error of each, at each state and each number of shots.
+
+    Where the possible data sets are few enough, all are fitted and the error is exact. Elsewhere
+    runs are simulated, and every estimator gets the same counts.
+
+    Args:
+        key: A PRNG key.
+        measurement: What is measured.
+        states: A dictionary from a name to a state, or to a prior to average over. Or a list of
+            states as `qtomo fit --target` spells them, such as "ghz@0.9".
+        shots: The numbers of shots to try. Every setting gets that many.
+        estimators: A list, or a dictionary from a name to an estimator. The names that
+            `qtomo fit --method` takes, such as "linear", serve as estimators.
+        runs: How many runs to simulate for each point. By default 2,000, and none if the outcomes
+            can be enumerated.
+        loss: A traceable function (estimate, state), whose mean is then the error. By default the
+            error is the root of the mean of ½ tr(estimate − state)².
+
+    Returns:
+        A `Sweep`, which prints as a table and has the methods `plot` and `to_pandas`.
+
+    >>> import jax
+    >>> import qtomo_jax as qtomo
+    >>> found = sweep(jax.random.key(0), qtomo.measurements.pauli(1), ["0"], [2, 8], ["linear"])
+    >>> found.to_pandas()[["shots", "error", "method"]].round(3).values.tolist()
+    [[2, 0.5, 'enumerated'], [8, 0.25, 'enumerated']]
+    >>> found.plot()[0].get_ylabel()
+    'rms error'
+    """
+    key, blank = check_key(key), Data(measurement, np.ones(built_in(measurement).shape))
+    truths = {name: _truth(name, x, blank) for name, x in _named("states", states).items()}
+    methods = {
+        name: check_estimator(named_estimator(x) if isinstance(x, str) else x, blank)
+        for name, x in _named("estimators", estimators).items()
+    }
+    totals, points = shots_to_sweep(shots), []
+    with progress("Sweep", len(methods) * len(totals) * len(truths)) as advance:
+        for title, estimator in methods.items():
+            for total in totals:
+                study = Accuracy(measurement, total, estimator, key=key, runs=runs)
+                for name, truth in truths.items():
+                    found = (study.average if isinstance(truth, Prior) else study.at)(truth, loss)  # pyright: ignore[reportArgumentType]
+                    points.append(Point.of(title, name, total, found, ()))
+                    advance(1)
+    return Sweep(tuple(points), rms=loss is None)
+
+
+def shots_to_sweep(shots: Any) -> list[int]:
+    listed = np.asarray(shots, object)
+    if listed.ndim > 1 or not listed.size:
+        raise InputError(f"shots: expected a list of numbers, got the shape {listed.shape}")
+    return sorted({whole_number("shots", x) for x in listed.ravel()})
+
+
+def sweep_sheets(found: Sweep) -> list[Sheet]:
+    """The table to print, and the tidy one with its chart."""
+    points, rms = found.points, found.rms
+    states = list(dict.fromkeys(x.state for x in points))
+    groups: dict[tuple[str, int], dict[str, Point]] = {}
+    for point in points:
+        groups.setdefault((point.estimator, point.shots), {})[point.state] = point
+    rows, errors = [], []
+    for label, group in groups.items():
+        cells = [group[x].cell(rms) if x in group else (None, None) for x in states]
+        rows.append([*label, *(value for value, _ in cells)])
+        errors.append([None, None, *(error for _, error in cells)])
+    tidy = [
+        [*x[:3], *x.error(rms), *x[3:6], "simulated" if x.runs else "enumerated"] for x in points
+    ]
+    columns = ["estimator", "state", "shots", "error", "standard error"]
+    columns += ["risk", "risk error", "failure rate", "method"]
+    quantity, label = (RMS_ERROR, "rms error") if rms else ("Mean loss", "mean loss")
+    title = f"{quantity}, against the shots of each setting. {methods_of(points)}"
+    chart = Chart("shots", ["error"], "estimator", log="xy", label=label, error="standard error")
+    chart.panel = "state"
+    return [
+        Sheet("accuracy", title, ["estimator", "shots", *states], rows, errors=errors),
+        Sheet("sweep", title, columns, tidy, chart, printed=False),
+    ]
+
+
+def methods_of(points: Sequence[Point]) -> str:
+    """A sentence on how the figures were found."""
+    runs = max(x.runs or 0 for x in points)
+    if not runs:
+        return "Exact: all outcomes were enumerated."
+    if all(x.runs for x in points):
+        return f"From {method_of(runs)}, with standard errors."
+    return f"Where a standard error is given, from {method_of(runs)}; otherwise enumerated exactly."
+
+
+def _named(argument: str, given: Any) -> dict[str, Any]:
+    if isinstance(given, str | Estimator | Prior):
+        given = [given]
+    if isinstance(given, list | tuple) and all(
+        isinstance(x, str | Estimator | Prior) for x in given
+    ):
+        names = [x if isinstance(x, str) else type(x).__name__ for x in given]
+        if len(set(names)) < len(names):
+            raise InputError(f"{argument}: two have the same name; name them in a dictionary")
+        given = dict(zip(names, given, strict=True))
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(f'{argument}: expected one or more in a dictionary, as in {{"mine": …}}')
+    return {str(name): value for name, value in given.items()}
+
+
+def _truth(name: str, state: Any, blank: Data) -> Any:
+    if isinstance(state, Prior):
+        return state
+    if isinstance(state, str):
+        return parse_state(state, blank.measurement.dims)
+    label = f"states[{name!r}]"
+    return single(measurable(state, blank.measurement.dim, label, positive=True), label)
