@@ -18,7 +18,8 @@ from qtomo_jax.numerics import batching
 
 COUNTS = pauli_counts(0, random_state(0, 4), 300, (6,))
 STATES = np.array([random_state(seed, 4) for seed in range(6)])
-TARGET = random_state(9, 4)
+TARGET, LINEAR = random_state(9, 4), qtomo.ProjectedInversion()
+RESAMPLE = functools.partial(uncertainty.bootstrap, jax.random.key(0), resamples=8)
 
 
 def data(counts):
@@ -29,21 +30,21 @@ def overlap(rho):
     return qtomo.fidelity(rho, TARGET)
 
 
+def closure(counts, error_bar):
+    """The function reads an array that lies on the counts' mesh."""
+    target = jnp.asarray(TARGET) + 0 * counts.sum()
+    return error_bar(data(counts), lambda rho: qtomo.fidelity(rho, target), LINEAR).error
+
+
 FUNCTIONS = {
     "estimate": (lambda x: qtomo.purity(qtomo.estimate(data(x))), COUNTS),
-    "linear": (lambda x: qtomo.purity(qtomo.estimate(data(x), qtomo.ProjectedInversion())), COUNTS),
+    "linear": (lambda x: qtomo.purity(qtomo.estimate(data(x), LINEAR)), COUNTS),
     "metrics": (lambda x: overlap(x) + qtomo.concurrence(x) + qtomo.negativity(x), STATES),
     "simulate": (lambda x: qtomo.simulate(jax.random.key(0), x, pauli(2), 99).counts, STATES),
     "propagate": (lambda x: uncertainty.propagate(data(x), qtomo.purity).error, COUNTS),
+    "closure": (functools.partial(closure, error_bar=uncertainty.propagate), COUNTS),
+    "bootstrap": (functools.partial(closure, error_bar=RESAMPLE), COUNTS),
     "unbiased": (lambda x: uncertainty.unbiased(data(x), TARGET).value, COUNTS),
-    "bootstrap": (
-        lambda x: (
-            uncertainty.bootstrap(
-                jax.random.key(0), data(x), overlap, qtomo.ProjectedInversion(), resamples=8
-            ).error
-        ),
-        COUNTS,
-    ),
     "interval": (
         lambda x: uncertainty.interval(jax.random.key(0), data(x), qtomo.purity).interval,
         COUNTS,

@@ -61,7 +61,7 @@ def map_data_sets(
     if inputs.get("key") is not None:
         members["index"] = np.arange(first, first + math.prod(batch), dtype=np.uint32)
     lanes = lanes or batching.chunk_size(math.prod(data.measurement.shape))
-    spread = current_spread()
+    spread = current_spread(method)
 
     def block(part: dict[str, Any]) -> R:
         return _members(function, method, shell, inputs, part, lanes, spread)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from qtomo_jax.numerics.arrays import is_staged
 from qtomo_jax.numerics.jax_versions import concrete_mesh, enable_x64
 from qtomo_jax.numerics.precision import is_single
+from qtomo_jax.numerics.tracing import is_tied_to_a_mesh
 
 R = TypeVar("R")
 
@@ -50,15 +51,17 @@ def over(devices: Any) -> Spread:
     return Spread(Mesh(np.array(devices), ("members",)), ("members",))
 
 
-def current_spread() -> Spread | None:
-    """The devices that the caller chose, or else all local ones. None stands for a single one."""
+def current_spread(functions: Any = None) -> Spread | None:
+    """The devices that the caller chose, or else all local ones. None stands for a single one.
+
+    `functions` holds any of the user's that each device would have to run.
+    """
     spread, ambient = _chosen.get(), jax.sharding.get_abstract_mesh()
     if is_staged() or not ambient.empty:
-        is_ours = spread is not None and not ambient.empty and spread.mesh == ambient
-        return spread if spread and is_ours and spread.size > 1 else None
-    if spread is None and jax.local_device_count() > 1 and _default_device() is None:
+        spread = spread if spread and not ambient.empty and spread.mesh == ambient else None
+    elif spread is None and jax.local_device_count() > 1 and _default_device() is None:
         spread = over(jax.local_devices())
-    return spread if spread and spread.size > 1 else None
+    return spread if spread and spread.size > 1 and not is_tied_to_a_mesh(functions) else None
 
 
 def current_device() -> Any:

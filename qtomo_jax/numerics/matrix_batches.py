@@ -29,7 +29,7 @@ def compiled_in_blocks(function: Callable[P, R]) -> Callable[P, R]:
         shape = np.broadcast_shapes(*(x.shape for x in batches.values()))
         if not batches or math.prod(shape) <= _BLOCK_ENTRIES:
             return whole(*args, **kwargs)
-        batch, entries, spread = shape[:-2], math.prod(shape[-2:]), current_spread()
+        batch, entries, spread = shape[:-2], math.prod(shape[-2:]), current_spread(args)
         members = {i: batching.flatten_batch(x, batch, 2) for i, x in batches.items()}
         shared = [None if i in batches else x for i, x in enumerate(args)]
         lanes = max(batching.chunk_size(entries), _CHUNK_ENTRIES // entries)

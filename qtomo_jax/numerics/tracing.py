@@ -18,9 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.sharding import NamedSharding, PartitionSpec, reshard
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.numerics.derivatives import with_rule_p
+from qtomo_jax.numerics.jax_versions import NO_MESH
 from qtomo_jax.numerics.precision import full_precision
 
 _keys: weakref.WeakKeyDictionary[Jaxpr, tuple[Hashable, bool]] = weakref.WeakKeyDictionary()
@@ -33,6 +35,10 @@ class _Operations:
         self.jaxpr, self.structure, self._origin = jaxpr, jax.tree.structure(result), origin
         self.key = _jaxpr_key(jaxpr)[0], self.structure, rules
         self._hash = hash(self.key)
+        shardings = (getattr(x.aval, "sharding", None) for x in jaxpr.constvars)
+        meshes = [jax.sharding.get_abstract_mesh(), *(x.mesh for x in shardings if x is not None)]
+        # The one that it was traced under, or else that of the arrays which it closed over.
+        self.mesh = next((x for x in meshes if not x.empty), None)
 
     def __hash__(self) -> int:
         return self._hash
@@ -74,7 +80,14 @@ class Traced(eqx.Module):
         jaxpr = self.operations.jaxpr
         pairs = zip(jax.tree.leaves(arguments), jaxpr.invars, strict=True)
         inputs = [_as_declared(x, variable.aval) for x, variable in pairs]
-        return self.operations.structure.unflatten(eval_jaxpr(jaxpr, self.constants, *inputs))
+        own, ambient = self.operations.mesh, jax.sharding.get_abstract_mesh()
+        if own is None or ambient.empty or own == ambient:
+            results = eval_jaxpr(jaxpr, self.constants, *inputs)
+        else:
+            with jax.sharding.use_abstract_mesh(own):
+                results = eval_jaxpr(jaxpr, _copied(self.constants, own), *_copied(inputs, own))
+            results = _copied(results, ambient)
+        return self.operations.structure.unflatten(results)
 
     def fingerprint(self) -> Hashable:
         """Equal for two traces only if their constants have the same values too."""
@@ -103,7 +116,14 @@ def trace_on_states(
         raise InputError(f"{name}: expected a function of ρ, such as purity; got {function!r}")
 
     example = jax.ShapeDtypeStruct((dim, dim), jnp.result_type(complex))
-    return trace(name, functools.partial(_as_array, name, function, scalar), *[example] * states)
+    checked = functools.partial(_as_array, name, function, scalar)
+    if (ambient := jax.sharding.get_abstract_mesh()).empty:
+        return trace(name, checked, *[example] * states)
+    # The arrays that it reads may lie on the caller's explicit axes, which a first trace shows.
+    with jax.sharding.use_abstract_mesh(NO_MESH.abstract_mesh):
+        mesh = trace(name, checked, *[example] * states).operations.mesh
+    with jax.sharding.use_abstract_mesh(mesh or ambient):
+        return trace(name, checked, *[example] * states)
 
 
 def _as_array(name: str, function: Any, scalar: bool, *matrices: jax.Array) -> jax.Array:
@@ -155,6 +175,16 @@ def _advice(error: BaseException) -> str | None:
 def _trace_afresh(function: Callable[..., Any], examples: Any) -> tuple[ClosedJaxpr, Any]:
     # A new wrapper, since JAX would reuse its earlier trace of the same function object.
     return jax.make_jaxpr(full_precision(function), return_shape=True)(*examples)
+
+
+def is_tied_to_a_mesh(tree: Any) -> bool:
+    """Whether a function in it was traced for a mesh, and so cannot run on one device alone."""
+    parts = jax.tree.leaves(tree, lambda x: isinstance(x, Traced))
+    return any(isinstance(x, Traced) and x.operations.mesh is not None for x in parts)
+
+
+def _copied(arrays: list[Any], mesh: Any) -> list[Any]:
+    return reshard(arrays, NamedSharding(mesh, PartitionSpec()))
 
 
 def _as_declared(value: Any, declared: Any) -> Any:

@@ -15,6 +15,7 @@ NAMES = [
     "metrics",
     "simulate",
     "propagate",
+    "closure",
     "unbiased",
     "bootstrap",
     "interval",
