@@ -53,7 +53,7 @@ class Record:
     def to_bytes(self) -> bytes:
         header = json.dumps({"kind": KIND, "format": FORMAT} | self.description)
         output = io.BytesIO()
-        np.savez(output, allow_pickle=False, **(vars(self) | {"description": header}))
+        np.savez(output, **(vars(self) | {"description": header}))
         return output.getvalue()
 
     @classmethod

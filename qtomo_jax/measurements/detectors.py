@@ -159,7 +159,7 @@ class Readout(Wrapper):
             return _MixedMap(self.dim, self.shape, self.ideal.to_linear_map(), matrix)
         einsum, pairs = namespace(self).einsum, zip(factors, parts, strict=True)
         product = KroneckerMap(
-            [einsum("ij,sjab->siab", x, part.dense_effects()) for x, part in pairs]
+            [einsum("ij,sjab->siab", x + 0j, part.dense_effects()) for x, part in pairs]
         )
         if isinstance(self.ideal, Subset):
             return SubsetMap(self.dim, self.shape, product, self.ideal.settings)

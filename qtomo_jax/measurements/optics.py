@@ -149,7 +149,7 @@ class Waveplates(_Projectors):
         first_plate, port, angles_from, angles_towards = self.convention
         angles = self.angles if angles_towards == "D" else -self.angles
         angles = angles if angles_from == "vertical" else np.pi / 2 - angles
-        half = _reflection(angles[:, 0::2])
+        half = _reflection(angles[:, 0::2]) + 0j
         quarter = (1j * np.eye(2) - _reflection(angles[:, 1::2])) / np.sqrt(2)
         first, second = (quarter, half) if first_plate == "quarter" else (half, quarter)
         ports = ([1, 0] if port == "V" else [0, 1])[: 1 + self.both_ports]

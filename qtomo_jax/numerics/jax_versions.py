@@ -32,3 +32,11 @@ def job_store() -> Any:
 def decompress_cache_entry(content: bytes) -> bytes:
     """With whichever compressor this version and this installation use."""
     return _first_of("jax._src.compilation_cache.decompress_executable")(content)
+
+
+def stop_listening(listener: Any) -> None:
+    """Undo `jax.monitoring.register_event_duration_secs_listener`."""
+    _first_of(
+        "jax.monitoring.unregister_event_duration_listener",
+        "jax._src.monitoring._unregister_event_duration_listener_by_callback",
+    )(listener)

@@ -102,7 +102,7 @@ def trace(name: str, function: Callable[..., Any], *examples: Any) -> Traced:
     with explained_errors(name):
         closed, result = _trace_afresh(function, examples)
     # The user may go on to change a NumPy array in place.
-    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
+    constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
     rules = _derivative_key(function, examples) if _jaxpr_key(closed.jaxpr)[1] else None
     origin = name, function, [(x.shape, x.dtype) for x in jax.tree.leaves(examples)]
     return Traced(constants, _Operations(closed.jaxpr, result, rules, origin))

@@ -15,6 +15,7 @@ from references import EIGENKETS, bloch, qubit
 import qtomo_jax as qtomo
 from qtomo_jax import design, priors, uncertainty
 from qtomo_jax.measurements import from_kets, pauli
+from qtomo_jax.numerics.jax_versions import stop_listening
 
 KEY = jax.random.key(0)
 DATA = qtomo.Data(pauli(1), [[55, 45], [40, 60], [90, 10]])
@@ -33,7 +34,7 @@ def compilations():
     try:
         yield seen
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        stop_listening(listen)
 
 
 def weighted(function):
