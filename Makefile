@@ -23,7 +23,9 @@ lowest:
 	$(PYTHON) -m venv .venv-lowest
 	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-lowest/bounds.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/bounds.txt --editable ".[dev]"
-	.venv-lowest/bin/pytest -q -n 2 -W ignore::DeprecationWarning  # old releases use what their dependencies retire
+	# Old releases use what their dependencies retire, and that XLA is slow to optimise.
+	XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false" \
+		.venv-lowest/bin/pytest -q -n 2 -W ignore::DeprecationWarning
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -23,7 +23,7 @@ def pytest_configure(config):
     """The short tests spend their time compiling. The long ones run the code that users get."""
     if config.option.markexpr != "long":
         # XLA's older code generator, while it lasts, is the quicker.
-        older = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
+        older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
         os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1{older}")
 
 

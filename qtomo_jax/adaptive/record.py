@@ -53,7 +53,8 @@ class Record:
     def to_bytes(self) -> bytes:
         header = json.dumps({"kind": KIND, "format": FORMAT} | self.description)
         output = io.BytesIO()
-        np.savez(output, **(vars(self) | {"description": header}))
+        arrays: dict[str, Any] = vars(self) | {"description": header}
+        np.savez(output, **arrays)
         return output.getvalue()
 
     @classmethod

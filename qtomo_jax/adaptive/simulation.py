@@ -30,7 +30,16 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import Status
 from qtomo_jax.noise.multinomial import Multinomial
 from qtomo_jax.numerics import batching
-from qtomo_jax.numerics.arrays import Numeric, batch_shape, check_key, is_traced, namespace
+from qtomo_jax.numerics.arrays import (
+    Numeric,
+    batch_shape,
+    check_key,
+    is_staged,
+    is_traced,
+    namespace,
+)
+from qtomo_jax.numerics.devices import Spread, current_spread
+from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
 from qtomo_jax.states.subsystems import default_dims, dims_of
@@ -76,6 +85,7 @@ class Runs(eqx.Module):
         )
 
 
+@follows_placement
 def simulate(
     key: PRNGKeyArray,
     rho: State,
@@ -126,7 +136,7 @@ class _Progress(NamedTuple):
 def _run(
     setup: Setup, key: PRNGKeyArray, blocks: list[int], indices: Numeric, states: Numeric
 ) -> tuple[Any, ...]:
-    (runs, dim), devices = states.shape[:2], batching.usable_devices(setup, key, states)
+    (runs, dim), spread = states.shape[:2], current_spread(setup)
     mixed: Any = np.broadcast_to(np.eye(dim, dtype=complex) / dim, states.shape)
     empty: Any = np.zeros((runs, 0, dim, dim), complex), np.zeros((runs, 0, dim))
     now, records = _Progress(Buffers(*empty), mixed, mixed, jnp.zeros(runs, bool)), []
@@ -143,8 +153,8 @@ def _run(
             states,
             now._replace(buffers=buffers),  # pyright: ignore[reportArgumentType]
         )
-        rho, status, complete = _refit(refitting, (keys, buffers, now.rho, now.complete), devices)  # pyright: ignore[reportArgumentType]
-        if devices > 1:
+        rho, status, complete = _refit(refitting, (keys, buffers, now.rho, now.complete), spread)  # pyright: ignore[reportArgumentType]
+        if spread is not None and not is_staged():
             rho, status, complete = batching.gathered((rho, status, complete))
         now = _Progress(buffers, rho, anchor, complete)
         records.append((rho, status, found))
@@ -178,9 +188,11 @@ def _measure(
 
 
 @compiled
-def _refit(setup: Refitting, members: tuple[Any, ...], devices: int) -> tuple[Rho, Status, Array]:
+def _refit(
+    setup: Refitting, members: tuple[Any, ...], spread: Spread | None
+) -> tuple[Rho, Status, Array]:
     def one(member: tuple[Any, ...]) -> tuple[Rho, Status, Array]:
         fit, complete = refit(setup, *member)
         return fit.rho, fit.status, complete
 
-    return batching.sharded_map(one, members, len(members[0]), devices)
+    return batching.map_members(one, members, len(members[0]), spread)

@@ -5,6 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from jax import export
 from references import pauli_counts, random_state
 
 import qtomo_jax as qtomo
@@ -75,9 +76,7 @@ def test_single_precision_agrees_with_double(name):
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_programs_lower_with_no_callback_and_exact_products(name, platform, double):
     with enable_x64(double):
-        text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=[platform])(
-            COUNTS
-        ).mlir_module()
+        text = export.export(jax.jit(PROGRAMS[name]), platforms=[platform])(COUNTS).mlir_module()
     assert "callback" not in "".join(re.findall(r"custom_call @\w+", text))
     assert double or "f64>" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

@@ -3,6 +3,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from jax import export
 from references import pauli_counts, random_state
 
 import qtomo_jax as qtomo
@@ -29,9 +30,7 @@ def test_metrics_and_the_bootstrap_are_planned_for_a_gpu():
 def test_a_million_fidelities_reach_cusolver_in_chunks():
     states = jax.ShapeDtypeStruct((10**6, 4, 4), complex)
     for function in (qtomo.fidelity, jax.vmap(qtomo.fidelity)):
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(
-            states, states
-        ).mlir_module()
+        text = export.export(jax.jit(function), platforms=["cuda"])(states, states).mlir_module()
         calls = re.findall(r"@cusolver\w+\(.*: \(tensor<([\dx]+)x4x4x", text)
         assert calls and max(np.prod([int(n) for n in x.split("x")]) for x in calls) <= 2**16
 
