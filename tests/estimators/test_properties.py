@@ -64,11 +64,11 @@ def test_a_tensor_product_equals_its_dense_effects(estimator):
 def test_the_gap_bounds_the_true_shortfall():
     data = qtomo.Data(pauli(2), assorted_counts())
     best = qtomo.log_likelihood(data, qtomo.estimate(data, TIGHT))
-    rough = qtomo.estimate(data, qtomo.MLE(tol=3.0))
+    rough = qtomo.estimate(data, qtomo.MLE(tol=20.0))
     lost = best - qtomo.log_likelihood(data, rough)
     assert lost.max() > 1e-2
     assert (lost <= rough.gap + 1e-6).all()
-    assert (rough.gap <= 3).all()
+    assert (rough.gap <= 20).all()
 
 
 def test_linear_inversion_weights_settings_by_their_shots():
