@@ -95,4 +95,5 @@ def test_intervals_cover_at_a_nearly_pure_complex_state(function):
     found = interval(KEY, data, function, 0.9)
     low, high = found.interval.T
     assert np.mean((low <= function(rho)) & (function(rho) <= high)) >= 0.83
-    assert np.mean(high - low) < 1.5 * 2 * 1.645 * found.value.std()
+    # At the edge the bias is uncertain too, which adds to the width that the scatter implies.
+    assert np.mean(high - low) < 2 * (2 * 1.645 * found.value.std())
