@@ -14,7 +14,7 @@ from qtomo_jax.numerics.programs import compiled
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Up to so many entries, a batch is one call.
+# A batch with at most this many matrix elements is computed in one call.
 _BLOCK_ENTRIES = 2**20
 _CHUNK_ENTRIES = 2**14
 

@@ -37,7 +37,7 @@ class _Operations:
         self._hash = hash(self.key)
         shardings = (getattr(x.aval, "sharding", None) for x in jaxpr.constvars)
         meshes = [jax.sharding.get_abstract_mesh(), *(x.mesh for x in shardings if x is not None)]
-        # The one that it was traced under, or else that of the arrays which it closed over.
+        # The device mesh that was set while tracing, or else that of the arrays the function reads.
         self.mesh = next((x for x in meshes if not x.empty), None)
 
     def __hash__(self) -> int:

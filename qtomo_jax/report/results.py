@@ -95,8 +95,9 @@ class Results:
         write_atomically(path, content)
 
     def _table(self) -> str:
-        columns = list(dict.fromkeys(name for row in self._rows() for name in row))
-        return csv_text(columns, [[row.get(name) for name in columns] for row in self._rows()])
+        rows = self._rows()
+        columns = list(dict.fromkeys(name for row in rows for name in row))
+        return csv_text(columns, [[row.get(name) for name in columns] for row in rows])
 
     def _rows(self) -> list[dict[str, Any]]:
         rows = []

@@ -60,7 +60,7 @@ class Config(Study):
             rejections = np.mean(probabilities <= 1 - self.confidence)
             tests.append([*case, f"{rejections:.0%}", stats.kstest(probabilities, "uniform")[1]])
         error = math.sqrt(self.confidence * (1 - self.confidence) / self.runs)
-        how = f"({method_of(self.runs)}; a right share has the standard error {error:.1%})"
+        how = f"({method_of(self.runs)}; standard error about {error:.1%})"
         title = f"Coverage of {self.confidence:.0%} intervals for the fidelity {how}"
         chart = Chart("method", ["coverage"], "case", "points", panel="system", guides=["level"])
         columns, named = ["qubits", "fidelity", "shots"], ["system", "case", "method"]
