@@ -52,7 +52,7 @@ def _compiled_only(sizes: list[int], most_repeats: float) -> Iterator[None]:
             shapes = program.run.eval_shape(*arrays)
             return jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
 
-        return program._replace(run=run)
+        return program._replace(run=run, run_eagerly=run)
 
     with (
         mock.patch.object(devices, "current_device", lambda: GPU),
@@ -79,7 +79,12 @@ def counts(qubits: int, sets: int = 10**6) -> qtomo.Data:
 
 
 def estimator_share(estimator: qtomo.Estimator, data: qtomo.Data) -> float:
+    """Of as much of the batch as the estimator takes, which may be limited by its draws."""
     key = KEY if estimator.needs_key(data) else None
+    try:
+        estimator.check(data)
+    except qtomo.InputError:
+        return estimator_share(estimator, data[: len(data.counts) // 2])
     return share(lambda: qtomo.estimate(data, estimator, key=key))
 
 
@@ -111,8 +116,8 @@ ESTIMATORS = {
     "LinearInversion": qtomo.LinearInversion(),
     "ProjectedInversion": qtomo.ProjectedInversion(),
     "FisherDistance": qtomo.FisherDistance(),
-    "BME": qtomo.BME(),
     "BME by NUTS": qtomo.BME(integrator=qtomo.NUTS()),
+    "BME by NUTS, keeping no samples": qtomo.BME(integrator=qtomo.NUTS(keep_samples=False)),
 }
 
 
@@ -121,6 +126,8 @@ def main() -> None:
     for qubits in range(1, 7):
         data = counts(qubits)
         found = {name: estimator_share(x, data) for name, x in ESTIMATORS.items()}
+        if qubits == 1:
+            found["BME by quadrature"] = estimator_share(qtomo.BME(), data)
         found["Metrics"] = metrics_share(qubits)
         found["Bootstrap of the batch"] = bootstrap_share(data, 20, 200)
         found["Bootstrap of one data set"] = bootstrap_share(data[0], 10**6, 20)
@@ -129,5 +136,5 @@ def main() -> None:
     print_table(
         "The largest compiled program, as a share of 15 GiB",
         ["Qubits", *map(str, columns)],
-        [[name, *(column[name] for column in columns.values())] for name in columns[1]],
+        [[name, *(column.get(name, "") for column in columns.values())] for name in columns[1]],
     )
