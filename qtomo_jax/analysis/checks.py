@@ -16,6 +16,7 @@ from qtomo_jax.estimators.plan import is_built_in
 from qtomo_jax.model.data import Data, unlabelled
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.numerics.keys import seeded_key
 from qtomo_jax.spaces.merit import is_pure
 from qtomo_jax.uncertainty.bounds import linear_figures
 from qtomo_jax.uncertainty.goodness import SIGNIFICANCE, Goodness, asymptotic, is_suspect, resampled
@@ -50,7 +51,7 @@ def fit_quality(data: Data, test: Test, bars: Bars, options: Options) -> dict[st
     level = SIGNIFICANCE / math.prod(data.batch_shape)
     suspect, resamples = found.p_value < level, affordable_resamples(data, options)
     if resamples is not None and not found.reliable.all():
-        key = jax.random.key(options.seed + 1)
+        key = seeded_key(options.seed + 1)
         replicas = replicas or replicate(
             key, data, fits, jnp.trace, estimator, resamples, tested=True
         )

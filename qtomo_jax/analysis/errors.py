@@ -17,6 +17,7 @@ from qtomo_jax.model.batches import effort
 from qtomo_jax.model.data import Data, replace
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import is_void
+from qtomo_jax.numerics.keys import seeded_key
 from qtomo_jax.numerics.quantiles import central_levels
 from qtomo_jax.spaces.merit import Merit
 from qtomo_jax.uncertainty import resampling
@@ -98,7 +99,7 @@ def _resample(
     resamples: int,
     tested: bool,
 ) -> None:
-    key = jax.random.key(options.seed + 1)
+    key = seeded_key(options.seed + 1)
     bars.resamples = resamples
     bars.replicas = replicate(key, data, fits, merit, options.estimator, resamples, tested=tested)
     found = resampling.summarise(
@@ -111,7 +112,7 @@ def _resample(
 
 
 def _propagate(bars: Bars, data: Data, merit: Merit, options: Options) -> None:
-    found = first_order(data, merit, options.estimator, {}, key=jax.random.key(options.seed))
+    found = first_order(data, merit, options.estimator, {}, key=seeded_key(options.seed))
     bars.columns |= _columns(found)
     ends = np.multiply.outer(bars.columns["error"], _scores(options))
     bars.columns["interval"] = bars.columns["value"][..., None] + ends

@@ -1,6 +1,5 @@
 """The default intervals of an analysis: by test inversion, or rough ones where that is too slow."""
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
@@ -10,6 +9,7 @@ from qtomo_jax.analysis.errors import POSTERIOR, Bars
 from qtomo_jax.analysis.options import Options
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import is_void
+from qtomo_jax.numerics.keys import seeded_key
 from qtomo_jax.spaces.merit import Merit, physical_range
 from qtomo_jax.uncertainty.extremes import SIGNS
 from qtomo_jax.uncertainty.figures import Figures
@@ -73,7 +73,7 @@ def _by_inversion(
     options: Options,
 ) -> Float[np.ndarray, "*batch figures 2"]:
     """They are of the true state, and so do not depend on the estimator that is reported."""
-    key, figures = jax.random.key(options.seed + 2), Figures(tuple(map(merit.figure, leaders)))
+    key, figures = seeded_key(options.seed + 2), Figures(tuple(map(merit.figure, leaders)))
     found = invert(key, data, test.fits.rho, figures, options.confidence, resamples, widening)
     at_ends, ends = np.asarray(evaluate(merit, found.states)), []
     for index, name in enumerate(merit.names):

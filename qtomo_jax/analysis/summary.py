@@ -11,10 +11,17 @@ from jaxtyping import Complex
 from qtomo_jax.analysis.cautions import cautions, misfit
 from qtomo_jax.analysis.checks import first_test, fit_quality, unbiased_fidelity
 from qtomo_jax.analysis.details import expectations, setting_labels
-from qtomo_jax.analysis.errors import Bars, add_parameter_errors, error_bars, why_no_errors
+from qtomo_jax.analysis.errors import (
+    Bars,
+    add_parameter_errors,
+    affordable_resamples,
+    error_bars,
+    why_no_errors,
+)
 from qtomo_jax.analysis.intervals import keep_physical, set_intervals
 from qtomo_jax.analysis.options import Options
 from qtomo_jax.errors import InputError
+from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
@@ -22,6 +29,8 @@ from qtomo_jax.measurements.efficiency import Depolarised
 from qtomo_jax.model.data import Data, doubts, replace, unlabelled
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_rate
+from qtomo_jax.numerics.keys import seeded_key
+from qtomo_jax.numerics.loops import on_host
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.uncertainty.goodness import excess_scatter, standardised
@@ -71,9 +80,7 @@ def summarise(
         raise InputError("all counts are zero, so there is no data to fit")
     warned = doubts(data)
     data = replace(data, notes=tuple(x for x in data.notes if x not in warned))
-    fits = fit_quietly(
-        data, estimator, jax.random.key(options.seed) if estimator.needs_key(data) else None
-    )
+    fits = _fit(data, estimator, options)
     merit = space_for(data.measurement).merit(target)
     test = None if why_no_errors(data) else first_test(data, fits, estimator, options)
     tested = test is not None and test.is_own and not test.found.reliable.all()
@@ -113,6 +120,16 @@ def summarise(
         if summary.goodness and summary.goodness["suspect"]:
             summary.warnings.append(misfit(summary, one, by_setting[index]))
         yield summary
+
+
+def _fit(data: Data, estimator: Estimator, options: Options) -> Estimate:
+    """One data set that will be resampled goes as a batch, so that all share one solver."""
+    if estimator.needs_key(data):
+        return fit_quietly(data, estimator, seeded_key(options.seed))
+    if data.batch_shape or why_no_errors(data) or not affordable_resamples(data, options):
+        return fit_quietly(data, estimator)
+    fits = fit_quietly(replace(data, counts=data.counts[None]), estimator)
+    return jax.tree.map(lambda x: x[0], on_host(fits))
 
 
 def _state(data: Data, fit: Estimate) -> dict[str, Any]:

@@ -19,6 +19,8 @@ def use_cache() -> None:
     """Unless the user has given JAX a cache of their own, which is then theirs to keep."""
     import jax
 
+    from qtomo_jax.numerics import stored_programs
+
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
@@ -29,6 +31,7 @@ def use_cache() -> None:
     if os.access(folder, os.W_OK):
         prune(folder, MOST_BYTES)
         _repair_when_unreadable(folder)
+        stored_programs.keep_in(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

@@ -21,6 +21,7 @@ from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.states.convert import State
 
 _DEFAULT = MLE()
+_SMALL_FIT = 6**7  # counts
 
 
 @follows_placement
@@ -91,7 +92,8 @@ def fit_quietly(
     """
     key, label = required_key(estimator, data, key), type(estimator).__name__
     fit = None
-    if not (is_staged() or data.batch_shape or has_users_code(estimator)):
+    is_small = key is None and data.counts.size <= _SMALL_FIT and not data.batch_shape
+    if is_small and not (is_staged() or has_users_code(estimator)):
         # Planning inside the program saves a small fit a tenth of its time.
         own = None if estimator is _DEFAULT else estimator
         fit = map_data_sets(
@@ -102,8 +104,7 @@ def fit_quietly(
     plan = plan_for(estimator, data)
 
     def run(plan: Plan, data: Data, start: Any) -> Estimate:
-        method, batch = plan.method, data.batch_shape
-        passes, lanes = (method.cost(data), method.lanes(data)) if batch else (0, 1)
+        passes, lanes = plan.method.cost(data), plan.method.lanes(data)
         sizes = {"passes": passes, "lanes": lanes, "label": label, "first": first}
         return map_data_sets(fit_member, plan, data, **sizes, key=key, start=start)
 

@@ -86,6 +86,10 @@ class UsersFit(eqx.Module, Method):
 
     estimator: Estimator
 
+    def cost(self, data: Data) -> float:
+        """It is unknown, so a short batch is not padded to share a program with longer ones."""
+        return 200
+
     def fit(self, data: Data, **options: Any) -> Estimate:
         name = f"{type(self.estimator).__name__}.fit"
         try:

@@ -16,7 +16,7 @@ from qtomo_jax.numerics.arrays import Flag, Numeric, as_flag
 from qtomo_jax.numerics.module import Module
 from qtomo_jax.numerics.packed import generic, pack, trace, unpack
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import call_users, compiled
+from qtomo_jax.numerics.programs import call_users, compiled_briefly
 from qtomo_jax.numerics.tracing import explained_errors
 from qtomo_jax.states.convert import State, measurable
 
@@ -207,14 +207,14 @@ def counting(measurement: object, name: str = "measurement") -> BuiltInMeasureme
     return checked
 
 
-@compiled
+@compiled_briefly
 def born_rule(measurement: Measurement, rho: Array) -> Array:
     """tr(Eρ) for every effect, over any batch axes."""
     apply = built_in(measurement).apply
     return jnp.vectorize(lambda one: apply(one), signature="(d,d)->(s,o)")(rho)
 
 
-@compiled
+@compiled_briefly
 def _dense_effects(measurement: Measurement) -> Array:
     dim = measurement.dim
     basis = unpack(jnp.eye(dim**2).reshape(dim, dim, dim, dim))

@@ -11,7 +11,11 @@ import numpy as np
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.data import TABLES, Data, replace
 from qtomo_jax.numerics import batching
+from qtomo_jax.numerics.arrays import is_staged
 from qtomo_jax.numerics.devices import Spread, current_spread
+from qtomo_jax.numerics.executables import Manner
+from qtomo_jax.numerics.lanes import map_first, map_fixed_blocks
+from qtomo_jax.numerics.loops import on_host
 from qtomo_jax.numerics.programs import compiled
 
 R = TypeVar("R")
@@ -20,6 +24,9 @@ R = TypeVar("R")
 _BLOCK_WORK = 2**23
 _OVERHEAD_ENTRIES = 64
 _REDONE_AT_ONCE = 8
+# In blocks: work that is cut into slices, that is not worth optimising, and that goes unnoticed.
+_LONG_WORK, _BRIEF_WORK, _SLIGHT_WORK = 2, 2**-3, 2**-4
+_CHUNKS_IN_BLOCK = 16
 
 
 def effort(data: Data) -> int:
@@ -41,18 +48,22 @@ def map_data_sets(
     label: str,
     lanes: int | None = None,
     first: int = 0,
+    is_brief: bool = False,
     **inputs: Any,
 ) -> R:
     """`function(method, one data set, **inputs)`, compiled, with the batch axes on every result.
 
     An input is None, a matrix, or a batch of matrices. One named `key` is split among the members,
-    which are numbered from `first`.
+    which are numbered from `first`. If it `is_brief`, a small job is compiled without optimising.
     """
     batch = data.batch_shape
     inputs |= {name: getattr(data, name) for name in TABLES}
     shell = replace(data, counts=None, exposure=None, background=None, names=None, notes=())
+    each = work(data, passes)
+    is_brief = is_brief and each * math.prod(batch) <= _BRIEF_WORK
+    manner = Manner.SLICED if each >= _LONG_WORK else Manner.BRIEF if is_brief else Manner.OPTIMISED
     if not batch:
-        return _single(function, method, shell, inputs)
+        return _SINGLE[manner](function, method, shell, inputs)
     members = {
         name: batching.flatten_batch(inputs.pop(name), batch, 2)
         for name, array in list(inputs.items())
@@ -61,12 +72,29 @@ def map_data_sets(
     if inputs.get("key") is not None:
         members["index"] = np.arange(first, first + math.prod(batch), dtype=np.uint32)
     lanes = lanes or batching.chunk_size(math.prod(data.measurement.shape))
-    spread = current_spread(method)
+    spread, size = current_spread(method), batching.block_size(each)
 
     def block(part: dict[str, Any]) -> R:
         return _members(function, method, shell, inputs, part, lanes, spread)
 
-    results = batching.map_blocks(block, members, batching.block_size(work(data, passes)), label)
+    def fixed_block(part: dict[str, Any], count: Any) -> R:
+        return _FIRST_MEMBERS[manner](function, method, shell, inputs, part, count, lanes)
+
+    def alone(place: int) -> R:
+        member = jax.tree.map(lambda x: x[place], members)
+        return jax.device_get(_SINGLE[manner](function, method, shell, inputs | member))
+
+    is_free = not is_staged() and batching.is_one_cpu()
+    if is_free and manner is Manner.SLICED:
+        members = on_host(members)
+        found = batching.map_threads(alone, range(math.prod(batch)), label)
+        results = batching.gathered(jax.tree.map(lambda *x: np.stack(x), *found))
+    elif is_free and (math.prod(batch) >= min(lanes, size) or each * lanes <= _SLIGHT_WORK):
+        lanes = min(lanes, size)
+        size = lanes * min(size // lanes, _CHUNKS_IN_BLOCK)
+        results = map_fixed_blocks(fixed_block, members, size, label)
+    else:
+        results = batching.map_blocks(block, members, size, label)
     return batching.restore_batch(results, batch)
 
 
@@ -105,12 +133,13 @@ def framed(data: Data) -> Data:
 
 
 def _call(function: Callable[..., R], method: Any, shell: Data, inputs: dict[str, Any]) -> R:
+    if "index" in inputs:
+        inputs["key"] = jax.random.fold_in(inputs["key"], inputs.pop("index"))
     tables = {name: inputs.pop(name) for name in TABLES}
     arrays = {name: x if x is None else jnp.asarray(x, float) for name, x in tables.items()}
     return function(method, replace(shell, **arrays), **inputs)
 
 
-@compiled
 def _single(function: Callable[..., R], method: Any, shell: Data, inputs: dict[str, Any]) -> R:
     return _call(function, method, framed(shell), inputs)
 
@@ -126,8 +155,25 @@ def _members(
     spread: Spread | None,
 ) -> R:
     shell = framed(shell)
-    if "index" in members:
-        members["key"] = batching.member_keys(shared.pop("key"), members.pop("index"))
     return batching.map_members(
         lambda member: _call(function, method, shell, shared | member), members, lanes, spread
     )
+
+
+def _first_members(
+    function: Callable[..., R],
+    method: Any,
+    shell: Data,
+    shared: dict[str, Any],
+    members: dict[str, Any],
+    count: Any,
+    lanes: int,
+) -> R:
+    shell = framed(shell)
+    return map_first(
+        lambda member: _call(function, method, shell, shared | member), members, count, lanes
+    )
+
+
+_SINGLE = {manner: compiled(_single, manner) for manner in Manner}
+_FIRST_MEMBERS = {manner: compiled(_first_members, manner) for manner in Manner}

@@ -20,7 +20,7 @@ def invert(data: Data) -> tuple[Solved, Values, Weights]:
     return solved, values, weights
 
 
-def inconsistency(_: None, data: Data) -> Float[Array, ""]:
+def inconsistency(data: Data) -> Float[Array, ""]:
     """What no Hermitian matrix can fit of one data set, as a share of its shot noise."""
     (matrix, _residual), values, weights = invert(data)
     misfit = weights @ (values - as_frame(data.measurement).linear_map(matrix)) ** 2

@@ -10,7 +10,7 @@ from qtomo_jax.numerics.arrays import (
     broadcast_batches,
 )
 from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.programs import compiled_briefly
 from qtomo_jax.states.convert import Rho, State, measurable
 
 
@@ -48,23 +48,23 @@ def _checked(data: Data, rho: State) -> tuple[Data, Numeric]:
     return unlabelled(data), matrix
 
 
-@compiled
+@compiled_briefly
 def fitted_means(data: Data, rho: Rho) -> Array:
     """The expected counts of any estimate, such that counts can be drawn about them."""
     return data.noise.drawable_means(data, born_rule(data.measurement, rho))
 
 
-@compiled
+@compiled_briefly
 def _expected_counts(data: Data, rho: Rho) -> Array:
     return data.noise.means(data, born_rule(data.measurement, rho))
 
 
-@compiled
+@compiled_briefly
 def _fitted_rate(data: Data, rho: Rho) -> Array:
     exposure = 1.0 if data.exposure is None else data.exposure
     return Poisson().rate(data, exposure * born_rule(data.measurement, rho))[..., 0, 0]
 
 
-@compiled
+@compiled_briefly
 def _log_likelihood(data: Data, rho: Rho) -> Array:
     return data.noise.log_likelihood(data, born_rule(data.measurement, rho))

@@ -22,7 +22,7 @@ from qtomo_jax.numerics.arrays import (
 )
 from qtomo_jax.numerics.batching import chunked_map, member_keys
 from qtomo_jax.numerics.placement import follows_placement, to_be_placed
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.programs import compiled_draws
 from qtomo_jax.states.convert import State, measurable
 
 _CHUNK_ENTRIES = 2**14
@@ -95,7 +95,7 @@ def per_setting(shots: ArrayLike | list, measurement: Measurement) -> Numeric:
     return array.reshape(-1)
 
 
-@compiled
+@compiled_draws
 def _simulate(
     key: PRNGKeyArray,
     first_index: Numeric,

@@ -4,13 +4,16 @@ import enum
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from qtomo_jax.errors import one_of
-from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.numerics.arrays import is_traced, namespace
+from qtomo_jax.numerics.loops import on_host
 from qtomo_jax.numerics.module import Module
+from qtomo_jax.numerics.placement import is_placed, placed_like
 
 
 class Code(enum.IntEnum):
@@ -44,10 +47,11 @@ class Status(Module):
     def __init__(self, status: Any = "converged") -> None:
         if not is_traced(status) and not _are_codes(status):
             status = np.vectorize(_code_of, [int])(np.asarray(status, object))
-        self.code = jnp.asarray(status, jnp.int32)
+        self.code = jnp.asarray(namespace(status).asarray(status, np.int32))
 
     def __eq__(self, other: object) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return self.code == (other if isinstance(other, Status) else Status(other)).code
+        own, given = on_host((self, other if isinstance(other, Status) else Status(other)))
+        return _on_device(own.code == given.code, self.code)
 
     def __ne__(self, other: object) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return ~(self == other)
@@ -88,6 +92,13 @@ class Status(Module):
         return f"Status({self})"
 
 
+def _on_device(array: Any, model: Any = None) -> Array:
+    """An eager JAX operation would compile, so statuses are compared on the host and put back."""
+    if is_traced(array):
+        return array
+    return placed_like(array, model) if is_placed(model) else jax.device_put(array)
+
+
 def _are_codes(status: Any) -> bool:
     array = np.asarray(status)
     return array.dtype.kind in "iu" and bool(((array >= 0) & (array < len(NAMES))).all())
@@ -99,7 +110,8 @@ def _code_of(name: str) -> int:
 
 def is_void(status: Status) -> Bool[Array, "*batch"]:
     """Whether ρ is only a placeholder."""
-    return (status.code == Code.NO_DATA) | (status.code == Code.INVALID)
+    code = on_host(status.code)
+    return (code == Code.NO_DATA.value) | (code == Code.INVALID.value)
 
 
 def worst(*conditions: tuple[Any, Any]) -> Status:

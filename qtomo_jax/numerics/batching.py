@@ -1,24 +1,30 @@
 """The one place where a function of one data set becomes a function of many."""
 
+import contextvars
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from qtomo_jax.numerics import devices, memory
-from qtomo_jax.numerics.arrays import is_staged, namespace
+from qtomo_jax.numerics.arrays import is_staged, is_traced, namespace
 from qtomo_jax.numerics.devices import Spread
+from qtomo_jax.numerics.loops import on_host
 from qtomo_jax.numerics.progress import progress
 
 R = TypeVar("R")
 
 # Numbers in the lanes of one chunk: a CPU wants its cache, and an accelerator wants width.
-_CPU_CHUNK_ENTRIES = 2**10
+_CPU_CHUNK_ENTRIES = 2**11
 _ACCELERATOR_CHUNK_ENTRIES = 2**22
+
+_cancelled: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
+    "cancelled", default=None
+)
 
 
 def chunk_size(entries: int) -> int:
@@ -37,7 +43,7 @@ def _device_count() -> int:
     return spread.size if (spread := devices.current_spread()) else 1
 
 
-def _length(members: Any) -> int:
+def batch_length(members: Any) -> int:
     return jax.tree.leaves(members)[0].shape[0]
 
 
@@ -48,7 +54,7 @@ def even_size(length: int, most: int) -> int:
 
 def _padded(members: Any, size: int) -> Any:
     """Repeat the last member up to a multiple of `size`: a short remainder would compile again."""
-    length = _length(members)
+    length = batch_length(members)
     if length % size == 0:
         return members
     indices = np.minimum(np.arange(length + -length % size), length - 1)
@@ -57,8 +63,11 @@ def _padded(members: Any, size: int) -> Any:
 
 def chunked_map(function: Callable[[Any], R], members: Any, chunk: int) -> R:
     """Map over the leading axis in compiled code, `chunk` members at a time."""
-    length = _length(members)
+    length = batch_length(members)
     size = even_size(length, chunk)
+    if length == 1:
+        found = function(jax.tree.map(lambda x: x[0], members))
+        return jax.tree.map(lambda x: jax.numpy.asarray(x)[None], found)
     if size == 1:
         return jax.lax.map(function, members)
     mapped = jax.lax.map(function, _padded(members, size), batch_size=size)
@@ -71,7 +80,7 @@ def map_members(
     """`chunked_map`, in chunks that fit a device's memory, and shared among `spread`'s devices."""
 
     def on_one_device(part: Any) -> R:
-        lanes = memory.affordable_lanes(function, part, min(chunk, _length(part)))
+        lanes = memory.affordable_lanes(function, part, min(chunk, batch_length(part)))
         return chunked_map(function, part, lanes)
 
     if spread is None:
@@ -80,7 +89,7 @@ def map_members(
     mapped = jax.shard_map(
         on_one_device, mesh=spread.mesh, in_specs=split, out_specs=split, check_vma=False
     )(_padded(members, spread.size))
-    return jax.tree.map(lambda x: x[: _length(members)], mapped)
+    return jax.tree.map(lambda x: x[: batch_length(members)], mapped)
 
 
 def gathered(tree: R) -> R:
@@ -97,7 +106,7 @@ def map_blocks(function: Callable[[Any], R], members: Any, block: int, label: st
     """
     if is_staged():
         return function(members)
-    length, parts = _length(members), _device_count()
+    length, parts = batch_length(members), _device_count()
     size = most = even_size(
         length, memory.affordable_block(function, members, min(block, length), parts)
     )
@@ -149,15 +158,31 @@ def map_threads(function: Callable[[Any], R], items: Sequence[Any], label: str) 
 
 
 def each_in_threads(function: Callable[[Any], R], items: Sequence[Any]) -> Iterator[R]:
-    one_cpu = devices.accelerator_memory() is None and _device_count() == 1
-    pool = ThreadPoolExecutor(_cores() if one_cpu else 1)
+    cancelled = threading.Event()
+
+    def run(item: Any) -> R:
+        _cancelled.set(cancelled)
+        return function(item)
+
+    pool = ThreadPoolExecutor(cores() if is_one_cpu() else 1)
     try:
-        yield from pool.map(devices.for_other_threads(function), items)
+        yield from pool.map(devices.for_other_threads(run), items)
     finally:
+        cancelled.set()
         pool.shutdown(cancel_futures=True)
 
 
-def _cores() -> int:
+def check_cancelled() -> None:
+    """In a thread of `each_in_threads`, stop if nobody waits for the result any more."""
+    if (cancelled := _cancelled.get()) is not None and cancelled.is_set():
+        raise CancelledError
+
+
+def is_one_cpu() -> bool:
+    return devices.accelerator_memory() is None and _device_count() == 1
+
+
+def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -173,7 +198,8 @@ def restore_batch(tree: R, batch: tuple[int, ...]) -> R:
     """Undo `flatten_batch` on every leaf."""
     if len(batch) == 1:
         return tree
-    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), tree)
+    shaped = jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), on_host(tree))
+    return shaped if is_traced(shaped) else gathered(shaped)
 
 
 def member_keys(key: jax.Array, indices: Any) -> jax.Array:

@@ -22,6 +22,10 @@ concrete_mesh = _first_of("jax.sharding.get_mesh", "jax._src.mesh.get_concrete_m
 
 # Only later versions let `jax.set_mesh` take None.
 NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
+# XLA's older code generator, while it lasts, compiles in 60% of the time and runs as fast.
+CPU_OPTIONS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
 
 
 def job_store() -> Any:
@@ -40,3 +44,13 @@ def stop_listening(listener: Any) -> None:
         "jax.monitoring.unregister_event_duration_listener",
         "jax._src.monitoring._unregister_event_duration_listener_by_callback",
     )(listener)
+
+
+def load_lapack() -> None:
+    """JAX does this while it lowers a decomposition, which a stored program has skipped."""
+    _first_of("jaxlib.cpu._lapack.initialize")()
+
+
+def without_writing_to_cache() -> Any:
+    """A context in which this thread's programs stay out of JAX's persistent cache."""
+    return _first_of("jax._src.config.persistent_cache_min_compile_time_secs")(float("inf"))

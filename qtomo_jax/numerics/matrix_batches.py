@@ -9,7 +9,7 @@ import numpy as np
 
 from qtomo_jax.numerics import batching
 from qtomo_jax.numerics.devices import Spread, current_spread
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.programs import compiled, compiled_briefly
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -21,7 +21,7 @@ _CHUNK_ENTRIES = 2**14
 
 def compiled_in_blocks(function: Callable[P, R]) -> Callable[P, R]:
     """`compiled`, for a function whose arrays are matrices with batch axes that broadcast."""
-    whole = compiled(function)
+    whole = compiled_briefly(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -32,16 +32,22 @@ def compiled_in_blocks(function: Callable[P, R]) -> Callable[P, R]:
         batch, entries, spread = shape[:-2], math.prod(shape[-2:]), current_spread(args)
         members = {i: batching.flatten_batch(x, batch, 2) for i, x in batches.items()}
         shared = [None if i in batches else x for i, x in enumerate(args)]
-        lanes = max(batching.chunk_size(entries), _CHUNK_ENTRIES // entries)
+        lanes, block = light_sizes(entries)
         found = batching.map_blocks(
             lambda part: _each(function, shared, kwargs, part, lanes, spread),
             members,
-            batching.block_size(entries / _BLOCK_ENTRIES),
+            block,
             "Figures",
         )
         return batching.restore_batch(found, batch)
 
     return call
+
+
+def light_sizes(entries: int) -> tuple[int, int]:
+    """The lanes of a chunk and the members of a block, for a few passes over `entries` numbers."""
+    lanes = max(batching.chunk_size(entries), _CHUNK_ENTRIES // entries)
+    return lanes, batching.block_size(entries / _BLOCK_ENTRIES)
 
 
 @compiled

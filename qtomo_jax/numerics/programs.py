@@ -17,6 +17,8 @@ from jax.core import Tracer
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.numerics import capacity
+from qtomo_jax.numerics.arrays import is_staged
+from qtomo_jax.numerics.executables import Executable, Manner
 from qtomo_jax.numerics.precision import full_precision
 from qtomo_jax.numerics.snapshots import snapshot
 from qtomo_jax.numerics.tracing import Traced, explained_errors, trace
@@ -48,7 +50,8 @@ class _Dependency:
 
 
 class _Program(NamedTuple):
-    run: Callable[..., Any]
+    run: Callable[..., Any]  # under a caller's transformation
+    run_eagerly: Callable[..., Any]
     dependencies: dict[Hashable, _Dependency]
 
     def is_outdated(self) -> bool:
@@ -63,7 +66,7 @@ _recorded: contextvars.ContextVar[dict[Hashable, _Dependency] | None] = contextv
 )
 
 
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
+def compiled(function: Callable[P, R], manner: Manner = Manner.OPTIMISED) -> Callable[P, R]:
     """`jax.jit` at full precision, with every leaf that is not an array held static.
 
     A user's function must come in as `tracing.Traced`, and a user's method be called through
@@ -74,7 +77,8 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         leaves, structure = jax.tree.flatten((args, kwargs))
         kinds = [(x.shape, x.dtype) if isinstance(x, _ARRAYS) else (x, type(x)) for x in leaves]
-        key = function, structure, tuple(kinds), jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+        settings = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+        key = function, manner, structure, tuple(kinds), settings
         try:
             program = _recall(key)
         except TypeError as error:
@@ -84,15 +88,24 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
             ) from None
         if program is None or (program.dependencies and program.is_outdated()):
             _make_room()
-            program = _new_program(function, leaves, structure)
-            with _lock:
-                _programs[key] = program
-        result = program.run(*[x for x in leaves if isinstance(x, _ARRAYS)])
+            program = _remember(key, _new_program(function, leaves, structure, manner), program)
+        run = program.run if is_staged() else program.run_eagerly
+        result = run(*[x for x in leaves if isinstance(x, _ARRAYS)])
         if program.dependencies and (outer := _recorded.get()) is not None:
             outer.update(program.dependencies)
         return result
 
     return call
+
+
+def compiled_briefly(function: Callable[P, R]) -> Callable[P, R]:
+    """`compiled`, for a function whose work is a few passes over its arguments and results."""
+    return compiled(function, Manner.BRIEF)
+
+
+def compiled_draws(function: Callable[P, R]) -> Callable[P, R]:
+    """`compiled`, for a function that draws counts."""
+    return compiled(function, Manner.BRIEF_AT_FIRST)
 
 
 def call_users(name: str, method: Callable[..., R], *arguments: Any) -> R:
@@ -127,7 +140,17 @@ def _recall(key: Hashable) -> _Program | None:
     return program
 
 
-def _new_program(function: Callable[..., Any], leaves: list[Any], structure: Any) -> _Program:
+def _remember(key: Hashable, program: _Program, outdated: _Program | None) -> _Program:
+    """If another thread has just made the same program, that one is kept."""
+    with _lock:
+        if _programs.get(key, outdated) is outdated:
+            _programs[key] = program
+        return _programs[key]
+
+
+def _new_program(
+    function: Callable[..., Any], leaves: list[Any], structure: Any, manner: Manner
+) -> _Program:
     static = [None if isinstance(x, _ARRAYS) else x for x in leaves]
     dependencies: dict[Hashable, _Dependency] = {}
 
@@ -138,7 +161,9 @@ def _new_program(function: Callable[..., Any], leaves: list[Any], structure: Any
             return full_precision(function)(*args, **kwargs)
 
     run.__name__ = run.__qualname__ = function.__name__
-    return _Program(jax.jit(run), dependencies)
+    shapes = [(x.shape, str(x.dtype)) for x in leaves if isinstance(x, _ARRAYS)]
+    call = function.__module__, function.__qualname__, structure, static, shapes
+    return _Program(jax.jit(run), Executable(run, manner, call), dependencies)
 
 
 @contextlib.contextmanager

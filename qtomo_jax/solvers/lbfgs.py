@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from qtomo_jax.noise.losses import Loss
 from qtomo_jax.numerics.arrays import Scalar
+from qtomo_jax.numerics.loops import any_lane
 from qtomo_jax.numerics.packed import Packed
 from qtomo_jax.solvers.problem import Problem, Solution, Solver
 from qtomo_jax.solvers.rounds import Progress, Round, Rounds, is_acceptable, shrinkage
@@ -117,6 +118,7 @@ class _Search(NamedTuple):
     memory: _Memory
     length: Scalar
     steps: Array
+    is_going: Array
 
 
 def _round_steps(dim: int) -> int:
@@ -138,11 +140,8 @@ def _descend(
     size = _round_steps(len(point.sigma))
     small_enough = reduction**2 * (gradient @ gradient)
 
-    def unfinished(search: _Search) -> Array:
-        steep = (search.gradient @ search.gradient > small_enough) | (search.steps == 0)
-        return steep & (search.steps < max_steps)
-
-    def step(search: _Search) -> _Search:
+    def step(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        turn, search = carry
         move = search.length * search.memory.direction(search.gradient)
         sigma, pull_back = chart(search.position + move)
         trial = (
@@ -153,25 +152,27 @@ def _descend(
         (gradient,) = pull_back(trial.gradient)
         before, after = jnp.stack([search.gradient, gradient]) @ move
         rise = trial.value - search.point.value
-        accepted = is_acceptable(search.point.value, rise, before, after)
+        accepted = search.is_going & is_acceptable(search.point.value, rise, before, after)
         position, kept_gradient, point = jax.tree.map(
             lambda new, old: jnp.where(accepted, new, old),
             (search.position + move, gradient, trial),
             search[:3],
         )
-        return _Search(
+        is_steep = kept_gradient @ kept_gradient > small_enough
+        return turn + 1, _Search(
             position,
             kept_gradient,
             point,
-            search.memory.record(search.steps, move, gradient - search.gradient, accepted),
+            search.memory.record(turn, move, gradient - search.gradient, accepted),
             jnp.where(accepted, 1, shrinkage(before, after) * search.length),
-            search.steps + 1,
+            search.steps + search.is_going,
+            search.is_going & is_steep & (turn + 1 < max_steps),
         )
 
     rows, one = jnp.zeros((size, position.size)), jnp.ones(())
     memory = _Memory(rows, rows, jnp.zeros((size, size)), jnp.zeros(size), one)
-    start = _Search(position, gradient, point, memory, one, jnp.int32(0))
-    search = jax.lax.while_loop(unfinished, step, start)
+    start = _Search(position, gradient, point, memory, one, jnp.int32(0), max_steps > 0)
+    search = jax.lax.while_loop(lambda x: any_lane(x[1].is_going), step, (jnp.int32(0), start))[1]
     if slopes is None:
         return search.point, search.steps
     # The certificate rests on the exact gradient.

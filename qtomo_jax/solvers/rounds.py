@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from qtomo_jax.numerics.arrays import Numeric, Scalar
 from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.stages import long_loop
 from qtomo_jax.solvers.problem import Problem
 from qtomo_jax.spaces.base import Point
 
@@ -60,7 +60,10 @@ class Rounds:
         def going(carry: tuple[Progress, Any]) -> Array:
             return self.unfinished(carry[0]) & promising(carry[0])
 
-        return jax.lax.while_loop(going, advance, (first, memory))[0]
+        def done(carry: tuple[Progress, Any]) -> Scalar:
+            return jnp.log(first.error / carry[0].least_error) / jnp.log(first.error / self.target)
+
+        return long_loop(going, advance, (first, memory), done)[0]
 
     def steps_left(self, progress: Progress, most: int) -> Array:
         return jnp.minimum(most, self.max_steps - progress.steps)

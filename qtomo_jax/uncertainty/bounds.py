@@ -157,7 +157,7 @@ def _operator(data: Data, operator: Any) -> Numeric:
 def linear_figures(data: Data, operator: Numeric, confidence: float) -> LinearEstimate:
     log_odds = np.asarray(-math.log1p(-confidence))
     return map_data_sets(
-        linear_estimate, log_odds, data, passes=20, label="Bounds", operator=operator
+        linear_estimate, log_odds, data, passes=20, label="Bounds", is_brief=True, operator=operator
     )
 
 

@@ -10,13 +10,13 @@ from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.loops import array_module, on_host, scan
 from qtomo_jax.numerics.packed import generic, unpack
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.programs import compiled_briefly
 from qtomo_jax.spaces.base import Space
-from qtomo_jax.uncertainty.figures import Figures
+from qtomo_jax.uncertainty.figures import GROUP, Figures
 
 # An axis of length two runs over the sides: first the one that lowers a figure, then the other.
 SIGNS = np.array([-1.0, 1.0])
-TRIALS = 8  # states that are compared at once, on each side
+TRIALS = GROUP // 2  # states that are compared at once, on each side
 _ASCENT_STEPS = 8
 
 
@@ -103,6 +103,6 @@ def _far() -> float:
     return epsilon() ** -0.4
 
 
-@compiled
+@compiled_briefly
 def _nearest(space: Space, matrices: Array) -> Array:
     return jnp.vectorize(space.nearest, signature="(d,d)->(d,d)")(matrices)

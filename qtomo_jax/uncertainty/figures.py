@@ -1,5 +1,6 @@
 """Several real functions of a state, each evaluated on matrices of its own."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +10,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.loops import on_host
+from qtomo_jax.numerics.loops import array_module, on_host, scan
 from qtomo_jax.numerics.packed import pack, unpack
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
-from qtomo_jax.uncertainty.replicas import Function, evaluate
+from qtomo_jax.numerics.programs import compiled_briefly
+from qtomo_jax.uncertainty.replicas import Function, on_each
+
+GROUP = 16
 
 
 class Figures(eqx.Module):
@@ -22,9 +25,16 @@ class Figures(eqx.Module):
     functions: tuple[Function, ...]
 
     def values(self, matrices: Numeric) -> Float[np.ndarray, "sets figures *points"]:
-        # Matrices that differ only in how they are arranged share one compiled program.
-        flat = matrices.reshape(*matrices.shape[:2], -1, *matrices.shape[-2:])
-        return on_host(_values(self.functions, flat)).reshape(matrices.shape[:-2])
+        """Points go in groups of one size where they can, so as to share one compiled program."""
+        xp, points = array_module(), math.prod(matrices.shape[2:-2])
+        size = points if points % GROUP else GROUP
+        groups = matrices.reshape(*matrices.shape[:2], -1, size, *matrices.shape[-2:])
+        found = scan(
+            lambda _, group: (None, on_host(_values(self.functions, group))),
+            None,
+            xp.moveaxis(groups, 2, 0),
+        )[1]
+        return xp.moveaxis(found, 0, 2).reshape(matrices.shape[:-2])
 
     def slopes(self, matrices: Numeric) -> Complex[np.ndarray, "sets figures points d d"]:
         """The traceless gradients, with zero in place of any entry that is not finite."""
@@ -36,12 +46,12 @@ class Figures(eqx.Module):
         return [on_host(x) for x in leaves if np.shape(x) == (dim, dim)]
 
 
-@compiled
+@compiled_briefly
 def _values(functions: tuple[Function, ...], matrices: Array) -> Array:
-    return jnp.stack([evaluate(f, matrices[:, i]) for i, f in enumerate(functions)], 1)
+    return jnp.stack([on_each(f, matrices[:, i]) for i, f in enumerate(functions)], 1)
 
 
-@compiled
+@compiled_briefly
 def _slopes(functions: tuple[Function, ...], matrices: Array) -> Array:
     dim = matrices.shape[-1]
     found = jnp.stack(

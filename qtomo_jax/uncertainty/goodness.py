@@ -18,9 +18,10 @@ from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.noise.base import background
 from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced, namespace
+from qtomo_jax.numerics.loops import on_host
 from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.programs import compiled_briefly
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.uncertainty.counted import check_counted
@@ -106,8 +107,9 @@ def goodness_of_fit(
 
 
 def asymptotic(data: Data, fit: Estimate, estimator: Estimator) -> Goodness:
-    method, status = plan_for(estimator, data).method, fit.status.code[..., None, None]
-    return map_data_sets(_test, method, data, passes=5, label="Fit", rho=fit.rho, code=status)
+    method, status = plan_for(estimator, data).method, on_host(fit.status.code)[..., None, None]
+    inputs = {"rho": fit.rho, "code": status}
+    return map_data_sets(_test, method, data, passes=5, label="Fit", is_brief=True, **inputs)
 
 
 def is_suspect(found: Goodness, level: float) -> Bool[np.ndarray, "*batch"]:
@@ -124,7 +126,7 @@ def excess_scatter(found: Goodness, suspect: Numeric) -> Float[np.ndarray, "*bat
     return namespace(found, suspect).where(suspect, ratio, 1)
 
 
-@compiled
+@compiled_briefly
 def resampled(found: Goodness, seen: Array, replicas: Replicas) -> Goodness:
     """From the `misfits` of the data, and those of the replicas.
 
@@ -145,7 +147,7 @@ def resampled(found: Goodness, seen: Array, replicas: Replicas) -> Goodness:
     return eqx.tree_at(lambda x: (x.p_value, x.reliable), found, (chance.clip(0, 1), chance >= 0))
 
 
-@compiled
+@compiled_briefly
 def standardised(data: Data, rho: Numeric) -> Array:
     means = fitted_means(data, rho)
     scales = jax.lax.rsqrt(data.noise.spreads(means).clip(epsilon() ** 0.5))

@@ -6,6 +6,7 @@ towards that fit, and towards the figure's extreme, as far as the true f rewards
 convex, so straight lines join the steps into a path.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from qtomo_jax.noise.base import TABLE
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.loops import array_module, on_host, scan
 from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.programs import compiled_briefly
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.uncertainty.extremes import (
     SIGNS,
@@ -149,11 +150,13 @@ def repeated(data: Data, shape: tuple[int, ...]) -> Data:
 
 def _tilted_fits(data: Data, start: Numeric, tilt: Numeric) -> Numeric:
     plan = plan_for(_ROUGH_FIT, data).first_pass(data)
-    sizes = {"passes": plan.method.cost(data), "lanes": plan.method.lanes(data)}
-    fits = map_data_sets(fit_member, plan, data, **sizes, label="Paths", start=start, tilt=tilt)
+    lanes = min(plan.method.lanes(data), math.prod(data.batch_shape))
+    sizes = {"passes": plan.method.cost(data), "lanes": lanes}
+    options = {"label": "Paths", "is_brief": True, "start": start, "tilt": tilt}
+    fits = map_data_sets(fit_member, plan, data, **sizes, **options)
     return on_host(fits.rho)
 
 
-@compiled
+@compiled_briefly
 def _deviances(data: Data, rho: Array) -> Array:
     return data.noise.deviances(data.counts, fitted_means(data, rho)).sum(TABLE)

@@ -22,12 +22,13 @@ from qtomo_jax.model.inversion import inconsistency
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.model.outcome_sums import outcome_probabilities
 from qtomo_jax.model.simulation import draw_batch
-from qtomo_jax.noise.base import TABLE
-from qtomo_jax.numerics.arrays import Numeric, is_traced, namespace
-from qtomo_jax.numerics.batching import even_size, flatten_batch
+from qtomo_jax.numerics.arrays import Numeric, is_staged, is_traced, namespace
+from qtomo_jax.numerics.batching import even_size, flatten_batch, is_one_cpu, restore_batch
+from qtomo_jax.numerics.keys import split_key
+from qtomo_jax.numerics.lanes import map_first, map_fixed_blocks
 from qtomo_jax.numerics.loops import on_host
 from qtomo_jax.numerics.matrix_batches import compiled_in_blocks
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.programs import compiled, compiled_briefly, compiled_draws
 from qtomo_jax.numerics.progress import progress
 from qtomo_jax.states.convert import Rho
 
@@ -36,6 +37,7 @@ Function: TypeAlias = Callable[[Rho], Any]
 DEFAULT_RESAMPLES = 1000
 _MOST_ENUMERATED = 30_000
 _STAGE_ENTRIES = 2**22
+_LANE_ENTRIES, _FIXED_BLOCK_ENTRIES, _SMALL_BATCH_ENTRIES = 2**8, 2**13, 2**17
 _SAMPLED_MATRICES = 1000  # about what a sampler keeps of each fit
 
 
@@ -63,7 +65,7 @@ def replicate(
     """If `tested`, each replica has the misfits that a test of the fit compares."""
     data, batch = unlabelled(data), data.batch_shape
     sets = math.prod(batch)
-    draw_key, fit_key = jax.random.split(key)
+    draw_key, fit_key = split_key(key)
     totals = None if resamples is not None else _enumerable_totals(data, estimator)
     if totals is not None:
         outcomes = enumerate_outcomes(data.measurement, totals)
@@ -90,7 +92,9 @@ def replicate(
             members = (start // count + window).clip(max=sets - 1)
             part = jax.tree.map(operator.itemgetter(members), tables)
             rho, sources = part.pop("rho"), indices // count - members[0]
-            drawn = _draw(draw_key, replace(data, **part), rho, indices, sources)
+            counts = _draw(draw_key, replace(data, **part), rho, indices, sources)
+            own = {name: x[sources] for name, x in part.items() if name != "counts"}
+            drawn = replace(data, counts=counts, **own)
             stage_key = fit_key if estimator.needs_key(data) else None
             refit = fit_quietly(drawn, estimator, stage_key, first=start)
             parts.append(on_host(_assess(drawn, refit, function, tested)))
@@ -102,20 +106,47 @@ def replicate(
     return Replicas(*_weighted(shaped, shares), exact=False)
 
 
-@compiled_in_blocks
 def evaluate(function: Function, rho: Numeric) -> Array:
-    """A function of one matrix, over any batch axes."""
+    """A function of one matrix, over any batch axes. All small batches share one program."""
+    if is_staged() or not is_one_cpu() or rho.size > _SMALL_BATCH_ENTRIES:
+        return _evaluate_many(function, rho)
+    flat = np.asarray(rho).reshape(-1, *rho.shape[-2:])
+    lanes = max(1, _LANE_ENTRIES // flat[0].size)
+    found = map_fixed_blocks(
+        lambda block, count: _evaluate_first(function, block, count, lanes),
+        flat,
+        lanes * max(1, _FIXED_BLOCK_ENTRIES // (lanes * flat[0].size)),
+        "Figures",
+    )
+    return restore_batch(found, rho.shape[:-2])
+
+
+def on_each(function: Function, rho: Numeric) -> Array:
+    """`evaluate`, within compiled code."""
     flat = rho.reshape(-1, *rho.shape[-2:])
     values = jax.vmap(lambda one: jnp.asarray(function(one)) * 1.0)(flat)
     return values.reshape(rho.shape[:-2] + values.shape[1:])
 
 
-@compiled
+_evaluate_many = compiled_in_blocks(on_each)
+
+
+@compiled_briefly
+def _evaluate_first(function: Function, block: Array, count: Array, lanes: int) -> Array:
+    return map_first(lambda one: jnp.asarray(function(one)) * 1.0, block, count, lanes)
+
+
 def misfits(data: Data, rho: Rho) -> Float[Array, "*batch 2"]:
     """The deviance of each fit, and the inconsistency of its counts."""
-    deviance = data.noise.deviances(data.counts, fitted_means(data, rho)).sum(TABLE)
-    excess = map_data_sets(inconsistency, None, data, passes=10, label="Tests")
-    return jnp.stack([deviance, excess], -1)
+    if not data.batch_shape:  # as a batch, it shares the program of its replicas
+        counts, rho = on_host((data.counts, rho))
+        return on_host(misfits(replace(data, counts=counts[None]), rho[None]))[0]
+    return map_data_sets(_misfit, None, data, passes=5, label="Tests", is_brief=True, rho=rho)
+
+
+def _misfit(_: None, data: Data, rho: Rho) -> Float[Array, "2"]:
+    deviance = data.noise.deviances(data.counts, fitted_means(data, rho)).sum()
+    return jnp.stack([deviance, inconsistency(data)])
 
 
 def _enumerable_totals(data: Data, estimator: Estimator) -> list[int] | None:
@@ -136,26 +167,15 @@ def _outcome_weights(means: Array, totals: tuple[int, ...]) -> Array:
     return jax.vmap(lambda table: outcome_probabilities(table, totals))(shares)
 
 
-@compiled
-def _draw(key: PRNGKeyArray, data: Data, rho: Rho | None, indices: Any, sources: Any) -> Data:
+@compiled_draws
+def _draw(key: PRNGKeyArray, data: Data, rho: Rho | None, indices: Any, sources: Any) -> Array:
     """From the states of a batch with one axis, or without them from its frequencies."""
-
-    def pick(array: Any) -> Any:
-        return array if array is None or array.ndim == 2 else array[sources]
-
     means = data.counts if rho is None else fitted_means(data, rho)
-    totals = data.counts.sum(-1)[sources]
-    counts = draw_batch(key, indices, means[sources], totals, data.noise)
-    return replace(
-        data, counts=counts, exposure=pick(data.exposure), background=pick(data.background)
-    )
+    return draw_batch(key, indices, means[sources], data.counts.sum(-1)[sources], data.noise)
 
 
-@compiled
-def _assess(
-    data: Data, fit: Estimate, function: Function, tested: bool
-) -> tuple[Array, Array, Array]:
-    misfit = misfits(data, fit.rho) if tested else jnp.zeros((*data.batch_shape, 0))
+def _assess(data: Data, fit: Estimate, function: Function, tested: bool) -> tuple[Any, Any, Any]:
+    misfit = misfits(data, fit.rho) if tested else np.zeros((*data.batch_shape, 0), np.float32)
     return evaluate(function, fit.rho), misfit, fit.converged
 
 

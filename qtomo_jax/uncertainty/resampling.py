@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
@@ -20,9 +19,11 @@ from qtomo_jax.numerics import batching
 from qtomo_jax.numerics.arrays import Numeric, check_key, is_staged, is_traced
 from qtomo_jax.numerics.devices import Spread, current_spread
 from qtomo_jax.numerics.formatting import describe
+from qtomo_jax.numerics.keys import split_key
 from qtomo_jax.numerics.loops import on_host
+from qtomo_jax.numerics.matrix_batches import light_sizes
 from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.programs import compiled_briefly
 from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
 from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.uncertainty.counted import check_counted
@@ -30,7 +31,6 @@ from qtomo_jax.uncertainty.replicas import Function, Replicas, evaluate, replica
 
 INTERVALS = ("percentile", "basic", "normal")
 _NEGLIGIBLE_RATE = 1e-6
-_BLOCK_ENTRIES, _CHUNK_ENTRIES = 2**20, 2**14
 
 
 class Bootstrap(eqx.Module):
@@ -103,7 +103,7 @@ def bootstrap(
     check_confidence(confidence)
     one_of("interval", interval, INTERVALS)
     estimator = check_estimator(estimator, data)
-    fit_key, key = jax.random.split(check_key(key))
+    fit_key, key = split_key(check_key(key))
     fit = estimate(data, estimator, key=fit_key if estimator.needs_key(data) else None)
     replicas = replicate(key, data, fit, function, estimator, resamples, bool(parametric))
     value = evaluate(function, fit.rho)
@@ -122,11 +122,11 @@ def summarise(
     flat = value.reshape(-1, *value.shape[len(batch) :]), void.reshape(-1)
     entries, spread = math.prod(replicas.values.shape[1:]), current_spread()
     options = levels, ndtri(levels), interval, replicas.exact
-    lanes = max(batching.chunk_size(entries), _CHUNK_ENTRIES // entries)
+    lanes, block = light_sizes(entries)
     found = batching.map_blocks(
         lambda part: _summarise(part, *options, lanes, spread),
         (*flat, replicas.values, replicas.weights),
-        batching.block_size(entries / _BLOCK_ENTRIES),
+        block,
         "Summaries",
     )
     fields = *found, replicas.values, replicas.weights, replicas.failures, replicas.failure_rate
@@ -134,7 +134,7 @@ def summarise(
     return Bootstrap(*(shaped if is_staged() else batching.gathered(shaped)), exact=replicas.exact)
 
 
-@compiled
+@compiled_briefly
 def _summarise(
     members: tuple[Array, ...],
     levels: Any,

@@ -11,14 +11,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.bayes.factor_chart import Position
-from qtomo_jax.estimators.bayes.hamiltonian import run_chain
+from qtomo_jax.estimators.bayes.hamiltonian import run_chains
 from qtomo_jax.estimators.bayes.posterior import Posterior, sample_covariance
 from qtomo_jax.estimators.bayes.posterior_density import LogLikelihood, posterior_chart
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import Code, worst
 from qtomo_jax.numerics import chains
 from qtomo_jax.numerics.arrays import check_key, frozen
-from qtomo_jax.numerics.batching import chunk_size, chunked_map
+from qtomo_jax.numerics.batching import chunk_size
 from qtomo_jax.numerics.derivatives import WithRule
 from qtomo_jax.priors.density import Density
 from qtomo_jax.states.bloch import to_coordinates
@@ -83,20 +83,17 @@ class SampledMean(eqx.Module, Method):
             rho, log_measure = chart(position)
             return log_measure + fixed_prior.log_weight(rho) + fixed_likelihood(rho)
 
-        def chain(key: PRNGKeyArray) -> tuple[Rho, Array]:
-            positions, diverged = run_chain(
-                key,
-                log_density,
-                len(chart.centre),
-                sampler.warmup,
-                sampler.draws,
-                target_accept_prob=sampler.target_accept,
-                max_tree_depth=sampler.max_depth,
-            )
-            return jax.vmap(lambda position: chart(position)[0])(positions), diverged
-
-        keys = jax.random.split(check_key(key), sampler.chains)
-        samples, diverged = chunked_map(chain, keys, chunk_size(likelihood.marginal.counts.size))
+        positions, divergences = run_chains(
+            jax.random.split(check_key(key), sampler.chains),
+            log_density,
+            len(chart.centre),
+            sampler.warmup,
+            sampler.draws,
+            chunk_size(likelihood.marginal.counts.size),
+            target_accept_prob=sampler.target_accept,
+            max_tree_depth=sampler.max_depth,
+        )
+        samples = jax.lax.map(jax.vmap(lambda position: chart(position)[0]), positions)
         coordinates = to_coordinates(samples)
         watched = coordinates
         if len(chart.powers) > 1:  # a pure state's purity has no spread to diagnose
@@ -106,7 +103,7 @@ class SampledMean(eqx.Module, Method):
             chains.effective_samples(watched).min(),
         )
         healthy = (r_hat <= _WORST_R_HAT) & (effective >= _LEAST_EFFECTIVE_SAMPLES)
-        healthy &= diverged.mean() <= _MOST_DIVERGENT_SHARE
+        healthy &= divergences <= _MOST_DIVERGENT_SHARE * sampler.chains * sampler.draws
         draws = samples.reshape(-1, *samples.shape[2:])
         weights = _weights(draws, (self.prior, likelihood))
         return Posterior(
@@ -116,7 +113,7 @@ class SampledMean(eqx.Module, Method):
             samples=samples if sampler.keep_samples else None,
             r_hat=r_hat,
             effective_samples=effective,
-            divergences=diverged.sum(),
+            divergences=divergences,
             _covariance=None if sampler.keep_samples else sample_covariance(samples, weights),
             _weights=weights if sampler.keep_samples else None,
         )

@@ -15,7 +15,7 @@ from qtomo_jax.numerics import chains
 from qtomo_jax.numerics.batching import flatten_batch, map_blocks, restore_batch
 from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.programs import compiled_briefly
 from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
 from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.states.bloch import to_coordinates
@@ -95,14 +95,14 @@ def weighted_states(posterior: Posterior) -> tuple[Rho, Float[Array, " states"]]
     return posterior.samples.reshape(-1, *posterior.rho.shape), posterior._weights
 
 
-@compiled
+@compiled_briefly
 def sample_covariance(samples: Any, weights: Any) -> Array:
     coordinates = to_coordinates(samples).reshape(*weights.shape, -1)
     centred = coordinates - (weights[..., None] * coordinates).sum(-2, keepdims=True)
     return jnp.einsum("...d,...di,...dj->...ij", weights, centred, centred)
 
 
-@compiled
+@compiled_briefly
 def _summarise(posteriors: Posterior, function: Callable[[Rho], Any], levels: Any) -> Credible:
     def one(posterior: Posterior) -> Credible:
         (states, weights), diagnostics = weighted_states(posterior), ()
