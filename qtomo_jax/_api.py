@@ -1,7 +1,7 @@
 """The names that `qtomo_jax` exports. They load on first use, so that `--help` needs no JAX."""
 
 from qtomo_jax import adaptive, design, measurements, priors, states, studies, uncertainty
-from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.analysis.record import Summary
 from qtomo_jax.errors import FitWarning, InputError
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.bayes.bme import BME
@@ -12,6 +12,8 @@ from qtomo_jax.estimators.estimate import estimate
 from qtomo_jax.estimators.fisher_distance import FisherDistance
 from qtomo_jax.estimators.least_squares import LeastSquares
 from qtomo_jax.estimators.linear import LinearInversion, ProjectedInversion
+from qtomo_jax.estimators.low_rank.estimator import LowRank
+from qtomo_jax.estimators.low_rank.result import LowRankEstimate
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.io.read import example, read
 from qtomo_jax.metrics import (
@@ -54,6 +56,8 @@ __all__ = [
     "InputError",
     "LeastSquares",
     "LinearInversion",
+    "LowRank",
+    "LowRankEstimate",
     "Posterior",
     "ProjectedGradient",
     "ProjectedInversion",

@@ -11,7 +11,7 @@ from qtomo_jax.spaces.merit import TITLES, physical_range
 from qtomo_jax.states.convert import STATE_TOLERANCE
 
 if TYPE_CHECKING:
-    from qtomo_jax.analysis.summary import Summary
+    from qtomo_jax.analysis.record import Summary
 
 # Below the solver's own accuracy a bias means nothing.
 _LEAST_BIAS = 1e-4

@@ -23,6 +23,12 @@ class Options:
         """Whether the intervals are to be more than those of the error bars."""
         return self.errors in ("auto", "interval")
 
+    @property
+    def insists_on_errors(self) -> bool:
+        """Whether error bars were asked for, however long they take."""
+        named = self.errors not in ("auto", "none")
+        return named or self.resamples is not None or self.angle_error is not None
+
     def __post_init__(self) -> None:
         one_of("errors", self.errors, ERROR_METHODS)
         check_confidence(self.confidence)

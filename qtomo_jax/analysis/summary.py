@@ -1,12 +1,10 @@
-"""One data set's fit, with everything that is reported about it."""
+"""Fitting the data sets of a file, and working out everything that is reported about them."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Complex
 
 from qtomo_jax.analysis.cautions import cautions, misfit
 from qtomo_jax.analysis.checks import first_test, fit_quality, unbiased_fidelity
@@ -19,68 +17,52 @@ from qtomo_jax.analysis.errors import (
     why_no_errors,
 )
 from qtomo_jax.analysis.intervals import keep_physical, set_intervals
+from qtomo_jax.analysis.low_rank import (
+    LARGEST_WITH_ERRORS,
+    factor_fields,
+    values_alone,
+    without_advice,
+)
 from qtomo_jax.analysis.options import Options
+from qtomo_jax.analysis.record import Summary, finite, fit_fields, member_name
 from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.bayes.posterior import Posterior
-from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
+from qtomo_jax.estimators.low_rank.estimator import fit_factors, gives_factor
+from qtomo_jax.estimators.low_rank.result import as_estimate
 from qtomo_jax.measurements.efficiency import Depolarised
 from qtomo_jax.model.data import Data, doubts, replace, unlabelled
 from qtomo_jax.model.estimate import Estimate
-from qtomo_jax.model.likelihood import fitted_rate
 from qtomo_jax.numerics.keys import seeded_key
 from qtomo_jax.numerics.loops import on_host
 from qtomo_jax.spaces.choice import space_for
-from qtomo_jax.states.convert import Rho
+from qtomo_jax.states.convert import State, as_matrix
 from qtomo_jax.uncertainty.goodness import excess_scatter, standardised
-
-
-@dataclasses.dataclass(eq=False)
-class Summary:
-    """One data set's results, as the plain values that docs/outputs.md lists.
-
-    A figure that is undefined for this estimate is None.
-    """
-
-    name: str
-    method: str
-    status: str
-    message: str
-    gap: float | None
-    dims: list[int]
-    likelihood: str
-    counts: float | None
-    rate: float | None
-    rho: Complex[np.ndarray, "d d"]
-    eigenvalues: list[float]
-    as_measured: Complex[np.ndarray, "d d"] | None
-    metrics: dict[str, dict[str, Any]]
-    error_method: str | None
-    confidence: float
-    unbiased_fidelity: dict[str, Any] | None
-    goodness: dict[str, Any] | None
-    notes: list[str]
-    details: dict[str, Any] | None = None
-    warnings: list[str] = dataclasses.field(default_factory=list)
-    interval_method: str | None = None
-    target: str | None = None
 
 
 def summarise(
     data: Data,
     name: str,
     options: Options,
-    target: Rho | None = None,
+    target: State | None = None,
     target_name: str | None = None,
 ) -> Iterator[Summary]:
     """Fit every data set of a file in one batch, and describe each."""
-    estimator = check_estimator(options.estimator, data)
+    estimator = check_estimator(options.estimator, data, takes_factor=not options.insists_on_errors)
     if not data.counts.any():
         raise InputError("all counts are zero, so there is no data to fit")
     warned = doubts(data)
     data = replace(data, notes=tuple(x for x in data.notes if x not in warned))
-    fits = _fit(data, estimator, options)
+    factors = None
+    if gives_factor(estimator):
+        data = without_advice(data)
+        factors = fit_factors(data, estimator, seeded_key(options.seed))
+        if data.measurement.dim > LARGEST_WITH_ERRORS and not options.insists_on_errors:
+            yield from values_alone(data, name, factors, options, target, target_name, warned)
+            return
+        target = None if target is None else as_matrix(target)
+    fits = _fit(data, estimator, options) if factors is None else as_estimate(factors)
     merit = space_for(data.measurement).merit(target)
     test = None if why_no_errors(data) else first_test(data, fits, estimator, options)
     tested = test is not None and test.is_own and not test.found.reliable.all()
@@ -102,9 +84,9 @@ def summarise(
     for number, index in enumerate(np.ndindex(data.batch_shape)):
         one, fit = (data[index], fits[index]) if index else (data, fits)
         summary = Summary(
-            name=data.names[number] if data.names else f"{name} {number}" if index else name,
+            name=member_name(data, name, number),
             method=type(estimator).__name__,
-            **_state(one, fit),
+            **(_state(one, fit) | (factor_fields(one, factors, index) if factors else {})),
             metrics={x: _row(bars.columns, (*index, i)) for i, x in enumerate(merit.names)},
             error_method=bars.method,
             confidence=options.confidence,
@@ -135,17 +117,7 @@ def _fit(data: Data, estimator: Estimator, options: Options) -> Estimate:
 def _state(data: Data, fit: Estimate) -> dict[str, Any]:
     rho = np.asarray(fit.rho)
     noisy = data.measurement if isinstance(data.measurement, Depolarised) else None
-    has_likelihood = data.counts.min() >= 0
-    return {
-        "status": str(fit.status),
-        "message": fit.message if fit.converged else diagnose(data, fit),
-        "gap": finite(fit.gap),
-        "dims": list(data.measurement.dims),
-        "likelihood": data.likelihood,
-        "counts": float(data.counts.sum()) if data.noise.counts_events else None,
-        "rate": data.noise.reported_rate(lambda: finite(fitted_rate(data, rho)))
-        if has_likelihood
-        else None,
+    return fit_fields(data, fit) | {
         "rho": rho,
         "eigenvalues": np.linalg.eigvalsh(rho)[::-1].tolist(),
         "as_measured": noisy and np.asarray(noisy.as_measured(rho)),
@@ -174,9 +146,3 @@ def _details(
 
 def _row(columns: dict[str, Any], index: tuple[int, ...]) -> dict[str, Any]:
     return {name: finite(np.asarray(column)[index]) for name, column in columns.items()}
-
-
-def finite(value: Any) -> Any:
-    """Python numbers, with None for what is not finite."""
-    array = np.asarray(value)
-    return np.ma.masked_array(array, ~np.isfinite(array)).tolist()

@@ -12,7 +12,7 @@ from qtomo_jax.cli.options import PRIORS, STATES, Seed
 from qtomo_jax.cli.runtime import configure_jax
 from qtomo_jax.errors import InputError
 
-_METHODS = "mle, linear, projected, least-squares, fisher, bayes, or your own module:Class."
+_METHODS = "mle, linear, projected, least-squares, fisher, bayes, low-rank, or module:Class."
 _ERRORS = (
     "auto gives intervals by test inversion if that takes under a minute, and interval always. "
     "The others are bootstrap, propagate and none."
@@ -29,7 +29,8 @@ def fit(
     out: Annotated[Path | None, Option(help="Save the results as .json, or a .csv table.")] = None,
     method: Annotated[str, Option(help=_METHODS)] = "mle",
     prior: Annotated[str | None, Option(help=f"For bayes or mle: {PRIORS}")] = None,
-    rank: Annotated[str | None, Option(help="A limit on the state's rank, or auto.")] = None,
+    rank: Annotated[str | None, Option(help="A limit on the rank; for mle also auto.")] = None,
+    starts: Annotated[int | None, Option(help="The most random starts of low-rank.")] = None,
     tol: Annotated[float | None, Option(help="The log-likelihood gap to stop at.")] = None,
     max_steps: Annotated[int | None, Option(help="The most steps of the solver.")] = None,
     errors: Annotated[str, Option(help=_ERRORS)] = "auto",
@@ -71,6 +72,8 @@ def fit(
     from qtomo_jax.analysis.summary import summarise
     from qtomo_jax.cli.inputs import gather
     from qtomo_jax.estimators.catalogue import named_estimator
+    from qtomo_jax.estimators.estimate import check_estimator
+    from qtomo_jax.estimators.low_rank.estimator import gives_factor
     from qtomo_jax.io.sources import named_errors
     from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.measurements import with_efficiency
@@ -81,7 +84,9 @@ def fit(
     from qtomo_jax.uncertainty.counted import with_shots
 
     limit = int(rank) if rank and rank.isdecimal() else rank
-    estimator = named_estimator(method, prior=prior, rank=limit, tol=tol, max_steps=max_steps)
+    estimator = named_estimator(
+        method, prior=prior, rank=limit, starts=starts, tol=tol, max_steps=max_steps
+    )
     radians = None if angle_error is None else math.radians(angle_error)
     options = Options(
         estimator, seed, errors, resamples, confidence, radians, any((plot, report, out))
@@ -93,8 +98,11 @@ def fit(
     results = Results([], checksums)
     for name, data in sources:
         with named_errors(name):
-            dims = data.measurement.dims
-            state = None if target is None else parse_state(target, dims, right, "--target")
+            check_estimator(estimator, data, takes_factor=True)
+            dims, as_factor = data.measurement.dims, gives_factor(estimator)
+            state = (
+                None if target is None else parse_state(target, dims, right, "--target", as_factor)
+            )
             if shots is not None:
                 data = with_shots(data, shots)
             if efficiency is not None:

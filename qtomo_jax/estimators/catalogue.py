@@ -10,6 +10,7 @@ from qtomo_jax.estimators.bayes.bme import BME
 from qtomo_jax.estimators.fisher_distance import FisherDistance
 from qtomo_jax.estimators.least_squares import LeastSquares
 from qtomo_jax.estimators.linear import LinearInversion, ProjectedInversion
+from qtomo_jax.estimators.low_rank.estimator import LowRank
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.priors.notation import parse_prior
 
@@ -20,6 +21,7 @@ METHODS: dict[str, type[Estimator]] = {
     "least-squares": LeastSquares,
     "fisher": FisherDistance,
     "bayes": BME,
+    "low-rank": LowRank,
 }
 
 

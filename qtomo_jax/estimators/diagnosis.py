@@ -3,6 +3,7 @@
 import numpy as np
 
 from qtomo_jax.estimators.bayes.posterior import Posterior
+from qtomo_jax.estimators.low_rank.result import LowRankEstimate
 from qtomo_jax.measurements.base import built_in
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.estimate import Estimate
@@ -21,9 +22,14 @@ _FLOAT64 = (
     "even double precision (float64) cannot resolve these counts, so the state may be far from the "
     "right one. The measurement barely determines it; add settings, or share the shots more evenly"
 )
+_DISAGREEMENT = (
+    "the random starts ended at different states, so the counts do not single out one state of "
+    "this rank, or the best has not been found. Add settings or shots, lower the rank, or raise "
+    "starts"
+)
 
 
-def diagnose(data: Data, fit: Estimate) -> str:
+def diagnose(data: Data, fit: Estimate | LowRankEstimate) -> str:
     """The status of one fit and its cause; of a batch, the tally and the first failure."""
     codes = np.asarray(fit.status.code)
     if codes.ndim == 0:
@@ -38,9 +44,9 @@ def diagnose(data: Data, fit: Estimate) -> str:
     return text
 
 
-def _cause(data: Data, fit: Estimate, code: Code) -> str:
+def _cause(data: Data, fit: Estimate | LowRankEstimate, code: Code) -> str:
     if code == Code.NOT_UNIQUE:
-        return _incompleteness(data)
+        return _DISAGREEMENT if isinstance(fit, LowRankEstimate) else _incompleteness(data)
     if code == Code.NO_DATA:
         return "there are no counts above the background, so ρ is set to I/d"
     if code == Code.INVALID:
@@ -53,7 +59,7 @@ def _cause(data: Data, fit: Estimate, code: Code) -> str:
     return "the method was cut short" if is_traced(fit) else _why_unfinished(fit)
 
 
-def _why_unfinished(fit: Estimate) -> str:
+def _why_unfinished(fit: Estimate | LowRankEstimate) -> str:
     if isinstance(fit, Posterior) and fit.r_hat is not None:
         r_hat, samples, divergences = np.array([fit.r_hat, fit.effective_samples, fit.divergences])
         return (

@@ -1,6 +1,6 @@
 """`estimate`: check the input, fit every data set, and warn of any that failed."""
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from jax.core import Tracer
@@ -9,9 +9,11 @@ from jaxtyping import PRNGKeyArray
 from qtomo_jax.errors import InputError, warn
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.diagnosis import diagnose
+from qtomo_jax.estimators.low_rank.estimator import LowRank, fit_factors, gives_factor
+from qtomo_jax.estimators.low_rank.result import LowRankEstimate
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.plan import Plan, fit_member, has_users_code, plan_for
-from qtomo_jax.limits import MAX_DIMENSION
+from qtomo_jax.limits import MAX_DIMENSION, check_dense
 from qtomo_jax.measurements.qubits import check_affordable
 from qtomo_jax.model.batches import map_data_sets, redo_members
 from qtomo_jax.model.data import Data, check_data, state_for, warn_of_doubts
@@ -24,6 +26,18 @@ _DEFAULT = MLE()
 _SMALL_FIT = 6**7  # counts
 
 
+@overload
+def estimate(  # pyright: ignore[reportOverlappingOverload]
+    data: Data, estimator: LowRank, *, key: PRNGKeyArray | None = None, start: State | None = None
+) -> LowRankEstimate: ...
+@overload
+def estimate(
+    data: Data,
+    estimator: Estimator | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    start: State | None = None,
+) -> Estimate: ...
 @follows_placement
 def estimate(
     data: Data,
@@ -31,7 +45,7 @@ def estimate(
     *,
     key: PRNGKeyArray | None = None,
     start: State | None = None,
-) -> Estimate:
+) -> Estimate | LowRankEstimate:
     """Reconstruct the state of each data set, by maximum likelihood unless told otherwise.
 
     Works under `jit`, `vmap` and `grad`. Outside `jit`, a status other than "converged" also
@@ -48,13 +62,15 @@ def estimate(
     >>> str(fit.status), complex(fit.rho[0, 1].round(3)).imag
     ('converged', -0.4)
     """
-    estimator = check_estimator(estimator, data)
+    estimator = check_estimator(estimator, data, takes_factor=True)
     if not is_traced(data.counts) and not np.count_nonzero(np.asarray(data.counts)):
         raise InputError("counts: all are zero, so there is no data to fit")
     warn_of_doubts(data)
-    if start is not None:
-        start = state_for(data, start, "start")
-    fit = fit_quietly(data, estimator, key, start)
+    if estimator is not _DEFAULT and gives_factor(estimator):
+        fit = fit_factors(data, estimator, key, start)
+    else:
+        start = None if start is None else state_for(data, start, "start")
+        fit = fit_quietly(data, estimator, key, start)
     code = fit.status.code
     if not isinstance(code, Tracer) and np.count_nonzero(np.asarray(code)):
         explain(fit, diagnose(data, fit))
@@ -62,8 +78,13 @@ def estimate(
     return fit
 
 
-def check_estimator(estimator: Estimator | None, data: Data) -> Estimator:
-    """The estimator to use, once it has accepted the data."""
+def check_estimator(
+    estimator: Estimator | None, data: Data, *, takes_factor: bool = False
+) -> Estimator:
+    """The estimator to use, once it has accepted the data.
+
+    A caller that `takes_factor` needs no matrix from `LowRank`.
+    """
     check_data(data)
     estimator = _DEFAULT if estimator is None else estimator
     if not isinstance(estimator, Estimator):
@@ -72,8 +93,11 @@ def check_estimator(estimator: Estimator | None, data: Data) -> Estimator:
         data.noise.check_counts(data.counts)
     if getattr(estimator, "prior", None) is not None:
         data.noise.check_prior()
-    if data.counts.shape[-1] >= MAX_DIMENSION:
-        check_affordable(data.measurement)
+    if data.measurement.dim >= MAX_DIMENSION:
+        if not gives_factor(estimator):
+            check_affordable(data.measurement)
+        elif not takes_factor:
+            check_dense(data.measurement.dim)
     estimator.check(data)
     return estimator
 

@@ -33,13 +33,8 @@ class Iterative(BuiltInEstimator):
         solver: Any = None,
     ) -> None:
         self.rank = None if rank is None else whole_number("rank", rank)
-        self.tol = None if tol is None else non_negative("tol", tol)
-        if self.tol is not None and self.tol.shape:
-            raise InputError(f"tol: expected one number, got shape {self.tol.shape}")
-        if max_steps is None or is_traced(max_steps):
-            self.max_steps = max_steps  # pyright: ignore[reportAttributeAccessIssue]
-        else:
-            self.max_steps = np.asarray(min(whole_number("max_steps", max_steps), 2**30), np.int32)
+        self.tol = checked_tolerance(tol)
+        self.max_steps = None if max_steps is None else checked_steps(max_steps)
         as_solver(solver)
         self.solver = solver
 
@@ -50,3 +45,16 @@ class Iterative(BuiltInEstimator):
     def _optimum(self, misfit: Callable[[ScaledCounts], Loss], **choices: Any) -> Optimum:
         options = {"rank": self.rank, "tol": self.tol, "max_steps": self.max_steps} | choices
         return Optimum(misfit, solver=as_solver(self.solver), **options)
+
+
+def checked_tolerance(tol: float | None) -> Any:
+    array = None if tol is None else non_negative("tol", tol)
+    if array is not None and array.shape:
+        raise InputError(f"tol: expected one number, got shape {array.shape}")
+    return array
+
+
+def checked_steps(max_steps: int) -> Any:
+    if is_traced(max_steps):
+        return max_steps
+    return np.asarray(min(whole_number("max_steps", max_steps), 2**30), np.int32)

@@ -12,10 +12,12 @@ import numpy as np
 
 from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.options import Selection
-from qtomo_jax.limits import check_entries, check_qubits
+from qtomo_jax.limits import MAX_ENTRIES, MAX_KET_QUBITS, MAX_QUBITS, check_entries, check_qubits
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.qubits import (
     AXES,
+    Pauli,
+    Shots,
     pauli,
     settings_to_hold,
     too_few_settings,
@@ -24,6 +26,8 @@ from qtomo_jax.measurements.tensor import Subset
 from qtomo_jax.model.data import Data
 
 _WIDEST_REGISTER = 100_000
+_FEW_OUTCOMES = 16  # of each setting, on average
+_AS_SHOTS = "Few outcomes of each setting were seen, so each is held as a setting of its own."
 
 
 class Tally:
@@ -58,7 +62,11 @@ class Tally:
             )
         members, settings, outcomes = np.array(list(self._counts)).T
         notes = list(notes)
-        if measurement is None:
+        if measurement is None and _is_shadow(self._width, settings, len(names or "1")):
+            measurement, settings = _shots(self._width, settings, outcomes)
+            outcomes = 0
+            notes.append(_AS_SHOTS)
+        elif measurement is None:
             measurement, settings, held = held_settings(self._width, settings, len(names or "1"))
             notes += held
         check_entries("the counts", *(shape := (len(names or "1"), *measurement.shape)))
@@ -83,7 +91,9 @@ class Tally:
                 f"the setting {shortened(label)} has {len(label)} letters, but its outcomes have "
                 f"{width} bits. Name the measured ones with --qubits (qubits= in Python)"
             )
-        check_qubits(len(kept), "the label")
+        check_qubits(
+            len(kept), "the label", most=MAX_KET_QUBITS if self._letters == AXES else MAX_QUBITS
+        )
         letters = "".join(label[i] for i in kept) if len(label) == width else label
         if letters.strip(self._letters):
             raise InputError(f"unknown setting {shortened(label)}: expected letters from XYZ")
@@ -102,8 +112,20 @@ def held_settings(
     """A Pauli measurement with these settings, their places in it, and any note."""
     if (held := settings_to_hold(qubits, settings, members)) is None:
         return pauli(qubits), settings, []
-    part = Subset(pauli(qubits), held)  # pyright: ignore[reportArgumentType]
+    part = Subset(Pauli(qubits), held)  # pyright: ignore[reportArgumentType]
     return part, np.searchsorted(held, settings), [f"{too_few_settings(len(held), qubits)}."]
+
+
+def _is_shadow(qubits: int, settings: np.ndarray, members: int) -> bool:
+    """Whether the outcomes that were seen are better held one by one than as whole tables."""
+    distinct = len(np.unique(settings))
+    is_too_large = members * distinct * 2**qubits > MAX_ENTRIES
+    return qubits > MAX_QUBITS and (len(settings) <= _FEW_OUTCOMES * distinct or is_too_large)
+
+
+def _shots(qubits: int, settings: np.ndarray, outcomes: np.ndarray) -> tuple[Shots, np.ndarray]:
+    pairs, places = np.unique(settings << qubits | outcomes, return_inverse=True)
+    return Shots(Subset(Pauli(qubits), pairs >> qubits), pairs % 2**qubits), places  # pyright: ignore[reportArgumentType]
 
 
 def are_decimal(keys: Iterable[Any]) -> bool:

@@ -12,17 +12,22 @@ from qtomo_jax import states
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.io.numbers import parse_complex
 from qtomo_jax.io.sources import read_json
-from qtomo_jax.limits import check_qubits
+from qtomo_jax.limits import MAX_KET_QUBITS, check_qubits
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.states.convert import as_matrix, check_dim, single
-from qtomo_jax.states.named import BELL_STATES
+from qtomo_jax.states.convert import State, as_matrix, check_dim, single
+from qtomo_jax.states.factored import factor_of_ket
+from qtomo_jax.states.named import BELL_STATES, noisy_ket
 
 _GREEK = str.maketrans({"φ": "phi", "ψ": "psi", "−": "-"})
 
 
-def parse_state(text: str, dims: Sequence[int], right: str = "-i", name: str = "state") -> Numeric:
-    """The density matrix that `text` names, on subsystems of these dimensions."""
-    wanted = f"that of the measurement; the state is {text!r}"
+def parse_state(
+    text: str, dims: Sequence[int], right: str = "-i", name: str = "state", as_factor: bool = False
+) -> Numeric:
+    """The density matrix that `text` names, on subsystems of these dimensions.
+
+    With `as_factor`, a ket stays a ket, and with white noise it becomes a `Factored`.
+    """
     if Path(text).suffix.lower() == ".json":
         state = _from_json(text)
     else:
@@ -31,14 +36,27 @@ def parse_state(text: str, dims: Sequence[int], right: str = "-i", name: str = "
         if repeated:
             count = whole_number(f"{name}: the power", _numbers(copies, name)[0].real)
             factor = _named(base.strip(), dims[: max(1, len(dims) // count)], right, name)
-            state = states.product(*[factor] * check_qubits(count, name))
+            state = states.product(*[factor] * check_qubits(count, name, most=MAX_KET_QUBITS))
         else:
             state = _named(base.strip(), dims, right, name)
         if noisy:
-            state = states.with_white_noise(state, _numbers(fidelity, name)[0].real)
-    matrix = single(as_matrix(state, name, positive=True), name)
-    check_dim(matrix, math.prod(dims), name, wanted)
-    return matrix
+            ket, wanted = factor_of_ket(state, name), _numbers(fidelity, name)[0].real
+            state = (
+                noisy_ket(ket, wanted)
+                if ket and as_factor
+                else states.with_white_noise(state, wanted)
+            )
+    state = one_state(state, name, as_factor)
+    check_dim(state, math.prod(dims), name, f"that of the measurement; the state is {text!r}")
+    return state
+
+
+def one_state(state: State, name: str, as_factor: bool = False) -> Numeric:
+    """A checked matrix, or with `as_factor` whatever needs none."""
+    if as_factor and (factored := factor_of_ket(state, name)) is not None:
+        single(factored, name)
+        return state if isinstance(state, states.Factored) else factored.factor[:, 0]
+    return single(as_matrix(state, name, positive=True), name)
 
 
 def _named(text: str, dims: Sequence[int], right: str, name: str) -> Numeric:
@@ -85,8 +103,10 @@ def _from_json(path: str) -> Any:
         if "results" in value:
             (result,) = value["results"]
             value = result["rho"]
+            if value is None:
+                return states.Factored(_complex(result["factor"]), result["noise"])
         if isinstance(value, dict):
-            return np.array(value["re"], float) + 1j * np.array(value.get("im", 0), float)
+            return _complex(value)
         return np.vectorize(lambda entry: parse_complex(str(entry)) or complex(entry))(
             np.array(value, object)
         )
@@ -94,3 +114,7 @@ def _from_json(path: str) -> Any:
         raise InputError(
             f'{path}: expected one state in JSON, as a list or as {{"re": …, "im": …}}'
         ) from None
+
+
+def _complex(parts: dict[str, Any]) -> np.ndarray:
+    return np.array(parts["re"], float) + 1j * np.array(parts.get("im", 0), float)

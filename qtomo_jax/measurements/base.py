@@ -12,13 +12,15 @@ from jaxtyping import Array, Bool, Complex, Float
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.maps import FunctionMap, LinearMap, Table
+from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.numerics.arrays import Flag, Numeric, as_flag
 from qtomo_jax.numerics.module import Module
 from qtomo_jax.numerics.packed import generic, pack, trace, unpack
 from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.numerics.programs import call_users, compiled_briefly
 from qtomo_jax.numerics.tracing import explained_errors
-from qtomo_jax.states.convert import State, measurable
+from qtomo_jax.states.convert import State, check_dim, measurable
+from qtomo_jax.states.factored import Factored, as_factored
 
 # How far a setting's effects may miss the identity: single-precision input passes.
 NORMALISATION_TOLERANCE = 1e-5
@@ -52,7 +54,7 @@ class Measurement(Module):
 
     def probabilities(self, rho: State) -> Float[Array, "*batch settings outcomes"]:
         """tr(Eρ) for every effect, for one state or a batch."""
-        matrix = measurable(rho, self.dim, "rho")
+        matrix = to_be_measured(self, rho, "rho")
         check_entries("the probabilities", *matrix.shape[:-2], *self.shape)
         return born_rule(self, matrix)
 
@@ -105,6 +107,10 @@ class BuiltInMeasurement(Measurement):
     def dense_effects(self) -> Numeric:
         """`effects`, unchecked, and in NumPy where they are known without computing."""
         return _dense_effects(self)
+
+    def rotations(self, settings: Numeric) -> Rotations | None:
+        """These settings, if they are Pauli settings with at most each qubit's own errors."""
+        return None
 
     def is_known_complete(self) -> bool:
         """Whether the effects determine a state by construction, which spares a test."""
@@ -207,9 +213,26 @@ def counting(measurement: object, name: str = "measurement") -> BuiltInMeasureme
     return checked
 
 
+def rotations_of(measurement: Measurement) -> Rotations | None:
+    return built_in(measurement).rotations(np.arange(measurement.shape[0], dtype=np.int32))
+
+
+def to_be_measured(
+    measurement: Measurement, state: State, name: str, *, positive: bool = False
+) -> Numeric:
+    """A checked state for `born_rule`: a matrix, or a factor where that will do."""
+    factored = as_factored(state, name)
+    if factored is None or rotations_of(measurement) is None:
+        return measurable(state, measurement.dim, name, positive=positive)
+    check_dim(factored, measurement.dim, name, "that of the measurement")
+    return factored
+
+
 @compiled_briefly
-def born_rule(measurement: Measurement, rho: Array) -> Array:
+def born_rule(measurement: Measurement, rho: Array | Factored) -> Array:
     """tr(Eρ) for every effect, over any batch axes."""
+    if isinstance(rho, Factored):
+        return rotations_of(measurement).probabilities(rho)  # pyright: ignore[reportOptionalMemberAccess]
     apply = built_in(measurement).apply
     return jnp.vectorize(lambda one: apply(one), signature="(d,d)->(s,o)")(rho)
 

@@ -13,8 +13,11 @@ from qtomo_jax.measurements.base import (
     Measurement,
     Wrapper,
     counting,
+    rotations_of,
 )
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, SubsetMap, Values
+from qtomo_jax.measurements.qubits import Shots
+from qtomo_jax.measurements.rotations import Rotations, few_settings_map
 from qtomo_jax.measurements.rounding import (
     MOST_ROUNDING,
     is_rounding,
@@ -59,6 +62,11 @@ def with_readout(
         raise InputError("give either confusion or calibration")
     name = "confusion" if calibration is None else "calibration"
     array = non_negative(name, confusion if calibration is None else calibration)
+    if isinstance(measurement, Shots):
+        errors = with_readout(measurement.ideal, confusion, calibration=calibration)
+        if array.shape[-1] != 2:
+            raise InputError(f"{name}: a shadow of this size takes one 2 × 2 matrix for each qubit")
+        return Shots(counting(errors), measurement.outcomes)
     dims, outcomes = measurement.dims, measurement.shape[1]
     shapes = [(outcomes, outcomes)]
     if outcomes == measurement.dim and len(set(dims)) == 1:
@@ -147,9 +155,20 @@ class Readout(Wrapper):
     confusion: Float[Array, "*qubits observed true"] | None
     calibration: Float[Array, "*qubits observed true"] | None
 
-    def to_linear_map(self) -> LinearMap:
+    def _shares(self) -> Numeric:
         array: Numeric = self.calibration if self.confusion is None else self.confusion
-        factors = array / array.sum(-2, keepdims=True)
+        return array / array.sum(-2, keepdims=True)
+
+    def rotations(self, settings: Numeric) -> Rotations | None:
+        ideal, shares = self.ideal.rotations(settings), self._shares()
+        if ideal is None or ideal.picked is not None or shares.shape[-1] != 2:
+            return None
+        return ideal.with_errors(after=shares)
+
+    def to_linear_map(self) -> LinearMap:
+        if few := few_settings_map(rotations_of(self)):
+            return few
+        array = factors = self._shares()
         if array.ndim == 2:
             factors = [factors] * (1 if len(array) == self.shape[1] else len(self.dims))
         whole = self.ideal.whole if isinstance(self.ideal, Subset) else self.ideal

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import Measurement, Wrapper, built_in
 from qtomo_jax.measurements.maps import LinearMap, Table, Values
+from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.measurements.rounding import without_rounding
 from qtomo_jax.numerics.arrays import Numeric, first, is_traced, numeric
 from qtomo_jax.numerics.packed import Packed
@@ -46,6 +47,10 @@ class Depolarised(Wrapper):
     def to_linear_map(self) -> LinearMap:
         ideal = self.ideal.to_linear_map()
         return _DepolarisedMap(self.dim, self.shape, ideal, self.efficiency, self.dims)
+
+    def rotations(self, settings: Numeric) -> Rotations | None:
+        ideal, eta = self.ideal.rotations(settings), self.efficiency[..., None, None]
+        return ideal and ideal.with_errors(before=eta * np.eye(2) + (1 - eta) / 2)
 
     def is_known_complete(self) -> bool:
         return self.ideal.is_known_complete()

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.measurements.base import Measurement, Wrapper, built_in
 from qtomo_jax.measurements.maps import SMALL_DIMENSION, LinearMap, MatrixMap, SubsetMap, Values
+from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.numerics.arrays import Flag, Numeric, frozen, or_one, select
 from qtomo_jax.numerics.conjugate_gradient import Operator, Solved, conjugate_gradient
 from qtomo_jax.numerics.packed import Packed, generic
@@ -42,6 +43,9 @@ class Frame(Wrapper):
 
     def to_linear_map(self) -> LinearMap:
         return self.linear_map
+
+    def rotations(self, settings: Numeric) -> Rotations | None:
+        return self.ideal.rotations(settings)
 
     def spans(self, measured: Bool[Array, "settings #outcomes"]) -> Bool[Array, ""]:
         """Whether the measured effects determine a state."""

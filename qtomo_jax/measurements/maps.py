@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from qtomo_jax.limits import check_dense
 from qtomo_jax.numerics.arrays import Numeric, namespace
 from qtomo_jax.numerics.packed import Packed, pack, unpack
 from qtomo_jax.numerics.precision import epsilon
@@ -118,6 +119,7 @@ class KroneckerMap(LinearMap):
         settings, outcomes, self.dim = (
             math.prod(effects.shape[axis] for effects in local_effects) for axis in range(3)
         )
+        check_dense(self.dim)
         self.shape = (settings, outcomes)
         widest = SMALL_DIMENSION if self.dim <= SMALL_DIMENSION else _BLOCK_DIMENSION
         groups: list[list[Numeric]] = []

@@ -2,20 +2,26 @@
 
 import abc
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.limits import MAX_QUBITS, check_qubits
+from qtomo_jax.limits import MAX_KET_QUBITS, MAX_QUBITS, check_dense, check_qubits
 from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, Wrapper
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap
+from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.measurements.tensor import Product, Subset, tensor_product
-from qtomo_jax.numerics.arrays import Flag, Numeric
+from qtomo_jax.numerics.arrays import Flag, Numeric, namespace
 from qtomo_jax.states.stokes import PAULIS
 
 AXES = "XYZ"
+LOW_RANK_ADVICE = (
+    "A nearly pure state can be fitted with --method low-rank --rank 1 (LowRank in Python), and "
+    "a few of the qubits can be chosen with --qubits"
+)
 _MOST_EMPTY_ENTRIES = 2**22
 _DIGITS = str.maketrans(AXES, "012")
 
@@ -23,32 +29,36 @@ _DIGITS = str.maketrans(AXES, "012")
 def pauli(qubits: int, settings: Sequence[str] | None = None) -> Measurement:
     """All 3ⁿ Pauli settings, in `itertools.product("XYZ", repeat=n)` order, or those listed.
 
-    Outcome bit 0 is the +1 eigenstate, and the first qubit is the most significant bit.
+    Outcome bit 0 is the +1 eigenstate, and the first qubit is the most significant bit. A list
+    costs what its settings cost, and may be of up to 16 qubits; `LowRank` fits its counts.
 
     >>> pauli(2).setting_label(2)
     'XZ'
     """
-    whole = Pauli(check_qubits(qubits))
     if settings is None:
-        return whole
+        return Pauli(check_qubits(qubits))
+    whole = Pauli(check_qubits(qubits, most=MAX_KET_QUBITS))
     labels = [str(label).upper() for label in np.ravel(settings)]
     if not labels or any(len(label) != whole.qubits or label.strip(AXES) for label in labels):
         raise InputError(
             f"settings: expected labels of {qubits} letters from XYZ, got {settings!r}"
         )
     indices = np.array([pauli_index(label) for label in labels])
-    return whole if np.array_equal(indices, np.arange(whole.shape[0])) else Subset(whole, indices)  # pyright: ignore[reportArgumentType]
+    is_whole = len(indices) == whole.shape[0] and (indices == np.arange(len(indices))).all()
+    return whole if is_whole else Subset(whole, indices)  # pyright: ignore[reportArgumentType]
 
 
 def settings_to_hold(qubits: int, measured: np.ndarray, members: int = 1) -> np.ndarray | None:
     """The distinct settings in `measured`, if a table of all of them would be large and empty."""
     distinct = np.unique(measured)
     large = members * 6**qubits > _MOST_EMPTY_ENTRIES
-    return distinct if large and 2 * len(distinct) < 3**qubits else None
+    is_held = qubits > MAX_QUBITS or (large and 2 * len(distinct) < 3**qubits)
+    return distinct if is_held else None
 
 
 def check_affordable(measurement: Measurement) -> None:
-    """A fit works on all 6ⁿ outcomes, which at the largest size is wasted on too few settings."""
+    """At the largest size, a fit of the whole matrix is wasted on too few settings."""
+    check_dense(measurement.dim)
     while isinstance(measurement, Wrapper):
         measurement = measurement.ideal
     if isinstance(measurement, Subset) and isinstance(measurement.whole, Pauli):
@@ -60,7 +70,7 @@ def check_affordable(measurement: Measurement) -> None:
 def too_few_settings(listed: int, qubits: int) -> str:
     return (
         f"{listed:,} setting{'s' * (listed > 1)} cannot determine the state of {qubits} qubits, "
-        f"which takes all {3**qubits:,}. A few of the qubits can be chosen with --qubits"
+        f"which takes all {3**qubits:,}. {LOW_RANK_ADVICE}"
     )
 
 
@@ -133,6 +143,9 @@ class Pauli(Product):
     def parts(self) -> tuple[BuiltInMeasurement, ...]:
         return (_Axes(),) * self.qubits
 
+    def rotations(self, settings: Numeric) -> Rotations:
+        return Rotations(self.qubits, settings)
+
     def is_normalised(self) -> Flag:
         return True
 
@@ -147,3 +160,28 @@ class Pauli(Product):
         for axis in range(self.qubits):
             seen = np.concatenate([seen.any(axis, keepdims=True), seen], axis)
         return int(seen.sum())
+
+
+class Shots(Wrapper):
+    """Each setting asks whether one outcome of a Pauli setting came, and the answer was yes.
+
+    That has the likelihood of the whole table, which for a shadow of many qubits is nearly empty.
+    """
+
+    outcomes: Int[np.ndarray, " settings"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.outcomes), 2
+
+    def setting_label(self, index: int) -> str:
+        return f"{self.ideal.setting_label(index)} {self.outcomes[index]:0{len(self.dims)}b}"
+
+    def to_linear_map(self) -> LinearMap:
+        check_dense(self.dim)
+        raise NotImplementedError("smaller shadows are held as whole tables")
+
+    def rotations(self, settings: Numeric) -> Rotations:
+        ideal: Any = self.ideal.rotations(settings)
+        picked = namespace(self, settings).asarray(self.outcomes)[settings]
+        return Rotations(ideal.qubits, ideal.settings, ideal.confusion, picked)

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.limits import check_dimension, check_entries
-from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, counting
+from qtomo_jax.limits import MAX_DIMENSION, check_dimension, check_entries
+from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, counting, rotations_of
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, SubsetMap
+from qtomo_jax.measurements.rotations import Rotations, few_settings_map
 from qtomo_jax.measurements.rounding import without_rounding
 from qtomo_jax.numerics.arrays import Flag, Numeric, namespace
 
@@ -105,12 +106,21 @@ class Subset(BuiltInMeasurement):
         return self.whole.setting_label(int(self.settings[index]))
 
     def to_linear_map(self) -> LinearMap:
-        return SubsetMap(self.dim, self.shape, self.whole.to_linear_map(), self.settings)
+        return few_settings_map(rotations_of(self)) or SubsetMap(
+            self.dim, self.shape, self.whole.to_linear_map(), self.settings
+        )
+
+    def rotations(self, settings: Numeric) -> Rotations | None:
+        return self.whole.rotations(namespace(self, settings).asarray(self.settings)[settings])
 
     def is_normalised(self) -> Flag:
         return self.whole.is_normalised()
 
     def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
-        within = np.zeros(self.whole.shape, bool)
+        if self.dim > MAX_DIMENSION:
+            return None
+        if (measured.any(1) == measured.all(1)).all():
+            measured = measured[:, :1]
+        within = np.zeros((self.whole.shape[0], measured.shape[1]), bool)
         np.logical_or.at(within, np.asarray(self.settings), measured)
-        return self.whole.span(within)
+        return self.whole.span(np.broadcast_to(within, self.whole.shape))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qtomo_jax.metrics import from_factor
 from qtomo_jax.metrics.guards import Figure, if_positive, is_positive, snap
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, is_traced, with_value
 from qtomo_jax.numerics.derivatives import WithRule
@@ -29,6 +30,7 @@ from qtomo_jax.states.convert import (
     check_positive,
     projector,
 )
+from qtomo_jax.states.factored import Factored
 
 
 @follows_placement
@@ -41,6 +43,10 @@ def fidelity(rho: State, sigma: State) -> Figure:
     >>> round(float(fidelity([1, 0], [0.6, 0.8])), 6)
     0.36
     """
+    if (factors := from_factor.factored_pair(rho, sigma)) is not None:
+        if isinstance(rho, Factored) and isinstance(sigma, Factored):
+            return _fidelity(*from_factor.on_joint_span(*factors))
+        return from_factor.overlap(*factors)
     rho, sigma, has_ket = _pair(rho, sigma)
     if has_ket:
         return _overlap(rho, sigma)
@@ -53,6 +59,8 @@ def fidelity(rho: State, sigma: State) -> Figure:
 @follows_placement
 def bures_distance(rho: State, sigma: State) -> Figure:
     """√(2 − 2√F), for the squared fidelity F."""
+    if (factors := from_factor.factored_pair(rho, sigma)) is not None:
+        return _bures_distance(*from_factor.on_joint_span(*factors))
     rho, sigma = as_matrix(rho, "rho", positive=True), as_matrix(sigma, "sigma", positive=True)
     return _bures_distance(*_pair(rho, sigma)[:2])
 
@@ -60,6 +68,8 @@ def bures_distance(rho: State, sigma: State) -> Figure:
 @follows_placement
 def trace_distance(rho: State, sigma: State) -> Figure:
     """½ tr|ρ − σ|."""
+    if (factors := from_factor.factored_pair(rho, sigma)) is not None:
+        return _trace_distance(*from_factor.on_joint_span(*factors))
     return _trace_distance(*_pair(rho, sigma)[:2])
 
 

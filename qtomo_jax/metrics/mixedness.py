@@ -6,26 +6,27 @@ import numbers
 import jax.numpy as jnp
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.metrics import from_factor
 from qtomo_jax.metrics.guards import Figure, if_positive, snap
 from qtomo_jax.numerics.arrays import with_value
 from qtomo_jax.numerics.hermitian import inner, on_positive, trace_function
 from qtomo_jax.numerics.matrix_batches import compiled_in_blocks
 from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.states.convert import Rho, State, as_matrix
+from qtomo_jax.states.factored import as_factored
 
 
 @follows_placement
 def purity(rho: State) -> Figure:
     """tr ρ²."""
-    return _purity(as_matrix(rho, "rho"))
+    return _purity_and_dimension(rho)[0]
 
 
 @follows_placement
 def linear_entropy(rho: State) -> Figure:
     """d/(d − 1) · (1 − tr ρ²), which runs from 0 (pure) to 1 (maximally mixed)."""
-    matrix = as_matrix(rho, "rho")
-    dim = matrix.shape[-1]
-    return dim / (dim - 1) * (1 - _purity(matrix))
+    value, dim = _purity_and_dimension(rho)
+    return dim / (dim - 1) * (1 - value)
 
 
 @follows_placement
@@ -37,7 +38,16 @@ def entropy(rho: State, base: float = 2) -> Figure:
     """
     if not (isinstance(base, numbers.Real) and 1 < base < math.inf):
         raise InputError(f"base: expected a number above 1, got {base!r}")
+    if (factored := as_factored(rho, "rho")) is not None:
+        return from_factor.entropy(factored, math.log(base))
     return _entropy(as_matrix(rho, "rho", positive=True), math.log(base))
+
+
+def _purity_and_dimension(rho: State) -> tuple[Figure, int]:
+    if (factored := as_factored(rho, "rho")) is not None:
+        return from_factor.overlap(factored, factored), factored.dim
+    matrix = as_matrix(rho, "rho")
+    return _purity(matrix), matrix.shape[-1]
 
 
 @compiled_in_blocks

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.model.data import TABLES, Data, replace
 from qtomo_jax.numerics import batching
 from qtomo_jax.numerics.arrays import is_staged
@@ -129,6 +130,9 @@ def redo_members(
 
 
 def framed(data: Data) -> Data:
+    """`Rotations` in the place of the measurement are for work that needs no frame."""
+    if isinstance(data.measurement, Rotations):
+        return data
     return replace(data, measurement=as_frame(data.measurement))
 
 

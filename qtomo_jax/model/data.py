@@ -197,10 +197,14 @@ def check_data(data: object) -> None:
 def state_for(data: Data, state: State, name: str, *, positive: bool = False) -> Numeric:
     """A checked matrix that all the data sets share, or one for each."""
     matrix = measurable(state, data.measurement.dim, name, positive=positive)
-    batches = {"data": data.batch_shape, name: matrix.shape[:-2]}
-    if broadcast_batches(**batches) != data.batch_shape:
-        raise InputError(f"{name}: its batch {matrix.shape[:-2]} exceeds the data's")
+    check_state_batch(data, matrix, name)
     return matrix
+
+
+def check_state_batch(data: Data, state: Numeric, name: str) -> None:
+    batches = {"data": data.batch_shape, name: state.shape[:-2]}
+    if broadcast_batches(**batches) != data.batch_shape:
+        raise InputError(f"{name}: its batch {state.shape[:-2]} exceeds the data's")
 
 
 def per_count(name: str, value: ArrayLike | list | None, shape: tuple[int, ...]) -> Numeric:

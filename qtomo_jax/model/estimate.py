@@ -51,8 +51,7 @@ class Estimate(Module):
     @property
     def likelihood(self) -> str | None:
         """The noise model of the fit, as `Data.likelihood` names it. `estimate` sets it."""
-        code = int(np.ravel(self._noise)[0]) if self._noise.size else -1
-        return None if code < 0 else NAMES[code]
+        return noise_name(self._noise)
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:
@@ -76,13 +75,7 @@ class Estimate(Module):
     @follows_placement
     def __getitem__(self, index: Any) -> Self:
         """Members of the batch."""
-        batch = self.rho.shape[:-2]
-        if not batch:
-            raise InputError("this estimate is of one data set, not of a batch")
-        places = np.arange(np.prod(batch)).reshape(batch)[index]
-        return jax.tree.map(
-            lambda x: to_be_placed(x.reshape(-1, *x.shape[len(batch) :])[places]), self
-        )
+        return members_of(self, self.rho.shape[:-2], index)
 
     def to_pandas(self) -> "DataFrame":
         """This fit, or this batch of fits, as a table. It needs pandas.
@@ -121,6 +114,18 @@ class Estimate(Module):
         return "\n".join([*lines, f"eigenvalues {shown}{more}; purity {values @ values:.4f}"])
 
 
+def noise_name(codes: Int[Array, "*batch"]) -> str | None:
+    code = int(np.ravel(codes)[0]) if codes.size else -1
+    return None if code < 0 else NAMES[code]
+
+
+def members_of(fits: Any, batch: tuple[int, ...], index: Any) -> Any:
+    if not batch:
+        raise InputError("this estimate is of one data set, not of a batch")
+    places = np.arange(np.prod(batch)).reshape(batch)[index]
+    return jax.tree.map(lambda x: to_be_placed(x.reshape(-1, *x.shape[len(batch) :])[places]), fits)
+
+
 def concluded(fit: Estimate, status: Status, noise: NoiseModel) -> Estimate:
     """One fit with its final status and its noise model. If that is void, it claims nothing."""
     void, dim = is_void(status), fit.rho.shape[-1]
@@ -132,6 +137,6 @@ def concluded(fit: Estimate, status: Status, noise: NoiseModel) -> Estimate:
     return eqx.tree_at(lambda x: (x.rho, x.status, x.gap, x.certified, x._noise), blank, fields)
 
 
-def explain(fit: Estimate, diagnosis: str) -> None:
+def explain(fit: Any, diagnosis: str) -> None:
     """Set the `message`. It is no field, or the pytree structure would differ between fits."""
     vars(fit)["_diagnosis"] = diagnosis

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from qtomo_jax.measurements.base import born_rule
+from qtomo_jax.measurements.base import born_rule, to_be_measured
 from qtomo_jax.model.data import Data, check_data, unlabelled
 from qtomo_jax.noise.poisson import Poisson
 from qtomo_jax.numerics.arrays import (
@@ -11,7 +11,7 @@ from qtomo_jax.numerics.arrays import (
 )
 from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.programs import compiled_briefly
-from qtomo_jax.states.convert import Rho, State, measurable
+from qtomo_jax.states.convert import Rho, State
 
 
 @follows_placement
@@ -43,7 +43,7 @@ def log_likelihood(data: Data, rho: State) -> Float[Array, "*batch"]:
 def _checked(data: Data, rho: State) -> tuple[Data, Numeric]:
     check_data(data)
     data.noise.check_counts(data.counts)
-    matrix = measurable(rho, data.measurement.dim, "rho")
+    matrix = to_be_measured(data.measurement, rho, "rho")
     broadcast_batches(data=data.batch_shape, rho=matrix.shape[:-2])
     return unlabelled(data), matrix
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_entries
-from qtomo_jax.measurements.base import Measurement, born_rule, built_in
+from qtomo_jax.measurements.base import Measurement, born_rule, built_in, to_be_measured
 from qtomo_jax.model.data import Data, per_count, replace
 from qtomo_jax.noise.base import NoiseModel
 from qtomo_jax.noise.choice import choose
@@ -23,7 +23,7 @@ from qtomo_jax.numerics.arrays import (
 from qtomo_jax.numerics.batching import chunked_map, member_keys
 from qtomo_jax.numerics.placement import follows_placement, to_be_placed
 from qtomo_jax.numerics.programs import compiled_draws
-from qtomo_jax.states.convert import State, measurable
+from qtomo_jax.states.convert import State
 
 _CHUNK_ENTRIES = 2**14
 
@@ -67,7 +67,7 @@ def simulate_from(
 ) -> Data:
     """Part of a longer batch. Each data set has the random stream of its place in the whole."""
     built_in(measurement)
-    matrix = measurable(rho, measurement.dim, "rho", positive=True)
+    matrix = to_be_measured(measurement, rho, "rho", positive=True)
     shape = (*batch_shape(batch), *matrix.shape[:-2], *measurement.shape)
     check_entries("the simulated counts", *shape)
     amount = per_setting(shots, measurement)[:, None]

@@ -7,12 +7,13 @@ from qtomo_jax.analysis.summary import summarise
 from qtomo_jax.errors import whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import check_estimator
-from qtomo_jax.io.state_notation import parse_state
-from qtomo_jax.model.data import Data, sources, state_for
+from qtomo_jax.estimators.low_rank.estimator import gives_factor
+from qtomo_jax.io.state_notation import one_state, parse_state
+from qtomo_jax.model.data import Data, sources
 from qtomo_jax.numerics.arrays import non_negative
 from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.report.results import Results
-from qtomo_jax.states.convert import State, single
+from qtomo_jax.states.convert import State, check_dim
 
 
 @follows_placement
@@ -43,13 +44,14 @@ def analyse(
         confidence: The level of intervals and bounds.
         angle_error: Of each waveplate setting, in radians.
     """
-    estimator = check_estimator(estimator, data)
+    estimator = check_estimator(estimator, data, takes_factor=True)
     state: Any = None
     name = target if target is None or isinstance(target, str) else "the state that was given"
     if isinstance(target, str):
-        state = parse_state(target, data.measurement.dims, right, "target")
+        state = parse_state(target, data.measurement.dims, right, "target", gives_factor(estimator))
     elif target is not None:
-        state = single(state_for(data, target, "target", positive=True), "target")
+        state = one_state(target, "target", gives_factor(estimator))
+        check_dim(state, data.measurement.dim, "target", "that of the measurement")
     angle = None if angle_error is None else float(non_negative("angle_error", angle_error))
     options = Options(
         estimator, whole_number("seed", seed, 0), error_method, resamples, confidence, angle, True

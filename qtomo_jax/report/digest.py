@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.analysis.record import Summary
 from qtomo_jax.report.wording import HEADLINES
 from qtomo_jax.spaces.merit import TITLES
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.analysis.record import Summary
 from qtomo_jax.plot import bars, bloch_ball, hinton, wigner
 from qtomo_jax.plot.matrices import LARGEST_HINTON
 from qtomo_jax.plot.style import COLOUR_MAP, literal, new_figure
@@ -32,7 +32,7 @@ def picture(summaries: Sequence[Summary]) -> Figure:
         _share_heights([ax for ax in figure.axes if ax.name == "3d"])
         return figure
     (summary,) = summaries
-    details, qubit = summary.details or {}, len(summary.rho) == 2
+    details, qubit = summary.details or {}, summary.dims == [2]
     checks = [name for name in ("expectations", "residuals") if name in details]
     shape = 1 + qubit + bool(checks), 2
     figure = new_figure(10, _ROW_HEIGHT * shape[0])
@@ -50,6 +50,9 @@ def picture(summaries: Sequence[Summary]) -> Figure:
 
 
 def _draw_matrix(figure: Any, summary: Summary, shape: tuple[int, int]) -> None:
+    if summary.rho is None:
+        _draw_leading_ket(figure, summary, shape)
+        return
     dim = len(summary.rho)
     for place, part in enumerate(("real", "imag"), 1):
         ax = figure.add_subplot(*shape, place, projection="3d" if dim <= _LARGEST_AS_BARS else None)
@@ -57,6 +60,19 @@ def _draw_matrix(figure: Any, summary: Summary, shape: tuple[int, int]) -> None:
             (bars if dim <= _LARGEST_AS_BARS else hinton)(summary, ax, part=part, dims=summary.dims)
         else:
             figure.colorbar(ax.imshow(getattr(summary.rho, part), cmap=COLOUR_MAP), label=part)
+
+
+def _draw_leading_ket(figure: Any, summary: Summary, shape: tuple[int, int]) -> None:
+    """Its largest amplitudes, times the root of its weight in the state."""
+    ket = np.asarray(summary.factor)[:, 0]
+    places = np.sort(np.argsort(-abs(ket))[:_LARGEST_AS_BARS])
+    labels = ["".join(map(str, np.unravel_index(x, summary.dims))) for x in places]
+    for place, (part, title) in enumerate((("real", "Real"), ("imag", "Imaginary")), 1):
+        ax = figure.add_subplot(*shape, place)
+        ax.barh(labels, getattr(ket[places], part))
+        ax.set(xlim=1.05 * max(abs(ket).max(), 1e-9) * np.array([-1, 1]), ylim=(len(places), -1))
+        ax.set_xlabel(f"{title} part of the leading ket's largest amplitudes")
+        ax.tick_params(axis="y", labelsize="x-small", labelleft=place == 1)
 
 
 def _share_heights(panels: Sequence[Any]) -> None:

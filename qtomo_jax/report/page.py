@@ -4,7 +4,7 @@ import base64
 import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.analysis.record import Summary
 from qtomo_jax.plot.style import image
 from qtomo_jax.report import digest, wording
 from qtomo_jax.report.figure import MOST_PICTURED, picture

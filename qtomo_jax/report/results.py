@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.analysis.record import Summary
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.io.output.provenance import versions
 from qtomo_jax.io.output.sheets import csv_text
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 PICTURES = ("png", "pdf", "svg")
-_MATRICES = ("rho", "as_measured")
+_MATRICES = ("rho", "as_measured", "factor")
 
 
 @dataclasses.dataclass(repr=False, eq=False)
@@ -151,7 +151,7 @@ def load(path: FilePath) -> Results:
 
 
 def _matrices(result: dict[str, Any]) -> dict[str, np.ndarray]:
-    stored = {name: result[name] for name in _MATRICES if result[name] is not None}
+    stored = {name: result[name] for name in _MATRICES if result.get(name) is not None}
     return {
         name: np.array(x["re"], float) + 1j * np.array(x["im"], float) for name, x in stored.items()
     }

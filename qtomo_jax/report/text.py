@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.analysis.record import Summary
 from qtomo_jax.io.output.sheets import Sheet
 from qtomo_jax.numerics.formatting import with_error
 from qtomo_jax.report import digest, wording

@@ -1,10 +1,11 @@
 """A summary's figures in words, for the terminal and the report alike."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from qtomo_jax.analysis.intervals import INVERSION
-from qtomo_jax.analysis.summary import Summary
+from qtomo_jax.analysis.record import Summary
 from qtomo_jax.noise.choice import MODELS
 from qtomo_jax.numerics.formatting import (
     basis_labels,
@@ -45,6 +46,8 @@ def error_methods(summary: Summary) -> str | None:
 
 def matrices(summary: Summary) -> list[list[list[str]]]:
     """The rows of each matrix that is small enough to read."""
+    if summary.rho is None or len(summary.rho) > _LARGEST_MATRIX:
+        return []
     labels, named = (
         basis_labels(summary.dims),
         {"ρ": summary.rho, "ρ as measured": summary.as_measured},
@@ -53,13 +56,15 @@ def matrices(summary: Summary) -> list[list[list[str]]]:
         [[title, *(f"|{label}⟩" for label in labels)]]
         + [[f"⟨{x}|", *map(format_complex, row)] for x, row in zip(labels, rho, strict=True)]
         for title, rho in named.items()
-        if rho is not None and len(rho) <= _LARGEST_MATRIX
+        if rho is not None
     ]
 
 
 def eigenvalues(summary: Summary) -> str:
     shown = "  ".join(f"{value:z.4f}" for value in summary.eigenvalues[:_MOST_EIGENVALUES])
-    return f"eigenvalues  {shown}{'  …' * (len(summary.eigenvalues) > _MOST_EIGENVALUES)}"
+    more = "  …" * (math.prod(summary.dims) > min(len(summary.eigenvalues), _MOST_EIGENVALUES))
+    noise = "" if summary.noise is None else f"  (white noise {summary.noise:.4f})"
+    return f"eigenvalues  {shown}{more}{noise}"
 
 
 def notes(summaries: Sequence[Summary]) -> list[str]:

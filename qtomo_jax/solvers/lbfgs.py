@@ -9,12 +9,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from qtomo_jax.noise.losses import Loss
 from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.loops import any_lane
 from qtomo_jax.numerics.packed import Packed
+from qtomo_jax.solvers.memory import Memory
 from qtomo_jax.solvers.problem import Problem, Solution, Solver
 from qtomo_jax.solvers.rounds import Progress, Round, Rounds, is_acceptable, shrinkage
 from qtomo_jax.solvers.verdict import first_order_verdict
@@ -80,42 +81,11 @@ def _begin(rounds: Rounds) -> Progress:
     return jax.lax.cond(narrow & rounds.unfinished(end), widened, lambda same: same, end)
 
 
-class _Memory(NamedTuple):
-    """The compact form of L-BFGS (Byrd, Nocedal and Schnabel 1994). An unused row is zero."""
-
-    moves: Float[Array, "m n"]
-    changes: Float[Array, "m n"]
-    inverse_triangle: Float[Array, "m m"]  # of the products move i · change j, for i ≤ j
-    curvatures: Float[Array, " m"]
-    scale: Scalar
-
-    def record(self, row: Array, move: Array, change: Array, accepted: Array) -> "_Memory":
-        curvature, squared_change = jnp.stack([move, change]) @ change
-        usable = accepted & (curvature > 0)
-        move, change = jnp.where(usable, move, 0), jnp.where(usable, change, 0)
-        moves = jax.lax.dynamic_update_index_in_dim(self.moves, move, row, 0)
-        here = usable & (jnp.arange(len(moves)) == row)
-        column = (here - self.inverse_triangle @ (moves @ change)) / curvature
-        return _Memory(
-            moves,
-            jax.lax.dynamic_update_index_in_dim(self.changes, change, row, 0),
-            jnp.where(here, column[:, None], self.inverse_triangle),
-            jnp.where(here, curvature, self.curvatures),
-            jnp.where(usable, curvature / squared_change, self.scale),
-        )
-
-    def direction(self, gradient: Array) -> Array:
-        weights = self.inverse_triangle @ (self.moves @ gradient)
-        rest = self.scale * (gradient - weights @ self.changes)
-        correction = (self.curvatures * weights - self.changes @ rest) @ self.inverse_triangle
-        return -(rest + correction @ self.moves)
-
-
 class _Search(NamedTuple):
     position: Array
     gradient: Array
     point: Point
-    memory: _Memory
+    memory: Memory
     length: Scalar
     steps: Array
     is_going: Array
@@ -169,8 +139,7 @@ def _descend(
             search.is_going & is_steep & (turn + 1 < max_steps),
         )
 
-    rows, one = jnp.zeros((size, position.size)), jnp.ones(())
-    memory = _Memory(rows, rows, jnp.zeros((size, size)), jnp.zeros(size), one)
+    memory, one = Memory.empty(size, position.size), jnp.ones(())
     start = _Search(position, gradient, point, memory, one, jnp.int32(0), max_steps > 0)
     search = jax.lax.while_loop(lambda x: any_lane(x[1].is_going), step, (jnp.int32(0), start))[1]
     if slopes is None:

@@ -3,6 +3,7 @@
 from qtomo_jax.states.bloch import Bloch, bloch_vector, from_bloch_vector
 from qtomo_jax.states.cholesky import Cholesky
 from qtomo_jax.states.convert import density_matrix
+from qtomo_jax.states.factored import Factored
 from qtomo_jax.states.named import (
     bell,
     ghz,
@@ -20,6 +21,7 @@ from qtomo_jax.states.subsystems import partial_trace, partial_transpose
 __all__ = [
     "Bloch",
     "Cholesky",
+    "Factored",
     "bell",
     "bloch_vector",
     "density_matrix",

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.limits import MAX_ENTRIES, check_dense
 from qtomo_jax.numerics.arrays import Numeric, first, numeric
 from qtomo_jax.numerics.packed import dagger, trace
 
@@ -75,12 +76,14 @@ def measurable(state: State, dim: int, name: str, *, positive: bool = False) -> 
 
 def single(matrix: Numeric, name: str) -> Numeric:
     """The matrix, where a batch will not do."""
-    if matrix.ndim != 2:
+    if len(matrix.shape) != 2:
         raise InputError(f"{name}: expected one state, got a batch of shape {matrix.shape[:-2]}")
     return matrix
 
 
 def projector(ket: Numeric) -> Numeric:
+    if ket.shape[-1] ** 2 > MAX_ENTRIES:
+        check_dense(ket.shape[-1])
     return ket[..., :, None] * ket[..., None, :].conj()
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from qtomo_jax.errors import InputError, one_of
-from qtomo_jax.limits import check_dimension, check_qubits
+from qtomo_jax.limits import MAX_KET_QUBITS, MAX_QUBITS, check_dimension, check_qubits
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, namespace, numeric
 from qtomo_jax.states.convert import Rho, State, as_ket_or_matrix, as_matrix, projector
+from qtomo_jax.states.factored import Factored
 from qtomo_jax.states.labels import letter_kets
 
 BELL_STATES = {
@@ -29,13 +30,15 @@ def bell(name: str = "phi+") -> Complex[Array, "4"]:
 def ghz(parties: int, dim: int = 2) -> Complex[Array, " d"]:
     """The even superposition of |0…0⟩, |1…1⟩, … over `parties` systems of dimension `dim`."""
     dim = check_dimension(dim)
-    size = check_dimension(dim ** check_qubits(parties, "parties"), "parties")
+    size = check_dimension(
+        dim ** check_qubits(parties, "parties", most=MAX_KET_QUBITS), "parties", MAX_KET_QUBITS
+    )
     return _superposition(size, np.arange(dim) * ((size - 1) // (dim - 1)))
 
 
 def w(qubits: int) -> Complex[Array, " d"]:
     """One excitation, shared evenly among the qubits."""
-    qubits = check_qubits(qubits)
+    qubits = check_qubits(qubits, most=MAX_KET_QUBITS)
     return _superposition(2**qubits, 2 ** np.arange(qubits))
 
 
@@ -71,14 +74,15 @@ def product(*factors: State | str, right: str = "-i") -> Array:
     parts = []
     for factor in factors:
         if isinstance(factor, str):
-            check_qubits(len(factor), "factors")
+            check_qubits(len(factor), "factors", most=MAX_KET_QUBITS)
             parts += [(ket, True) for ket in letter_kets(factor, right)]
         else:
             parts.append(as_ket_or_matrix(factor, "factors"))
     if not parts or any(array.ndim != (1 if is_ket else 2) for array, is_ket in parts):
         raise InputError("factors: expected one or more single states, with no batch axes")
-    check_dimension(math.prod(len(array) for array, _ in parts), "factors")
     mixed = not all(is_ket for _, is_ket in parts)
+    most = MAX_QUBITS if mixed else MAX_KET_QUBITS
+    check_dimension(math.prod(len(array) for array, _ in parts), "factors", most)
     arrays = [projector(array) if is_ket and mixed else array for array, is_ket in parts]
     return jnp.asarray(functools.reduce(namespace(arrays).kron, arrays))
 
@@ -86,7 +90,8 @@ def product(*factors: State | str, right: str = "-i") -> Array:
 def with_white_noise(rho: State, fidelity: ArrayLike) -> Rho:
     """Mix a state with I/d until its fidelity to the original is `fidelity`.
 
-    The state must be pure, or maximally mixed on a subspace as the Smolin state is.
+    The state must be pure, or maximally mixed on a subspace as the Smolin state is. For a ket whose
+    matrix would be too large, `Factored(ket, noise)` does the same.
     """
     rho = as_matrix(rho, "rho", positive=True)
     purity = (abs(rho) ** 2).sum((-2, -1))
@@ -99,6 +104,12 @@ def with_white_noise(rho: State, fidelity: ArrayLike) -> Rho:
     wanted = _within("fidelity", fidelity, lowest)
     broadcast_batches(rho=rho.shape[:-2], fidelity=wanted.shape)
     return _depolarised(rho, (wanted - floor) / (1 - floor))
+
+
+def noisy_ket(ket: Factored, fidelity: float) -> Factored:
+    """`with_white_noise`, with no matrix."""
+    wanted = _within("fidelity", fidelity, 1 / ket.dim)
+    return Factored(ket.factor, np.minimum(1, (1 - wanted) / (1 - 1 / ket.dim)))
 
 
 def _within(name: str, value: ArrayLike, lowest: float) -> Numeric:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, PRNGKeyArray
 
 from qtomo_jax.errors import whole_number
-from qtomo_jax.limits import check_dimension, check_entries
+from qtomo_jax.limits import MAX_KET_QUBITS, MAX_QUBITS, check_dimension, check_entries
 from qtomo_jax.numerics.arrays import batch_shape, check_key
 from qtomo_jax.numerics.linalg import qr
 from qtomo_jax.numerics.programs import compiled
@@ -19,7 +19,7 @@ Batch: TypeAlias = int | tuple[int, ...] | None
 
 def random_ket(key: PRNGKeyArray, dim: int, *, batch: Batch = None) -> Complex[Array, "*batch d"]:
     """A Haar-random pure state."""
-    ket = _ginibre(key, dim, 1, batch)[..., 0]
+    ket = _ginibre(key, dim, 1, batch, MAX_KET_QUBITS)[..., 0]
     return ket / jnp.linalg.norm(ket, axis=-1, keepdims=True)
 
 
@@ -46,8 +46,10 @@ def random_bures(key: PRNGKeyArray, dim: int, *, batch: Batch = None) -> Rho:
     return _bures(random_unitary(first, dim, batch=batch), _ginibre(second, dim, dim, batch))
 
 
-def _ginibre(key: PRNGKeyArray, dim: int, columns: int, batch: Batch) -> Array:
-    shape = (*batch_shape(batch), check_dimension(dim), int(columns))
+def _ginibre(
+    key: PRNGKeyArray, dim: int, columns: int, batch: Batch, qubits: int = MAX_QUBITS
+) -> Array:
+    shape = (*batch_shape(batch), check_dimension(dim, qubits=qubits), int(columns))
     check_entries("the random states", *shape)
     return jax.random.normal(check_key(key), shape, complex)
 

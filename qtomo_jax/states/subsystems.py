@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.limits import check_dense
 from qtomo_jax.numerics.arrays import Numeric, namespace
 from qtomo_jax.states.convert import Rho, State, as_matrix
+from qtomo_jax.states.factored import Factored, as_factored, with_floor
 
 Subsystems: TypeAlias = int | Sequence[int]
 
@@ -22,7 +24,10 @@ def partial_trace(rho: State, keep: Subsystems, dims: Sequence[int] | None = Non
     >>> partial_trace([0, 1, 0, 0], keep=1).real.tolist()
     [[0.0, 0.0], [0.0, 1.0]]
     """
-    dims, rho = dims_of(rho, dims), as_matrix(rho, "rho")
+    dims = dims_of(rho, dims)
+    if (factored := as_factored(rho, "rho")) is not None:
+        return _trace_of_factor(factored, keep, resolve_dims(factored.dim, dims))
+    rho = as_matrix(rho, "rho")
     dims = resolve_dims(rho.shape[-1], dims)
     kept, count = _indices("keep", keep, len(dims)), len(dims)
     columns = [count + i if i in kept else i for i in range(count)]
@@ -33,6 +38,17 @@ def partial_trace(rho: State, keep: Subsystems, dims: Sequence[int] | None = Non
     )
     size = math.prod(dims[i] for i in kept)
     return jnp.asarray(reduced.reshape(*rho.shape[:-2], size, size))
+
+
+def _trace_of_factor(state: Factored, keep: Subsystems, dims: tuple[int, ...]) -> Rho:
+    """The subsystems that are traced out join the factor's columns."""
+    kept, batch = _indices("keep", keep, len(dims)), state.shape[:-2]
+    check_dense(size := math.prod(dims[i] for i in kept))
+    xp = namespace(state.factor)
+    tensor = xp.asarray(state.factor).reshape(*batch, *dims, -1)
+    places = [len(batch) + i for i in kept]
+    tensor = xp.moveaxis(tensor, places, [len(batch) + i for i in range(len(kept))])
+    return with_floor(tensor.reshape(*batch, size, -1), state.noise)
 
 
 def partial_transpose(rho: State, subsystems: Subsystems, dims: Sequence[int] | None = None) -> Rho:

@@ -91,7 +91,7 @@ def bootstrap(
             "percentile" takes them as they are, which doubles it.
             "normal" is value ± z · error.
 
-    >>> import qtomo_jax as qtomo
+    >>> import jax, qtomo_jax as qtomo
     >>> data = Data(qtomo.measurements.pauli(1), [[5, 5], [5, 5], [16, 4]])
     >>> key, linear = jax.random.key(0), qtomo.LinearInversion()
     >>> found = bootstrap(key, data, lambda rho: rho[0, 0].real, linear)

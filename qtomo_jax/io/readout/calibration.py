@@ -8,7 +8,7 @@ import numpy as np
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.options import Selection
 from qtomo_jax.io.registers import count_of, register_bits
-from qtomo_jax.limits import check_qubits
+from qtomo_jax.limits import MAX_KET_QUBITS, MAX_QUBITS, check_qubits
 
 
 class UncalibratedError(InputError):
@@ -63,7 +63,7 @@ def calibration_counts(
     """Counts [observed, prepared]: over all outcomes if all were prepared, else for each qubit."""
     width = max((len(register_bits(entry[0], 0)) for entry in entries), default=0)
     places = register.places(width, calibrated)
-    size = check_qubits(len(places), "the calibration")
+    size = check_qubits(len(places), "the calibration", most=MAX_KET_QUBITS)
 
     def bits(key: Any) -> list[int]:
         text = register_bits(key, width)
@@ -73,7 +73,7 @@ def calibration_counts(
 
     prepared, observed = (np.array([bits(entry[side]) for entry in entries]) for side in (0, 1))
     counts = np.array([count_of(entry[2], entry[1]) for entry in entries])
-    if len(np.unique(prepared, axis=0)) == 2**size:
+    if size <= MAX_QUBITS and len(np.unique(prepared, axis=0)) == 2**size:
         table, values = np.zeros((2**size, 2**size)), 1 << np.arange(size)[::-1]
         np.add.at(table, (observed @ values, prepared @ values), counts)
     else:

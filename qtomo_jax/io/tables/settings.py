@@ -13,7 +13,7 @@ from qtomo_jax.io.registers import are_decimal, held_settings
 from qtomo_jax.io.tables.angles import read_waveplates
 from qtomo_jax.io.tables.columns import Columns
 from qtomo_jax.io.tables.header import PAULI, PROJECTOR, is_plate
-from qtomo_jax.limits import check_qubits
+from qtomo_jax.limits import MAX_KET_QUBITS, MAX_QUBITS, check_qubits
 from qtomo_jax.measurements import Measurement, polarisation
 from qtomo_jax.measurements.notation import parse_measurement
 from qtomo_jax.measurements.qubits import AXES, pauli_index
@@ -67,7 +67,7 @@ def _rewrite_bases(columns: Columns, right: str) -> tuple[np.ndarray | None, lis
         return None, []
     axes, bits = (str.maketrans(_eigenstates(right), x) for x in ("XXYYZZ", "010101"))
     firsts = {cell: label[:: 2 if are_pairs else 1] for cell, label in labels.items()}
-    check_qubits(max(map(len, firsts.values())), "the label")
+    check_qubits(max(map(len, firsts.values())), "the label", most=MAX_KET_QUBITS)
     columns.cells["setting"] = [firsts[cell].translate(axes) for cell in cells]
     flips = np.array([int(firsts[cell].translate(bits), 2) for cell in cells])
     meaning = "the first letter of its pair" if are_pairs else "the polarisation of its letter"
@@ -123,7 +123,7 @@ def clean_label(cell: str, is_pauli: bool) -> str:
             f"unknown label {shortened(cell)}: expected letters from "
             f"{AXES if is_pauli else POLARISATIONS}{hint}"
         )
-    check_qubits(len(label), "the label")
+    check_qubits(len(label), "the label", most=MAX_KET_QUBITS if is_pauli else MAX_QUBITS)
     return label
 
 

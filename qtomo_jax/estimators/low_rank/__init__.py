@@ -1,0 +1,1 @@
+"""Maximum likelihood over a few kets and a share of white noise."""
