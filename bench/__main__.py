@@ -10,6 +10,8 @@ import jax
 SUITES = (
     "peers",
     "large",
+    "low_rank",
+    "interruption",
     "bayes",
     "resampling",
     "design",

@@ -1,44 +1,39 @@
-"""`qtomo fit` with error bars as a whole process, beside a qiskit-experiments script."""
+"""The time to the first answer: whole processes, in units of one that only starts JAX."""
 
-import itertools
 import statistics
 import tempfile
-from pathlib import Path
 
-from bench.cases import ghz_counts
 from bench.harness import print_table, ratio, seconds, whole_process
 
-_REPEATS = 5
-_SCRIPT = """
-import sys
-import numpy as np
-from bench import fitters
+_TURNS = 3
+_BARE = ["-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"]
+_COMMAND = ["-m", "qtomo_jax", "fit", "--example", "james2001", "--target", "phi+"]
+_SESSION = """
+import jax, qtomo_jax as qtomo
 
-counts = np.loadtxt(sys.argv[1], delimiter=",", usecols=range(1, 5))
-shots = counts.sum(1).astype(int)
-drawn = np.random.default_rng(0).multinomial(shots, counts / shots[:, None], (100, 9))
-states = [fitters.qiskit_gaussian(table)() for table in (counts, *drawn)]
-purities = [np.vdot(rho, rho).real for rho in states]
-print(purities[0], np.std(purities[1:]))
+jax.config.update("jax_enable_x64", True)
+data = qtomo.example("james2001")
+print(qtomo.estimate(data))
+print(qtomo.uncertainty.bootstrap(jax.random.key(0), data, qtomo.purity))
+print(qtomo.analyse(data, seed=0))
 """
+# In each turn, the first command fills the cache for the second.
+_CASES = {
+    "Bare JAX": _BARE,
+    "`qtomo fit`, empty cache": _COMMAND,
+    "`qtomo fit`, filled cache": _COMMAND,
+    "`estimate`, `bootstrap` and `analyse` in a fresh Python": ["-c", _SESSION],
+}
 
 
 def main() -> None:
-    labels = map("".join, itertools.product("XYZ", repeat=2))
-    lines = [",".join([x, *map(str, row)]) for x, row in zip(labels, ghz_counts(2), strict=True)]
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "counts.csv")).write_text("\n".join(lines))
-        commands = ["-m", "qtomo_jax", "fit", str(path)], ["-c", _SCRIPT, str(path)]
-        cold = whole_process(commands[0], folder).first
-        times = [[whole_process(x, folder).first for x in commands] for _ in range(_REPEATS)]
-    ours, theirs = map(statistics.median, zip(*times, strict=True))
+    turns = []
+    for _ in range(_TURNS):
+        with tempfile.TemporaryDirectory() as cache:
+            turns.append([whole_process(x, cache).first for x in _CASES.values()])
+    medians = list(map(statistics.median, zip(*turns, strict=True)))
     print_table(
-        "Two qubits with error bars, whole process",
-        [
-            "qtomo fit, 1,000 resamples",
-            "With an empty cache",
-            "Qiskit, 100 resamples",
-            "Times faster",
-        ],
-        [[seconds(ours), seconds(cold), seconds(theirs), ratio(theirs, ours)]],
+        "The first answer for two qubits, whole process",
+        ["Case", "Time", "Times bare JAX"],
+        [[x, seconds(y), ratio(y, medians[0])] for x, y in zip(_CASES, medians, strict=True)],
     )

@@ -61,6 +61,7 @@ def in_turns(counts: np.ndarray, turns: int) -> Fit:
 def main(large: tuple[int, ...] = (8, 10)) -> None:
     cases = {f"One fit, {n} qubits": ghz_counts(n) for n in (2, 3, 4, 5)}
     cases["10,000 fits of two qubits"] = ghz_counts(2, 10_000)
+    cases["1,000 fits of three qubits"] = ghz_counts(3, 1000)
     cases["500 fits of four qubits"] = ghz_counts(4, 500)
     cases |= {f"One fit, {n} qubits": w_counts(n) for n in large}
     rows = []

@@ -1,7 +1,7 @@
 """Pauli settings as rotations of each qubit, whose cost is that of the listed settings alone."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -76,14 +76,22 @@ class Rotations(Module):
         return chunked_map(lambda row: self.row(factor, noise, *row), self.rows, lanes)
 
     def row(
-        self, factor: Complex[Array, "d rank"], noise: Array, setting: Array, picked: Array | None
+        self,
+        factor: Complex[Array, "d rank"],
+        noise: Array,
+        setting: Array,
+        picked: Array | None,
+        adjust: Callable[[Array], Array] = lambda x: x,
     ) -> Float[Array, " outcomes"]:
-        """One setting's probabilities for FF† + noise · I/d, in the precision of the arguments."""
+        """One setting's probabilities for FF† + noise · I/d, in the precision of the arguments.
+
+        `adjust` acts on the factor's part of them, before any readout errors.
+        """
         axes = _digits(setting, 3, self.qubits)
         if picked is not None and self.confusion is None:
-            chance = _of_one_outcome(factor, axes, picked) + noise / self.dim
+            chance = adjust(_of_one_outcome(factor, axes, picked)) + noise / self.dim
         else:
-            chances = _of_all_outcomes(factor, axes) + noise / self.dim
+            chances = adjust(_of_all_outcomes(factor, axes)) + noise / self.dim
             if self.confusion is not None:
                 chances = on_each_qubit(jnp.asarray(self.confusion, noise.dtype), chances)
             if picked is None:

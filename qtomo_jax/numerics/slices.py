@@ -78,7 +78,7 @@ def _run_loop(
 def _awaited(results: Any) -> Any:
     """Python takes a signal while it sleeps, and not while it waits inside JAX."""
     for array in jax.tree.leaves(results):
-        while not array.is_ready():
+        while not jnp.issubdtype(array.dtype, jax.dtypes.prng_key) and not array.is_ready():
             time.sleep(_POLLING_SECONDS)
     check_cancelled()
     return results

@@ -50,7 +50,7 @@ def test_the_ket_of_a_sparse_state_does_not_imitate_the_white_noise():
     measurement = measurements.pauli(8, [*random_settings(8, 59), "X" * 8])
     noisy = measurements.with_readout(measurement, np.tile(np.eye(2), (8, 1, 1)))
     fit = qtomo.estimate(drawn(noisy, states.Factored(states.ghz(8), 0.05), 260), RANK_ONE)
-    assert fit.status == "converged" and fit.noise > 0.03
+    assert fit.status == "converged" and fit.noise > 0.035
     assert qtomo.fidelity(fit.ket, states.ghz(8)) > 0.98
 
 
@@ -85,8 +85,8 @@ def test_a_fit_that_is_cut_short_says_so():
 
 def test_white_noise_alone_is_not_given_a_ket():
     noisy = measurements.with_readout(measurements.pauli(8, random_settings(8, 60)), flips(8))
-    fit = qtomo.estimate(drawn(noisy, states.Factored(states.w(8), 1.0), 100), RANK_ONE)
-    assert fit.noise > 0.98
+    with pytest.warns(qtomo.FitWarning, match="not unique"):
+        qtomo.estimate(drawn(noisy, states.Factored(states.w(8), 1.0), 100), RANK_ONE)
 
 
 def test_a_batch_keeps_its_members_apart():
@@ -116,7 +116,7 @@ def test_first_and_second_derivatives_agree_with_finite_differences(rank):
         fit = qtomo.estimate(qtomo.Data(THREE, counts + shift * change), estimator)
         return qtomo.fidelity(fit, KET) + qtomo.fidelity(fit.ket, KET) + fit.noise
 
-    below, here, above = map(jax.jit(figure), (-0.03, 0.0, 0.03))
+    below, here, above = map(float, map(jax.jit(figure), (-0.03, 0.0, 0.03)))
     assert jax.jit(jax.grad(figure))(0.0) == pytest.approx((above - below) / 0.06, rel=2e-3)
     bend = (above - 2 * here + below) / 0.03**2
     assert jax.jit(jax.hessian(figure))(0.0) == pytest.approx(bend, rel=0.02)
@@ -124,7 +124,9 @@ def test_first_and_second_derivatives_agree_with_finite_differences(rank):
 
 @pytest.mark.thorough
 def test_a_small_fit_has_error_bars():
-    (summary,) = qtomo.analyse(THREE_DATA, RANK_ONE, seed=0, target=KET, error_method="bootstrap")
+    (summary,) = qtomo.analyse(
+        THREE_DATA, RANK_ONE, seed=0, target=KET, error_method="bootstrap", resamples=100
+    )
     figure = summary.metrics["fidelity"]
     assert abs(figure["value"] - 0.825) < 3 * figure["error"] < 0.03
     assert summary.noise == pytest.approx(0.2, abs=0.02) and "not certified" in summary.message

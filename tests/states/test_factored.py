@@ -1,4 +1,4 @@
-"""Whatever comes from a factor agrees with the same from the whole matrix, or with a closed form."""
+"""What comes from a factor agrees with the same from the whole matrix, or with a closed form."""
 
 import functools
 

@@ -26,7 +26,7 @@ class LowRank(BuiltInEstimator):
     """A state of the form ρ = FF† + noise · I/d, where F has `rank` columns.
 
     With Pauli settings or shadows it forms no d × d matrix, and reaches 16 qubits. It maximises the
-    likelihood, with a hedge that keeps shot noise out of F and vanishes as the counts grow. The
+    likelihood, except that F gets no credit for outcomes so faint that they may be shot noise. The
     problem is not convex, so the fit is not certified. It goes from one random start after another,
     until two end at the same best state. If none do, or if another state fits about as well, the
     status is "not unique". `estimate` returns a `LowRankEstimate`.

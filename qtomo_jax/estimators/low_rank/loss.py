@@ -1,13 +1,13 @@
 """The loss for each count, as a function of one real vector.
 
 The vector holds the real and imaginary parts of a factor F, and a number t. It stands for the
-matrix FF† + t² · I/d, and the loss is its negative log-likelihood plus ‖F‖² + (t − h)². Without the
-hedge h, the least loss is the maximum of the likelihood, at trace one.
+matrix FF† + t² · I/d, and the loss is its negative log-likelihood plus its trace, which is least at
+trace one.
 
-Where an outcome is nearly forbidden, as most are for a GHZ state, that maximum imitates the white
-noise with random amplitudes in the ket. It then has many local optima, a poor ket and no noise. The
-amplitudes that shot noise favours by chance have a size of about √(d · rank / counts), and a hedge
-of that size keeps them from growing. The share of noise is fitted afterwards, without the hedge.
+Where most outcomes are nearly forbidden, as they are for a GHZ state, the plain likelihood imitates
+the white noise with random amplitudes in the ket. It then has many local optima, a poor ket and no
+noise. So the ket gets no credit for an outcome that it makes fainter than √(d · rank / counts) of
+an even share, which is what shot noise favours by chance. Brighter outcomes are left as they are.
 """
 
 import functools
@@ -21,13 +21,14 @@ from jaxtyping import Array
 from qtomo_jax.measurements.base import born_rule, rotations_of
 from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.model.data import MOST_FREQUENCY, Data
-from qtomo_jax.numerics.arrays import Scalar
+from qtomo_jax.numerics.arrays import Scalar, or_one
 from qtomo_jax.numerics.batching import even_size
+from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.states.factored import with_floor
 
 Evaluation: TypeAlias = Callable[[Array], tuple[Scalar, Array]]
 
-_HEDGE = 1.5
+_MOST_FAINTNESS = 0.5
 _TINY = 1e-12  # keeps the logarithm of an impossible outcome finite
 
 
@@ -49,20 +50,6 @@ def usable_rotations(data: Data) -> Rotations | None:
     return rotations_of(data.measurement) if is_plain else None
 
 
-def loss_of(data: Data, rank: int, precision: Any = float) -> Evaluation:
-    """The loss with its gradient. Rotations are worked out in `precision`."""
-    counts, plain = data.counts, _unhedged(data, rank, precision)
-    are_frequencies = (counts % 1 != 0).any() & (counts.sum(-1).max() < MOST_FREQUENCY)
-    size = jnp.sqrt(data.measurement.dim * rank / counts.sum())
-    hedge = jnp.where(are_frequencies, 0, _HEDGE * size)
-
-    def evaluate(position: Array) -> tuple[Scalar, Array]:
-        value, gradient = plain(position)
-        return value - 2 * hedge * position[-1], gradient.at[-1].add(-2 * hedge)
-
-    return evaluate
-
-
 def loss_by_share(data: Data, signal: Array, precision: Any) -> Callable[[Scalar], Scalar]:
     """The negative log-likelihood of a factor of unit norm with white noise, by its own share."""
     ends = [(signal, jnp.zeros(())), (0 * signal[:, :1], jnp.ones(()))]
@@ -80,9 +67,11 @@ def loss_by_share(data: Data, signal: Array, precision: Any) -> Callable[[Scalar
     return loss
 
 
-def _unhedged(data: Data, rank: int, precision: Any) -> Evaluation:
+def loss_of(data: Data, rank: int, precision: Any = float) -> Evaluation:
+    """The loss with its gradient. Rotations are worked out in `precision`."""
+    faint = _faintness(data, rank).astype(precision)
     if (rotations := usable_rotations(data)) is None:
-        return jax.value_and_grad(functools.partial(_of_matrix, data))
+        return jax.value_and_grad(functools.partial(_of_matrix, data, faint))
     size = even_size(len(data.counts), rotations.lanes(rank))
 
     def in_chunks(array: Array) -> Array:
@@ -93,8 +82,11 @@ def _unhedged(data: Data, rank: int, precision: Any) -> Evaluation:
     chunks = jax.tree.map(in_chunks, (shares, rotations.rows))
 
     def of_chunk(position: Array, shares: Array, rows: tuple[Any, Any]) -> Scalar:
-        state = unpacked(position, rotations.dim)
-        chances = jax.vmap(lambda row: rotations.row(*state, *row))(rows)
+        state, dim = unpacked(position, rotations.dim), rotations.dim
+        limit = faint * (position[:-1] @ position[:-1])
+        chances = jax.vmap(
+            lambda row: rotations.row(*state, *row, lambda x: _faded(dim * x, limit) / dim)
+        )(rows)
         if rotations.picked is not None:  # the other outcomes' share is what the trace leaves
             chances = chances.at[:, 1].add(position @ position - 1)
         # Beside an even spread, so that the sum stays small and keeps its digits.
@@ -112,8 +104,25 @@ def _unhedged(data: Data, rank: int, precision: Any) -> Evaluation:
     return evaluate
 
 
-def _of_matrix(data: Data, position: Array) -> Scalar:
-    trace = position @ position
-    rho = with_floor(*unpacked(position, data.measurement.dim)) / trace
-    likelihood = data.noise.log_likelihood(data, born_rule(data.measurement, rho))
-    return trace - jnp.log(trace) - likelihood / data.counts.sum()
+def _of_matrix(data: Data, faint: Scalar, position: Array) -> Scalar:
+    trace, dim = position @ position, data.measurement.dim
+    factor, noise = unpacked(position / trace**0.5, dim)
+    white = born_rule(data.measurement, jnp.eye(dim, dtype=complex) / dim)
+    signal = born_rule(data.measurement, factor @ dagger(factor)) / or_one(white)
+    whole, faded = (white * (x + noise) for x in (signal, _faded(signal, faint * (1 - noise))))
+    # What has faded still counts towards the trace.
+    exposure = data.noise.exposure(data)
+    lost = jnp.log((exposure * whole).sum() / (exposure * faded).sum())
+    likelihood = data.noise.log_likelihood(data, faded) / data.counts.sum()
+    return trace - jnp.log(trace) + lost - likelihood
+
+
+def _faintness(data: Data, rank: int) -> Scalar:
+    counts = data.counts
+    are_frequencies = (counts % 1 != 0).any() & (counts.sum(-1).max() < MOST_FREQUENCY)
+    size = jnp.sqrt(data.measurement.dim * rank / counts.sum()).clip(max=_MOST_FAINTNESS)
+    return size * (~are_frequencies & data.noise.counts_events)
+
+
+def _faded(brightness: Array, limit: Scalar) -> Array:
+    return brightness * (brightness**2 / (brightness**2 + limit**2 + _TINY))

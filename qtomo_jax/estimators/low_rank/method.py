@@ -40,7 +40,7 @@ _FIRST_SHARE = 0.1
 _AGREEMENT = 1e-3
 # In standard deviations of what the fitted parameters add to the log-likelihood by chance.
 _TIE = 3
-# A factor that the hedge has shrunk to nothing is shot noise, and must not be scaled up again.
+# A factor that has shrunk to nothing is shot noise, and must not be scaled up again.
 _MOST_GROWTH = 10
 _STATIC = {"static": True}
 
@@ -99,6 +99,7 @@ def fit_factor(
         position = _with_derivatives(data, position, rank)
     factor = unpacked(position, dim)[0]
     signal = _in_order(factor / or_one(jnp.linalg.norm(factor)))
+    # The faded outcomes bias the share of noise, so it is fitted again by the plain likelihood.
     most = jnp.minimum(1, _MOST_GROWTH * inner(factor, factor))
     by_share = loss_by_share(data, signal, precision)
     share = most * _least_in_unit_interval(lambda part: by_share(most * part), precision)
