@@ -12,6 +12,7 @@ nav:
       - other-tools.md
       - detectors.md
       - estimators.md
+      - many-qubits.md
       - error-bars.md
       - outputs.md
       - design.md

@@ -96,9 +96,10 @@ def _excess_of_pearson(data: Data, fit: LowRankEstimate) -> float:
     """In standard deviations. Unlike the deviance, χ² keeps its mean where most counts are zero."""
     if (rotations := rotations_of(data.measurement)) and rotations.picked is not None:
         return 0.0  # a shadow does not repeat its settings
-    means = np.asarray(expected_counts(data, fit))
+    means = expected_counts(data, fit)
+    rows = map(np.asarray, (data.counts, means, data.noise.spreads(means)))
     excess = variance = 0.0
-    for counts, mean, spread in zip(data.counts, means, data.noise.spreads(means), strict=True):
+    for counts, mean, spread in zip(*rows, strict=True):
         weights = np.where(counts.any(), 1 / np.maximum(spread, _LEAST_MEAN), 0)
         excess += weights @ ((counts - mean) ** 2 - spread)
         variance += weights**2 @ (2 * spread**2 + spread * data.noise.counts_events)

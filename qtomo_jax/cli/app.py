@@ -1,5 +1,7 @@
 """The commands, and the exit status: 0 done, 1 a fit or a check failed, 2 bad input."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -49,6 +51,10 @@ def _root(
 def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may not know ρ or ±
+    if arguments is None:  # the process is ours
+        # Importing and tracing make millions of lasting objects, which need no search for cycles.
+        gc.set_threshold(200_000, 20, 100)
+        atexit.register(gc.freeze)
     try:
         app(args=arguments, prog_name="qtomo")
     except InputError as error:

@@ -55,8 +55,8 @@ class Rotations(Module):
     def with_errors(self, before: Numeric = None, after: Numeric = None) -> "Rotations":
         """With further confusion matrices: one for all qubits, or one for each."""
         matrices = [x for x in (after, self.confusion, before) if x is not None]
-        whole = functools.reduce(lambda left, right: left @ right, matrices, np.eye(2))
-        whole = whole * np.ones((self.qubits, 1, 1))
+        product = functools.reduce(lambda left, right: left @ right, matrices, np.eye(2))
+        whole: Numeric = product * np.ones((self.qubits, 1, 1))
         return Rotations(self.qubits, self.settings, whole, self.picked)
 
     def lanes(self, rank: int) -> int:

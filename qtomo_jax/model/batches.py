@@ -72,14 +72,14 @@ def map_data_sets(
     }
     if inputs.get("key") is not None:
         members["index"] = np.arange(first, first + math.prod(batch), dtype=np.uint32)
-    lanes = lanes or batching.chunk_size(math.prod(data.measurement.shape))
+    width = lanes or batching.chunk_size(math.prod(data.measurement.shape))
     spread, size = current_spread(method), batching.block_size(each)
 
     def block(part: dict[str, Any]) -> R:
-        return _members(function, method, shell, inputs, part, lanes, spread)
+        return _members(function, method, shell, inputs, part, width, spread)
 
     def fixed_block(part: dict[str, Any], count: Any) -> R:
-        return _FIRST_MEMBERS[manner](function, method, shell, inputs, part, count, lanes)
+        return _FIRST_MEMBERS[manner](function, method, shell, inputs, part, count, width)
 
     def alone(place: int) -> R:
         member = jax.tree.map(lambda x: x[place], members)
@@ -90,9 +90,9 @@ def map_data_sets(
         members = on_host(members)
         found = batching.map_threads(alone, range(math.prod(batch)), label)
         results = batching.gathered(jax.tree.map(lambda *x: np.stack(x), *found))
-    elif is_free and (math.prod(batch) >= min(lanes, size) or each * lanes <= _SLIGHT_WORK):
-        lanes = min(lanes, size)
-        size = lanes * min(size // lanes, _CHUNKS_IN_BLOCK)
+    elif is_free and (math.prod(batch) >= min(width, size) or each * width <= _SLIGHT_WORK):
+        width = min(width, size)
+        size = width * min(size // width, _CHUNKS_IN_BLOCK)
         results = map_fixed_blocks(fixed_block, members, size, label)
     else:
         results = batching.map_blocks(block, members, size, label)

@@ -115,9 +115,10 @@ def variables(atoms: Sequence[Any]) -> list[Any]:
 
 
 def look_up(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
-    return [
-        jnp.asarray(x.val, x.aval.dtype) if isinstance(x, Literal) else values[x] for x in atoms
-    ]
+    def constant(literal: Any) -> Array:
+        return jnp.asarray(literal.val, literal.aval.dtype)
+
+    return [constant(x) if isinstance(x, Literal) else values[x] for x in atoms]
 
 
 def _live(jaxpr: Jaxpr) -> list[JaxprEqn]:

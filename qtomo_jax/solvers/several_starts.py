@@ -76,10 +76,10 @@ def best_of_starts(
         is_over = is_stationary | (run.steps >= max_steps) | ~jnp.isfinite(run.value)
 
         def next_start() -> tuple[_Run, Best]:
-            kept = _chosen(is_better, (run.position, run.value, is_stationary), tuple(best[:3]))
+            own = best._replace(position=run.position, value=run.value, is_stationary=is_stationary)
             rival = jnp.where(agrees, jnp.inf, jnp.maximum(run.value, best.value))
-            return begin(run.number + 1), Best(
-                *kept, agrees, jnp.fmin(best.rival, rival), best.steps
+            return begin(run.number + 1), _chosen(is_better, own, best)._replace(
+                is_confirmed=agrees, rival=jnp.fmin(best.rival, rival)
             )
 
         has_joined = agrees & best.is_stationary & ~is_better

@@ -132,7 +132,7 @@ def _normalised(factor: Array, noise: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _expectations(factor: Array, noise: Array, flips: Array, signs: Array) -> Array:
+def _expectations(factor: Array, noise: Array, flips: Numeric, signs: Numeric) -> Array:
     """A string is X^flips Z^signs, times i for each Y."""
     places = jnp.arange(factor.shape[-2], dtype=jnp.int32)
 

@@ -132,7 +132,7 @@ _evaluate_many = compiled_in_blocks(on_each)
 
 
 @compiled_briefly
-def _evaluate_first(function: Function, block: Array, count: Array, lanes: int) -> Array:
+def _evaluate_first(function: Function, block: Array, count: Numeric, lanes: int) -> Array:
     return map_first(lambda one: jnp.asarray(function(one)) * 1.0, block, count, lanes)
 
 

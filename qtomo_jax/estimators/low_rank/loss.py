@@ -82,11 +82,13 @@ def loss_of(data: Data, rank: int, precision: Any = float) -> Evaluation:
     chunks = jax.tree.map(in_chunks, (shares, rotations.rows))
 
     def of_chunk(position: Array, shares: Array, rows: tuple[Any, Any]) -> Scalar:
-        state, dim = unpacked(position, rotations.dim), rotations.dim
+        (factor, noise), dim = unpacked(position, rotations.dim), rotations.dim
         limit = faint * (position[:-1] @ position[:-1])
         chances = jax.vmap(
-            lambda row: rotations.row(*state, *row, lambda x: _faded(dim * x, limit) / dim)
-        )(rows)
+            lambda setting, picked: rotations.row(
+                factor, noise, setting, picked, lambda x: _faded(dim * x, limit) / dim
+            )
+        )(*rows)
         if rotations.picked is not None:  # the other outcomes' share is what the trace leaves
             chances = chances.at[:, 1].add(position @ position - 1)
         # Beside an even spread, so that the sum stays small and keeps its digits.
