@@ -109,6 +109,7 @@ def test_adapting_beats_random_bases():
     np.testing.assert_allclose(qtomo.estimate(runs[3].data).rho, runs.estimates[3, -1], atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_compilations_grow_with_the_logarithm_of_the_steps():
     compilations = []
 
@@ -121,6 +122,7 @@ def test_compilations_grow_with_the_logarithm_of_the_steps():
     assert compilations == [(32, 4), (64, 4), (128, 4)]
 
 
+@pytest.mark.thorough
 def test_a_loop_becomes_complete_and_its_data_is_ordinary():
     loop = advance(new_loop(), 3)
     assert loop.estimate.status == "not unique"
@@ -128,6 +130,7 @@ def test_a_loop_becomes_complete_and_its_data_is_ordinary():
     np.testing.assert_allclose(qtomo.estimate(loop.data).rho, loop.estimate.rho, atol=2e-3)
 
 
+@pytest.mark.thorough
 def test_poisson_counts_with_exposures_at_the_adequate_rank():
     loop, rng = (
         new_loop(likelihood="poisson", estimator=qtomo.MLE(rank="auto")),

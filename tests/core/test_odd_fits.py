@@ -43,6 +43,7 @@ def swept(family, seed, size):
     )
 
 
+@pytest.mark.thorough
 def test_a_slice_of_the_sweep():
     fits, converged, _, flagged = swept(Family("nearly incomplete qutrit"), 0, 40)
     assert converged == fits
@@ -77,6 +78,7 @@ def test_one_setting_with_most_of_the_shots(unequal):
     assert trace_distances(whole.rho, fit.rho[0]) < 1e-3
 
 
+@pytest.mark.thorough
 def test_float32_says_when_it_cannot_resolve_unequal_shots(unequal):
     (double, _), (single, warning) = fit_in(True, unequal), fit_in(False, unequal)
     flagged = np.asarray(single.status == "precision limit")

@@ -247,6 +247,7 @@ def test_an_estimator_that_reads_a_file_sees_it_as_it_is_now(tmp_path):
         assert z_of(estimator) == pytest.approx(2 * share - 1)
 
 
+@pytest.mark.thorough
 def test_a_posterior_under_a_users_prior_can_be_copied_and_pickled():
     fit = qtomo.estimate(DATA, qtomo.BME(priors.Weighted(priors.HilbertSchmidt(), qtomo.purity)))
     for other in copy.deepcopy(fit), pickle.loads(pickle.dumps(fit)):

@@ -59,7 +59,13 @@ def test_credible_intervals_cover(qubits, integrator):
     assert covered == pytest.approx(0.9, abs=3 * (0.09 / runs) ** 0.5)
 
 
-@pytest.mark.parametrize("qubits", [1, *(pytest.param(n, marks=long) for n in (2, 3, 4))])
+@pytest.mark.parametrize(
+    "qubits",
+    [
+        pytest.param(1, marks=pytest.mark.thorough),
+        *(pytest.param(n, marks=long) for n in (2, 3, 4)),
+    ],
+)
 def test_the_defaults_mix_well(qubits):
     data = qtomo.Data(pauli(qubits), pauli_counts(0, random_state(0, 2**qubits, 2), 200))
     fit = sampled(data)
@@ -119,6 +125,7 @@ def test_the_model_takes_a_nuisance_parameter():
     assert chain.get_samples()["efficiency"].mean() == pytest.approx(0.8, abs=0.01)
 
 
+@pytest.mark.thorough
 def test_a_sampled_summary_has_the_derivative_that_quadrature_has():
     counts, direction = np.array([[9.0, 3], [4, 8], [7, 5]]), np.array([[1.0, -1], [0, 1], [0, 0]])
 

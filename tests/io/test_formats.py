@@ -219,7 +219,7 @@ def bomb():
         (lambda: "tomo_input=__import__('os').getcwd()", "nothing is executed"),
         (lambda: "tomo_input=[[1,0,5,1,0],[1,0,,0,1]]", "no entry missing"),
         (lambda: "conf['NQubits']=1\ntomo_input=[[1,0,0,5,1,0,1,0]]", "need this to be 2"),
-        (lambda: json.dumps({"X" * 40: {"0" * 40: 1}}), "limit of 11"),
+        (lambda: json.dumps({"X" * 40: {"0" * 40: 1}}), "limit of 16"),
         (lambda: '{"X": {"0": 1}, "X": {"0": 2}}', "appears twice"),
         (lambda: '{"X": {"0": 1\n"1": 2}}', "line 2"),
         (lambda: '{"X": {"0": true}}', "expected a count"),

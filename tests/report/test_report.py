@@ -156,6 +156,7 @@ def test_analyse_follows_the_handedness_and_spares_its_input(tmp_path):
     assert path.read_text() == QUBIT
 
 
+@pytest.mark.thorough
 def test_a_batch_is_pictured_on_one_scale_and_a_saturated_fit_tests_nothing():
     counts = [[[50, 50], [60, 40], [90, 10]], [[50, 50], [50, 50], [55, 45]]]
     data = qtomo.Data(qtomo.measurements.pauli(1), counts)

@@ -79,9 +79,9 @@ def test_haar_moments():
     ("call", "message"),
     [
         (lambda: states.bell("phi"), "one of phi"),
-        (lambda: states.ghz(40), "limit of 11"),
-        (lambda: states.ghz(8, dim=3), "limit of 2048"),
-        (lambda: states.product("H" * 40), "limit of 11"),
+        (lambda: states.ghz(40), "limit of 16"),
+        (lambda: states.ghz(11, dim=3), "limit of 65536"),
+        (lambda: states.product("H" * 40), "limit of 16"),
         (lambda: states.product("HQ"), "unknown label 'Q'"),
         (lambda: states.w(2.5), "whole number"),
         (lambda: states.werner(1.2), "weight"),
