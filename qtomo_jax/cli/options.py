@@ -10,7 +10,7 @@ from qtomo_jax.errors import InputError
 
 STATES = (
     "phi+, psi-, ghz, w, letters such as HV or 0+, amplitudes such as 1,0,0,1i, bloch:x,y,z, or a "
-    ".json file; ghz@0.9 adds white noise down to that fidelity."
+    ".json or .npy file; ghz@0.9 adds white noise down to that fidelity."
 )
 PRIORS = (
     "bures, hilbert-schmidt, pure, chernoff, induced:K or hedged:BETA; add -entropy to weight it "

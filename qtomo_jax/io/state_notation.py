@@ -17,6 +17,8 @@ from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.states.convert import State, as_matrix, check_dim, single
 from qtomo_jax.states.factored import factor_of_ket
 from qtomo_jax.states.named import BELL_STATES, noisy_ket
+from qtomo_jax.storage.archives import read_array
+from qtomo_jax.storage.files import read_bytes
 
 _GREEK = str.maketrans({"φ": "phi", "ψ": "psi", "−": "-"})
 
@@ -28,8 +30,10 @@ def parse_state(
 
     With `as_factor`, a ket stays a ket, and with white noise it becomes a `Factored`.
     """
-    if Path(text).suffix.lower() == ".json":
+    if (suffix := Path(text).suffix.lower()) == ".json":
         state = _from_json(text)
+    elif suffix == ".npy":
+        state = read_array(read_bytes(text), text)
     else:
         base, noisy, fidelity = text.partition("@")
         base, repeated, copies = base.partition("^")
@@ -82,7 +86,7 @@ def _named(text: str, dims: Sequence[int], right: str, name: str) -> Numeric:
         return states.from_bloch_vector(unit.real) if word.startswith("pure:") else unit
     raise InputError(
         f"{name}: unknown state {text!r}. Expected {', '.join([*BELL_STATES, *makers])}, letters "
-        "such as HV or 0+, amplitudes such as 1,0,0,1i, bloch:x,y,z, or a .json file"
+        "such as HV or 0+, amplitudes such as 1,0,0,1i, bloch:x,y,z, or a .json or .npy file"
     )
 
 

@@ -63,8 +63,8 @@ def _draw_matrix(figure: Any, summary: Summary, shape: tuple[int, int]) -> None:
 
 
 def _draw_leading_ket(figure: Any, summary: Summary, shape: tuple[int, int]) -> None:
-    """Its largest amplitudes, times the root of its weight in the state."""
     ket = np.asarray(summary.factor)[:, 0]
+    ket = ket / (np.linalg.norm(ket) or 1)
     places = np.sort(np.argsort(-abs(ket))[:_LARGEST_AS_BARS])
     labels = ["".join(map(str, np.unravel_index(x, summary.dims))) for x in places]
     for place, (part, title) in enumerate((("real", "Real"), ("imag", "Imaginary")), 1):

@@ -35,7 +35,8 @@ def experiment(summary: Summary) -> str:
 
 def comparison(summaries: Sequence[Summary]) -> str:
     targets = dict.fromkeys(x.target for x in summaries if x.target is not None)
-    return f"Target: {', '.join(targets)}" if targets else ""
+    names = [x if len(x) <= 200 else f"{x[:30]} … {x[-30:]}" for x in targets]  # many amplitudes
+    return f"Target: {', '.join(names)}" if names else ""
 
 
 def error_methods(summary: Summary) -> str | None:

@@ -42,11 +42,13 @@ def test_json_gives_the_ion_trap_purities(qtomo_command, laboratory_data):
 
 
 @pytest.mark.parametrize(
-    ("target", "fidelity"), [("L", 0.9), ("1,-i", 0.1), ("bloch:0,0,1", 0.7), ("t.json", 0.9)]
+    ("target", "fidelity"),
+    [("L", 0.9), ("1,-i", 0.1), ("bloch:0,0,1", 0.7), ("t.json", 0.9), ("t.npy", 0.9)],
 )
 def test_targets(qtomo_command, target, fidelity):
     Path("q.csv").write_text(QUBIT)
     Path("t.json").write_text('{"re": [[0.5, 0], [0, 0.5]], "im": [[0, -0.5], [0.5, 0]]}')
+    np.save("t.npy", np.array([1, 1j]) / 2**0.5)
     run = qtomo_command(
         "fit", "q.csv", "--method", "linear", "--target", target, "--errors", "none", "--json"
     )
