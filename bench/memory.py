@@ -41,6 +41,11 @@ def _compiled_only(sizes: list[int], most_repeats: float) -> Iterator[None]:
         def run(*arrays: Any) -> Any:
             if is_staged():
                 return program.run(*arrays)
+            shapes = program.run.eval_shape(*arrays)
+            if any(
+                jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in jax.tree.leaves(shapes)
+            ):
+                return program.run(*arrays)  # NumPy has no zeros for keys
             if not calls:
                 use = program.run.lower(*arrays).compile().memory_analysis()
                 sizes.append(
@@ -49,7 +54,6 @@ def _compiled_only(sizes: list[int], most_repeats: float) -> Iterator[None]:
             calls.append(None)
             if len(calls) > most_repeats:
                 raise _EnoughSeen
-            shapes = program.run.eval_shape(*arrays)
             return jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
 
         return program._replace(run=run, run_eagerly=run)
