@@ -34,11 +34,9 @@ _CASES = {"Maximum likelihood": (9, "qtomo.MLE()"), "NUTS": (6, "qtomo.BME()")}
 def time_to_stop(qubits: int, estimator: str, wait: float) -> float:
     """NaN unless the process ends by the interruption."""
     command = [sys.executable, "-c", _FIT.format(estimator=estimator), str(qubits)]
-
-    def heed_ctrl_c() -> None:  # a shell's background job would ignore it
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    with subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=heed_ctrl_c) as process:
+    # In a shell's background job, the child would inherit that Ctrl-C is ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         process.stdout.readline()
         time.sleep(wait)
         began = time.perf_counter()

@@ -47,7 +47,10 @@ def launcher(tmp_path_factory, child_environment):
             children.append(subprocess.Popen(command, cwd=folder, env=environment, stderr=log))
         return children[-1]
 
+    # In a shell's background job, the children would inherit that Ctrl-C is ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield SimpleNamespace(folder=folder, start=start)
+    signal.signal(signal.SIGINT, handler)
     for child in children:
         child.kill()
         child.wait()
