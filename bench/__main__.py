@@ -1,9 +1,11 @@
 """`python -m bench [SUITE ...]`: run the named suites, or all, and print Markdown tables."""
 
 import argparse
+import compileall
 import importlib
 import os
 import platform
+from pathlib import Path
 
 import jax
 
@@ -33,6 +35,7 @@ def main() -> None:
     # This process only prepares inputs, and must leave an accelerator's memory to the timed ones.
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
+    compileall.compile_dir(Path(__file__).parents[1] / "qtomo_jax", quiet=1)  # as pip does
     print(f"jax {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores")
     for suite in chosen:
         importlib.import_module(f"bench.{suite}").main()

@@ -18,7 +18,7 @@ import numpy as np
 
 from bench.cases import ghz_counts, w_counts
 from bench.fitters import Fit, library, qubit_count
-from bench.harness import measure, print_table, seconds
+from bench.harness import measure, print_table, seconds, whole_process
 
 RELEASE = "62fb557"
 _SECONDS, _LEAST_TURNS = 5.0, 15
@@ -58,6 +58,25 @@ def in_turns(counts: np.ndarray, turns: int) -> Fit:
     return run
 
 
+def nuts_study() -> None:
+    """Whole processes. The sampler's settings differ, so the release also runs with today's."""
+    name, rows = "configs/qubit-accuracy-nuts.toml", []
+    today = Path(__file__).parents[1] / name
+    with released_library() as released, tempfile.TemporaryDirectory() as cache:
+        folder = Path(released.__file__).parent
+        start = f"import sys; sys.path.append({str(folder.parent)!r}); "
+        cases = {
+            "Now": ("qtomo_jax", today),
+            "Release": (released.__name__, folder / name),
+            "Release, with today's settings": (released.__name__, today),
+        }
+        for number, (case, (package, config)) in enumerate(cases.items()):
+            code = f"{start}from {package}.cli import main; main()"
+            timing = whole_process(["-c", code, "run", str(config)], f"{cache}/{number}")
+            rows.append([case, *timing.cells()[1:], timing.result.splitlines()[-1].split()[2]])
+    print_table("NUTS on all 29,791 outcomes", ["Case", "Time", "Peak memory", "rms error"], rows)
+
+
 def main(large: tuple[int, ...] = (8, 10)) -> None:
     cases = {f"One fit, {n} qubits": ghz_counts(n) for n in (2, 3, 4, 5)}
     cases["10,000 fits of two qubits"] = ghz_counts(2, 10_000)
@@ -76,3 +95,4 @@ def main(large: tuple[int, ...] = (8, 10)) -> None:
         ["Case", "Turns", "Now", "Release", "Median", "Lower quartile", "Upper quartile"],
         rows,
     )
+    nuts_study()

@@ -27,6 +27,8 @@ from qtomo_jax.states.convert import Rho
 _WORST_R_HAT = 1.05
 _LEAST_EFFECTIVE_SAMPLES = 100
 _MOST_DIVERGENT_SHARE = 0.01
+# The coordinates begin well scaled, and widths from a shorter warm-up would only add noise.
+_WARMUP_TO_RESCALE = 150
 
 
 class NUTS(eqx.Module):
@@ -42,7 +44,7 @@ class NUTS(eqx.Module):
         keep_samples: False keeps only the mean, the covariance and the diagnostics.
         target_accept: A higher value takes shorter steps, which mends divergences.
         max_depth: A draw takes at most 2^max_depth steps. A batch waits for its longest draw, so
-            a low limit, such as 4 for a qubit, makes it faster.
+            a low limit, such as 3 for a qubit, makes it faster.
     """
 
     draws: int = eqx.field(default=1000, static=True, kw_only=True)
@@ -92,6 +94,7 @@ class SampledMean(eqx.Module, Method):
             chunk_size(likelihood.marginal.counts.size),
             target_accept_prob=sampler.target_accept,
             max_tree_depth=sampler.max_depth,
+            adapt_mass_matrix=sampler.warmup >= _WARMUP_TO_RESCALE,
         )
         samples = jax.lax.map(jax.vmap(lambda position: chart(position)[0]), positions)
         coordinates = to_coordinates(samples)
