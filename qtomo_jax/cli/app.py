@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -17,6 +18,8 @@ from qtomo_jax.cli.read import read
 from qtomo_jax.cli.run import run
 from qtomo_jax.errors import InputError
 from qtomo_jax.report.terminal import printable
+
+_INTERRUPTED = 130  # the status after Ctrl-C
 
 app = typer.Typer(
     add_completion=False,
@@ -60,3 +63,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except InputError as error:
         print(f"qtomo: {printable(str(error))}", file=sys.stderr)
         sys.exit(2)
+    except SystemExit as ending:
+        if arguments is None and ending.code == _INTERRUPTED:
+            # An orderly exit would wait for a running program, and can crash under the compiler.
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(_INTERRUPTED)
+        raise

@@ -179,3 +179,19 @@ def test_no_program_hands_lapack_a_batch_that_could_hang():
     text = jax.jit(jax.vmap(jax.grad(figures))).lower(states).as_text()
     calls = [line for line in text.splitlines() if "@lapack_" in line]
     assert calls and not any("5000x" in line for line in calls)
+
+
+@pytest.mark.thorough
+def test_ctrl_c_ends_the_command_without_waiting_for_the_compiler(child_environment):
+    """Exit handlers would tear the runtime down under it, so none may run."""
+    code = """
+import atexit, signal, jax
+from qtomo_jax.cli import main
+signal.signal(signal.SIGINT, signal.default_int_handler)
+atexit.register(print, "torn down")
+jax.monitoring.register_event_duration_secs_listener(lambda *_, **__: signal.raise_signal(2))
+main()
+"""
+    command = [sys.executable, "-c", code, "fit", "--example", "james2001", "--tol", "0.0123"]
+    run = subprocess.run(command, env=child_environment, capture_output=True, text=True)
+    assert (run.returncode, run.stdout) == (130, "") and "Traceback" not in run.stderr
