@@ -8,25 +8,18 @@ import time
 from bench.harness import print_table, seconds
 
 _WAITS = (0.5, 1.7, 2.9)
-# It reports once a loop has run for a second, so that the signal falls outside compilation.
+# It reports when its first slice has run, so that the signal comes after compilation.
 _FIT = """
-import sys, time, jax
+import sys, jax
 from bench.cases import w_counts
 from bench.fitters import library
 from qtomo_jax.numerics import slices
 
-def run_loop(program, fixed, state, advance, original=slices._run_loop):
-    times = []
+def report(pace, share, turns, original=slices._Pace.next_turns):
+    print(flush=True)
+    return original(pace, share, turns)
 
-    def report(ticks):
-        advance(ticks)
-        times.append(time.monotonic())
-        if times[-1] > times[0] + 1:
-            print(flush=True)
-
-    return original(program, fixed, state, report)
-
-slices._run_loop, qtomo, qubits = run_loop, library(), int(sys.argv[1])
+slices._Pace.next_turns, qtomo, qubits = report, library(), int(sys.argv[1])
 data = qtomo.Data(qtomo.measurements.pauli(qubits), w_counts(qubits))
 estimator = {estimator}
 try:

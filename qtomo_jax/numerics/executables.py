@@ -5,7 +5,6 @@ small program that runs only briefly.
 """
 
 import enum
-import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -15,7 +14,7 @@ import jax
 
 from qtomo_jax.numerics import devices, stored_programs
 from qtomo_jax.numerics.jax_versions import CPU_OPTIONS
-from qtomo_jax.numerics.slices import Sliced
+from qtomo_jax.numerics.slices import Sliced, can_call_host
 
 # Numbers in the arguments and results of a program that still counts as small.
 _SMALL_ENTRIES = 2**17
@@ -53,11 +52,10 @@ class Executable:
         return run(*arrays)
 
     def _built(self, arrays: Sequence[Any]) -> Callable[..., Any]:
-        is_cpu, function = devices.accelerator_memory() is None, self._function
+        function = self._function
         if self._manner is Manner.SLICED:
-            options = CPU_OPTIONS if is_cpu else None
-            return Sliced(function, arrays, functools.partial(jax.jit, compiler_options=options))
-        if not is_cpu:
+            return Sliced(function, arrays) if can_call_host() else jax.jit(function)
+        if devices.accelerator_memory() is not None:
             return jax.jit(function)
         call = self._call, self._manner, [getattr(x, "weak_type", False) for x in arrays]
         entry = stored_programs.entry_for(function.__name__, call)

@@ -22,7 +22,7 @@ concrete_mesh = _first_of("jax.sharding.get_mesh", "jax._src.mesh.get_concrete_m
 
 # Only later versions let `jax.set_mesh` take None.
 NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
-# XLA's older code generator, while it lasts, compiles in 60% of the time and runs as fast.
+# XLA's older code generator, while it lasts, compiles in 60% of the time and runs nearly as fast.
 CPU_OPTIONS: dict[str, Any] = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 )

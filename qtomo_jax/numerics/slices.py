@@ -1,84 +1,124 @@
-"""Long work in slices, between which the host shows progress and takes Ctrl-C."""
+"""Long work in slices, between which the program reports its progress and asks whether to go on.
 
+It stays one program and calls the host, because a CPU maps a program's workspace afresh at every
+launch: a launch for each slice makes a fit of eight or ten qubits a fifth slower.
+"""
+
+import contextlib
+import itertools
 import time
 from collections.abc import Callable, Sequence
+from concurrent import futures
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.experimental import io_callback
 from jaxtyping import Array
 
 from qtomo_jax.numerics.batching import check_cancelled
+from qtomo_jax.numerics.devices import for_other_threads
 from qtomo_jax.numerics.progress import progress
-from qtomo_jax.numerics.stages import Loop, look_up, stages, variables
+from qtomo_jax.numerics.stages import Loop, look_up, stages
 
-_SLICE_SECONDS = 0.4
-_POLLING_SECONDS = 0.002
+_SLICE_SECONDS = 0.2
+_POLLING_SECONDS = 0.05
 _TICKS = 1000
 
 
-class Sliced:
-    """A function of arrays, as one program for each of its stages."""
+class _Pace:
+    """One run's share done, and when it last reported."""
 
-    def __init__(self, function: Callable[..., Any], arrays: Sequence[Any], jit: Any) -> None:
-        self._closed, result = jax.make_jaxpr(function, return_shape=True)(*arrays)
-        self._structure, jaxpr = jax.tree.structure(result), self._closed.jaxpr
-        common, rest = stages(jaxpr, cut_even_loops=True)
-        self._stages = [common, *rest]
-        self._programs = [
-            jit(_turns(x), donate_argnums=1) if isinstance(x, Loop) else jit(x.__call__)
-            for x in self._stages
-        ]
+    def __init__(self) -> None:
+        self.share, self._time = 0.0, time.monotonic()
+
+    def next_turns(self, share: float, turns: int) -> int:
+        last, self._time = self._time, time.monotonic()
+        self.share = max(self.share, min(share, 1))
+        return max(1, int(turns * min(2, _SLICE_SECONDS / max(self._time - last, 1e-6))))
+
+
+_awaited: dict[int, _Pace] = {}  # the runs that someone still waits for, by their tickets
+_tickets = itertools.count()
+
+
+def can_call_host() -> bool:
+    """It cannot if JAX was told to leave out its CPU platform."""
+    with contextlib.suppress(RuntimeError):
+        return bool(jax.local_devices(backend="cpu"))
+    return False
+
+
+class Sliced:
+    """A function of arrays whose long loops show progress, and end when the caller gives up."""
+
+    def __init__(self, function: Callable[..., Any], arrays: Sequence[Any]) -> None:
+        def run(ticket: Array, *arrays: Any) -> Any:
+            closed, result = jax.make_jaxpr(function, return_shape=True)(*arrays)
+            jaxpr, (common, rest) = closed.jaxpr, stages(closed.jaxpr, cut_even_loops=True)
+            atoms = [*jaxpr.constvars, *jaxpr.invars]
+            values = dict(zip(atoms, [*closed.consts, *arrays], strict=True))
+            is_wanted = jnp.bool_(True)
+            for stage in (common, *rest):
+                inputs = look_up(values, stage.inputs)
+                if isinstance(stage, Loop):
+                    is_wanted, found = _in_slices(stage, inputs, ticket, is_wanted)
+                else:
+                    found = stage(inputs)
+                values |= zip(stage.outputs, found, strict=True)
+            return jax.tree.structure(result).unflatten(look_up(values, jaxpr.outvars))
+
+        self._program = jax.jit(run)
+        self._program.lower(np.int32(0), *arrays).compile()
 
     def __call__(self, *arrays: Any) -> Any:
-        jaxpr = self._closed.jaxpr
-        inputs = jax.device_put([*self._closed.consts, *arrays])
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-        with progress("Fit", _TICKS) as advance:
-            for place, stage in enumerate(self._stages):
-                program, inputs = self._programs[place], look_up(values, stage.inputs)
-                later = [*(x.inputs for x in self._stages[place + 1 :]), jaxpr.outvars]
-                values = {x: values[x] for atoms in later for x in variables(atoms) if x in values}
-                if isinstance(stage, Loop):
-                    found = _run_loop(program, *stage.split(inputs), advance)
-                else:
-                    found = _awaited(program(inputs))
-                values |= zip(stage.outputs, found, strict=True)
-        return self._structure.unflatten(look_up(values, jaxpr.outvars))
+        def run(ticket: int) -> Any:
+            return jax.block_until_ready(self._program(np.int32(ticket), *arrays))
+
+        ticket, pace, ticks = next(_tickets), _Pace(), 0
+        # Python takes a signal while it waits for a thread, and not while it waits inside JAX.
+        pool = futures.ThreadPoolExecutor(1)
+        try:
+            _awaited[ticket] = pace
+            result = pool.submit(for_other_threads(run), ticket)
+            with progress("Fit", _TICKS) as advance:
+                while futures.wait([result], _POLLING_SECONDS).not_done:
+                    check_cancelled()
+                    advance((reached := int(_TICKS * pace.share)) - ticks)
+                    ticks = reached
+            return result.result()
+        finally:
+            _awaited.pop(ticket, None)
+            pool.shutdown(wait=False)
 
 
-def _turns(loop: Loop) -> Callable[..., Any]:
-    def turns(fixed: list[Array], state: list[Array], most: int) -> tuple[Array, list[Array]]:
-        state = jax.lax.while_loop(
-            lambda carry: (carry[0] < most) & loop.going(fixed, carry[1]),
-            lambda carry: (carry[0] + 1, loop.step(fixed, carry[1])),
-            (0, state),
-        )[1]
-        return loop.going(fixed, state), state
+def _in_slices(
+    loop: Loop, inputs: list[Any], ticket: Array, is_wanted: Array
+) -> tuple[Array, list[Array]]:
+    """Whether the result is still wanted, and the loop's last state."""
+    fixed, first = loop.split(inputs)
 
-    return turns
+    def ask(state: list[Array], turns: Array) -> Array:
+        answer = jax.ShapeDtypeStruct((), np.int32)
+        return io_callback(_next_turns, answer, ticket, jnp.float32(state[0]), turns)
 
+    def turn(carry: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
+        left, turns, state = carry
+        state = loop.step(fixed, state)
+        left, turns = jax.lax.cond(
+            left > 1, lambda: (left - 1, turns), lambda: (ask(state, turns),) * 2
+        )
+        return left, turns, state
 
-def _run_loop(
-    program: Callable[..., Any], fixed: list[Any], state: list[Any], advance: Callable[[int], None]
-) -> list[Array]:
-    # The program reuses the state's memory, and another stage may still want the original.
-    state = [jnp.array(x, copy=True) for x in state]
-    going, turns, ticks = True, 0, 0
-    while going:
-        began = time.monotonic()
-        going, state = _awaited(program(fixed, state, turns))
-        reached = max(ticks, int(_TICKS * min(1, max(0, float(state[0])))))
-        advance(reached - ticks)
-        pace = min(2, _SLICE_SECONDS / max(time.monotonic() - began, _POLLING_SECONDS))
-        turns, ticks = max(1, int(turns * pace)), reached
-    return state
+    turns = jnp.int32(is_wanted)
+    left, _, last = jax.lax.while_loop(
+        lambda carry: (carry[0] > 0) & loop.going(fixed, carry[2]), turn, (turns, turns, first)
+    )
+    return left > 0, last
 
 
-def _awaited(results: Any) -> Any:
-    """Python takes a signal while it sleeps, and not while it waits inside JAX."""
-    for array in jax.tree.leaves(results):
-        while not jnp.issubdtype(array.dtype, jax.dtypes.prng_key) and not array.is_ready():
-            time.sleep(_POLLING_SECONDS)
-    check_cancelled()
-    return results
+def _next_turns(ticket: Any, share: Any, turns: Any) -> np.int32:
+    """How many turns the loop may take before it asks again. Zero ends it."""
+    pace = _awaited.get(int(ticket))
+    return np.int32(pace.next_turns(float(share), int(turns)) if pace else 0)

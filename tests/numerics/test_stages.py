@@ -1,5 +1,7 @@
 """A function that is cut at its long loops gives what it gives whole."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,11 +43,27 @@ def test_members_that_finish_early_leave_their_lanes_and_keep_their_results(lane
     assert program._cache_size() == 1
 
 
-def test_a_loop_in_slices_returns_to_the_host_between_them(monkeypatch):
-    visits = []
-    monkeypatch.setattr(slices, "check_cancelled", lambda: visits.append(None))
-    monkeypatch.setattr(slices, "_SLICE_SECONDS", 0)
-    sliced = slices.Sliced(collatz, [np.int64(27)], jax.jit)
-    assert sliced(np.int64(27)).tolist() == by_hand(27)
-    assert len(visits) > by_hand(27)[0]
+def test_a_loop_in_slices_reports_to_the_host_between_them(monkeypatch):
+    shares = []
+    monkeypatch.setattr(slices._Pace, "next_turns", lambda _, share, __: shares.append(share) or 2)
+    sliced = slices.Sliced(collatz, [np.int64(6)])
     assert sliced(np.int64(6)).tolist() == by_hand(6)
+    assert shares[:4] == pytest.approx([1 / 3, 1 / 5, 1 / 8, 1 / 2])
+    assert sliced(np.int64(27)).tolist() == by_hand(27)
+
+
+def test_an_endless_loop_ends_when_its_caller_gives_up(monkeypatch):
+    def endless(number):
+        return long_loop(lambda x: x > 0, lambda x: 3 - x, number, lambda _: 0)
+
+    def give_up():
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(slices, "check_cancelled", give_up)
+    sliced, before = slices.Sliced(endless, [np.int32(1)]), set(threading.enumerate())
+    with pytest.raises(KeyboardInterrupt):
+        sliced(np.int32(1))
+    for thread in set(threading.enumerate()) - before:
+        if thread.name.startswith("ThreadPoolExecutor"):
+            thread.join(30)
+            assert not thread.is_alive()
