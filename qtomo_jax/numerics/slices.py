@@ -17,10 +17,11 @@ import numpy as np
 from jax.experimental import io_callback
 from jaxtyping import Array
 
+from qtomo_jax.numerics.arrays import Flag
 from qtomo_jax.numerics.batching import check_cancelled
 from qtomo_jax.numerics.devices import for_other_threads
 from qtomo_jax.numerics.progress import progress
-from qtomo_jax.numerics.stages import Loop, look_up, stages
+from qtomo_jax.numerics.stages import Loop, Straight, look_up, stages
 
 _SLICE_SECONDS = 0.2
 _POLLING_SECONDS = 0.05
@@ -59,13 +60,13 @@ class Sliced:
             jaxpr, (common, rest) = closed.jaxpr, stages(closed.jaxpr, cut_even_loops=True)
             atoms = [*jaxpr.constvars, *jaxpr.invars]
             values = dict(zip(atoms, [*closed.consts, *arrays], strict=True))
-            is_wanted = jnp.bool_(True)
+            is_wanted = True
             for stage in (common, *rest):
                 inputs = look_up(values, stage.inputs)
                 if isinstance(stage, Loop):
                     is_wanted, found = _in_slices(stage, inputs, ticket, is_wanted)
                 else:
-                    found = stage(inputs)
+                    found = stage(inputs) if is_wanted is True else _if(is_wanted, stage, inputs)
                 values |= zip(stage.outputs, found, strict=True)
             return jax.tree.structure(result).unflatten(look_up(values, jaxpr.outvars))
 
@@ -93,8 +94,15 @@ class Sliced:
             pool.shutdown(wait=False)
 
 
+def _if(is_wanted: Flag, stage: Straight, inputs: list[Any]) -> list[Array]:
+    def skipped(_: list[Any]) -> list[Array]:
+        return [jax.lax.empty(x.aval.shape, x.aval.dtype) for x in stage.outputs]
+
+    return jax.lax.cond(is_wanted, stage.__call__, skipped, inputs)
+
+
 def _in_slices(
-    loop: Loop, inputs: list[Any], ticket: Array, is_wanted: Array
+    loop: Loop, inputs: list[Any], ticket: Array, is_wanted: Flag
 ) -> tuple[Array, list[Array]]:
     """Whether the result is still wanted, and the loop's last state."""
     fixed, first = loop.split(inputs)
