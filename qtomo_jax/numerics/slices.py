@@ -1,7 +1,7 @@
 """Long work in slices, between which the program reports its progress and asks whether to go on.
 
 It stays one program and calls the host, because a CPU maps a program's workspace afresh at every
-launch: a launch for each slice makes a fit of eight or ten qubits a fifth slower.
+launch: a launch for each slice makes a fit of eight qubits about a fifth slower.
 """
 
 import contextlib
@@ -45,7 +45,7 @@ _tickets = itertools.count()
 
 
 def can_call_host() -> bool:
-    """It cannot if JAX was told to leave out its CPU platform."""
+    """Whether a program can call Python. It cannot if `JAX_PLATFORMS` leaves out the CPU."""
     with contextlib.suppress(RuntimeError):
         return bool(jax.local_devices(backend="cpu"))
     return False

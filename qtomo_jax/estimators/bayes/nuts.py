@@ -27,7 +27,8 @@ from qtomo_jax.states.convert import Rho
 _WORST_R_HAT = 1.05
 _LEAST_EFFECTIVE_SAMPLES = 100
 _MOST_DIVERGENT_SHARE = 0.01
-# The coordinates begin well scaled, and widths from a shorter warm-up would only add noise.
+# The least warm-up that may tune the mass matrix. Our coordinates are already scaled to the
+# posterior's widths, and fewer draws would estimate those widths worse.
 _WARMUP_TO_RESCALE = 150
 
 
