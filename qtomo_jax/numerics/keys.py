@@ -1,4 +1,4 @@
-"""Random keys, by programs that compile quickly and that the command can store."""
+"""Random keys, by programs that compile quickly."""
 
 import jax
 import numpy as np

@@ -65,6 +65,10 @@ def compile_and_store(lowered: jax.stages.Lowered, entry: Path) -> Callable[...,
 
     with without_writing_to_cache():
         program = lowered.compile()
+    # A key that comes out of a stored program has a copy of its generator, which JAX refuses.
+    results = jax.tree.leaves(lowered.out_info)
+    if any(jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended) for x in results):
+        return program
     draft = entry.with_name(f"{os.getpid()}-{entry.name}")
     with contextlib.suppress(Exception):  # a full disk, or a program with a callback
         code, *trees = serialize(program)
