@@ -73,6 +73,26 @@ def test_stored_results_of_a_channel_and_a_detector_open():
     assert detector.effect_errors.shape == (2, 2, 2)
 
 
+def test_stored_results_of_a_low_rank_fit_open():
+    results = qtomo.load(FIXTURES / "results-2-low-rank.json")
+    ket, (result,) = np.array([0.7, 0.1 + 0.3j, -0.4j, 0.5]), results
+    np.testing.assert_allclose(result.factor[:, 0], 0.9**0.5 * ket, atol=2e-3)
+    assert result.noise == pytest.approx(0.1, abs=1e-3) and "white noise 0.0997" in str(results)
+
+
+def test_a_benchmark_keeps_every_field_that_a_stored_one_has(qtomo_command, monkeypatch):
+    from qtomo_jax.studies import device_bench
+
+    stored = json.loads((FIXTURES / "bench-1.json").read_text())
+    checks = [{x: y for x, y in row.items() if x != "passed"} for row in stored["checks"]]
+    results = [device_bench.Check(**x) for x in checks]
+    results += [device_bench.Timing(**x) for x in stored["timings"]]
+    monkeypatch.setattr(device_bench, "checks_and_timings", lambda: results)
+    made = json.loads(qtomo_command("bench", "--json").out)
+    assert made.keys() >= stored.keys() and made["versions"].keys() >= stored["versions"].keys()
+    assert all(made[x] == stored[x] for x in ("format", "checks", "timings"))
+
+
 def test_a_stored_plan_opens():
     np.testing.assert_array_equal(
         qtomo.read(FIXTURES / "plan-1.csv").counts.sum(-1), [500, 500, 300]

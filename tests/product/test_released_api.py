@@ -13,7 +13,10 @@ import typer
 import qtomo_jax as qtomo
 from qtomo_jax.cli.app import app
 
-RELEASES = {"api-62fb557.txt": "6c0096e05f86586734c3d788145a67a65486a88cfdca4501a5d1983625d71003"}
+RELEASES = {
+    "api-62fb557.txt": "6c0096e05f86586734c3d788145a67a65486a88cfdca4501a5d1983625d71003",
+    "api-c77f2db.txt": "3f39753e1674bce3e7003d8476b797fcb91e42d41d1f5d71c6b88c1e3006ceb3",
+}
 FIXTURES = Path(__file__).with_name("fixtures")
 KIND = inspect.Parameter
 
