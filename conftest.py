@@ -9,8 +9,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
-from qtomo_jax.numerics.capacity import share_of_maps_used
+from qtomo_jax.runtime import store
+from qtomo_jax.runtime.programs import share_of_maps_used
 
 ROOT = Path(__file__).parent
 
@@ -40,6 +42,18 @@ def _room_for_programs():
     if share_of_maps_used() > 0.5:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def without_jax_cache(monkeypatch):
+    """The command's own store is then used, as it is for users. A test's store ends with it."""
+    folder = jax.config.jax_compilation_cache_dir
+    monkeypatch.setattr(store, "_folder", None)
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
+    yield
+    jax.config.update("jax_compilation_cache_dir", folder)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture(scope="session")

@@ -13,13 +13,14 @@ _FIT = """
 import sys, jax
 from bench.cases import w_counts
 from bench.fitters import library
-from qtomo_jax.numerics import slices
+from qtomo_jax.runtime import iteration
 
-def report(pace, share, turns, original=slices._Pace.next_turns):
+def report(*arguments, original=iteration._slice):
+    found = jax.block_until_ready(original(*arguments))
     print(flush=True)
-    return original(pace, share, turns)
+    return found
 
-slices._Pace.next_turns, qtomo, qubits = report, library(), int(sys.argv[1])
+iteration._slice, qtomo, qubits = report, library(), int(sys.argv[1])
 data = qtomo.Data(qtomo.measurements.pauli(qubits), w_counts(qubits))
 estimator = {estimator}
 try:

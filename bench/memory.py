@@ -18,8 +18,7 @@ import numpy as np
 import qtomo_jax as qtomo
 from bench.harness import print_table
 from qtomo_jax.limits import MAX_ENTRIES
-from qtomo_jax.numerics import devices, programs
-from qtomo_jax.numerics.arrays import is_staged
+from qtomo_jax.runtime import devices, programs, store
 
 MEMORY = 15 * 2**30
 # JAX takes three quarters of a GPU's memory.
@@ -33,34 +32,23 @@ class _EnoughSeen(Exception):
 
 @contextlib.contextmanager
 def _compiled_only(sizes: list[int], most_repeats: float) -> Iterator[None]:
-    build = programs._new_program
+    def unrun(_: Any, jit: Callable[..., Any], arrays: Any) -> Callable[..., Any]:
+        lowered, calls = jit(*arrays).lower(*arrays), []
+        use = lowered.compile().memory_analysis()
+        sizes.append(use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes)
 
-    def unrun(*arguments: Any) -> Any:
-        program, calls = build(*arguments), []
-
-        def run(*arrays: Any) -> Any:
-            if is_staged():
-                return program.run(*arrays)
-            shapes = program.run.eval_shape(*arrays)
-            if any(
-                jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in jax.tree.leaves(shapes)
-            ):
-                return program.run(*arrays)  # NumPy has no zeros for keys
-            if not calls:
-                use = program.run.lower(*arrays).compile().memory_analysis()
-                sizes.append(
-                    use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
-                )
+        def run(*_: Any) -> Any:
             calls.append(None)
             if len(calls) > most_repeats:
                 raise _EnoughSeen
+            shapes = lowered.out_info
             return jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
 
-        return program._replace(run=run, run_eagerly=run)
+        return run
 
     with (
         mock.patch.object(devices, "current_device", lambda: GPU),
-        mock.patch.object(programs, "_new_program", unrun),
+        mock.patch.object(store, "executable", unrun),
         mock.patch.object(programs, "_programs", type(programs._programs)()),
         contextlib.suppress(_EnoughSeen),
     ):

@@ -20,7 +20,7 @@ from bench.cases import ghz_counts, w_counts
 from bench.fitters import Fit, library, qubit_count
 from bench.harness import measure, print_table, seconds, whole_process
 
-RELEASE = "62fb557"
+RELEASE = "c77f2db"
 _SECONDS, _LEAST_TURNS = 5.0, 15
 
 

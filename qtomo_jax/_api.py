@@ -1,7 +1,6 @@
 """The names that `qtomo_jax` exports. They load on first use, so that `--help` needs no JAX."""
 
 from qtomo_jax import adaptive, channels, design, measurements, priors, states, studies, uncertainty
-from qtomo_jax.analysis.record import Summary
 from qtomo_jax.calibration.calibrate import calibrate
 from qtomo_jax.calibration.result import Calibration
 from qtomo_jax.errors import FitWarning, InputError
@@ -18,6 +17,7 @@ from qtomo_jax.estimators.low_rank.estimator import LowRank
 from qtomo_jax.estimators.low_rank.result import LowRankEstimate
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.io.read import example, read
+from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.metrics import (
     bures_distance,
     concurrence,

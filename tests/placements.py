@@ -14,7 +14,7 @@ from references import pauli_counts, random_state
 import qtomo_jax as qtomo
 from qtomo_jax import uncertainty
 from qtomo_jax.measurements import pauli
-from qtomo_jax.numerics import batching
+from qtomo_jax.runtime import batching
 
 COUNTS = pauli_counts(0, random_state(0, 4), 300, (6,))
 STATES = np.array([random_state(seed, 4) for seed in range(6)])

@@ -32,7 +32,7 @@ from qtomo_jax.estimators.catalogue import METHODS
 from qtomo_jax.model.data import MOST_FREQUENCY, Data
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.arrays import check_key, non_negative
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.storage.archives import read_arrays
 from qtomo_jax.storage.atomic import write_atomically
 from qtomo_jax.storage.files import FilePath, read_bytes

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, PRNGKeyArray
 
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 _STEPS_BEFORE_RESTART = 50
 

@@ -31,18 +31,12 @@ from qtomo_jax.limits import check_entries
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import Status
 from qtomo_jax.noise.multinomial import Multinomial
-from qtomo_jax.numerics import batching
-from qtomo_jax.numerics.arrays import (
-    Numeric,
-    batch_shape,
-    check_key,
-    is_staged,
-    is_traced,
-    namespace,
-)
-from qtomo_jax.numerics.devices import Spread, current_spread
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.arrays import Numeric, batch_shape, check_key
+from qtomo_jax.runtime import batching
+from qtomo_jax.runtime.devices import Spread, current_spread
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.staging import is_staged, is_traced, namespace
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
 from qtomo_jax.states.subsystems import default_dims, dims_of
 

@@ -23,13 +23,14 @@ from qtomo_jax.estimators.estimate import check_estimator
 from qtomo_jax.estimators.plan import Plan, fit_member, plan_for
 from qtomo_jax.limits import check_dimension, check_entries
 from qtomo_jax.measurements.dense import Kets
+from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.measurements.maps import KetMap, LinearMap
-from qtomo_jax.model.batches import framed
 from qtomo_jax.model.data import Data, replace
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import Code, is_void
-from qtomo_jax.numerics.arrays import Numeric, namespace
-from qtomo_jax.numerics.programs import call_users
+from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.runtime.programs import call_users
+from qtomo_jax.runtime.staging import namespace
 from qtomo_jax.states.convert import Rho
 
 _LEAST_CAPACITY = 32
@@ -117,7 +118,7 @@ def refit(
 ) -> tuple[Estimate, Bool[Array, ""]]:
     """The fit from a warm start, and whether the bases are now known to be complete."""
     data = as_data(buffers, setup.dims)
-    data = framed(replace(data, measurement=_Slots(buffers.kets, setup.dims, True)))
+    data = replace(data, measurement=as_frame(_Slots(buffers.kets, setup.dims, True)))
     fit = fit_member(setup.plan, data, complete, key=jax.random.fold_in(key, 1), start=rho)
     return fit, complete | ~(is_void(fit.status) | (fit.status.code == Code.NOT_UNIQUE))
 

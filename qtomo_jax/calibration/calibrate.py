@@ -20,9 +20,10 @@ from qtomo_jax.limits import check_entries, check_rank
 from qtomo_jax.measurements.base import Measurement, check_of_states, counting
 from qtomo_jax.model.data import Data, replace, warn_of_doubts
 from qtomo_jax.model.status import Status
-from qtomo_jax.numerics.arrays import is_staged, numeric
+from qtomo_jax.numerics.arrays import numeric
 from qtomo_jax.numerics.packed import generic, unpack
-from qtomo_jax.numerics.tracing import trace
+from qtomo_jax.runtime.staging import is_staged
+from qtomo_jax.runtime.tracing import trace
 from qtomo_jax.states.convert import State, measurable, single
 from qtomo_jax.uncertainty.counted import are_frequencies
 from qtomo_jax.uncertainty.goodness import SIGNIFICANCE

@@ -15,9 +15,9 @@ from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.hermitian import compose
 from qtomo_jax.numerics.linalg import eigh, svd
 from qtomo_jax.numerics.packed import trace, unpack
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
-from qtomo_jax.numerics.tracing import Traced
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.tracing import Traced
 
 
 class Trial(NamedTuple):

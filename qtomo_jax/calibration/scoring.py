@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from qtomo_jax.calibration.profile import Profile, Trial
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 _MOST_STEPS = 200
 _LEAST_WEIGHT = 1e-3  # of a parameter in an undetermined direction

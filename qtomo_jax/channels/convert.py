@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.limits import check_channel
-from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, is_traced, numeric
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, numeric
 from qtomo_jax.numerics.bipartite import trace_output
 from qtomo_jax.numerics.packed import dagger
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import STATE_TOLERANCE, HasDims, check_hermitian, projector
 
 

@@ -17,15 +17,16 @@ from jaxtyping import Array, Float
 
 from qtomo_jax.channels.convert import Channel, as_pair
 from qtomo_jax.errors import warn
-from qtomo_jax.numerics.arrays import Numeric, Scalar, is_traced, non_negative, or_one
+from qtomo_jax.numerics.arrays import Numeric, Scalar, non_negative, or_one
 from qtomo_jax.numerics.bipartite import conjugated, trace_output
 from qtomo_jax.numerics.derivatives import first_order_offset
 from qtomo_jax.numerics.hermitian import compose, inner
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.staging import is_traced
 
 _MOST_STEPS = 3000
 

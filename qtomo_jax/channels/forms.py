@@ -18,11 +18,12 @@ from qtomo_jax.channels.convert import (
 )
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_channel
-from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, is_traced, namespace, numeric
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, numeric
 from qtomo_jax.numerics.bipartite import by_factors
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.precision import epsilon, full_precision
+from qtomo_jax.runtime.precision import epsilon, full_precision
+from qtomo_jax.runtime.staging import is_traced, namespace
 from qtomo_jax.states.convert import Rho, State, as_matrix
 from qtomo_jax.states.stokes import PAULIS
 

@@ -15,13 +15,14 @@ from qtomo_jax.channels.convert import (
 from qtomo_jax.errors import InputError
 from qtomo_jax.metrics import fidelity
 from qtomo_jax.metrics.guards import Metric, snap
-from qtomo_jax.numerics.arrays import Numeric, is_traced
+from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.bipartite import by_factors, traceless_output
 from qtomo_jax.numerics.hermitian import inner
 from qtomo_jax.numerics.packed import trace
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled_briefly
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled_briefly
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import STATE_TOLERANCE
 
 

@@ -11,16 +11,10 @@ from jaxtyping import Array, ArrayLike, Complex
 from qtomo_jax.channels.convert import Channel, Choi, ChoiMatrix, as_choi
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.limits import check_channel, check_dimension
-from qtomo_jax.numerics.arrays import (
-    Numeric,
-    broadcast_batches,
-    first,
-    is_traced,
-    namespace,
-    numeric,
-)
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, numeric
 from qtomo_jax.numerics.bipartite import by_factors
-from qtomo_jax.numerics.precision import full_precision
+from qtomo_jax.runtime.precision import full_precision
+from qtomo_jax.runtime.staging import is_traced, namespace
 from qtomo_jax.states.stokes import PAULIS
 
 _I, _X, _Y, _Z = PAULIS

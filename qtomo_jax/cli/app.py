@@ -17,7 +17,7 @@ from qtomo_jax.cli.fit import fit
 from qtomo_jax.cli.read import read
 from qtomo_jax.cli.run import run
 from qtomo_jax.errors import InputError
-from qtomo_jax.report.terminal import printable
+from qtomo_jax.report.terminal import printable, show
 
 _INTERRUPTED = 130  # the status after Ctrl-C
 
@@ -38,7 +38,7 @@ app.command()(bench)
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"qtomo_jax {__version__}")
+        show(f"qtomo_jax {__version__}")
         raise typer.Exit
 
 

@@ -10,6 +10,7 @@ from typer import Option
 
 from qtomo_jax.cli.options import Precision
 from qtomo_jax.cli.runtime import configure_jax
+from qtomo_jax.report.terminal import show
 
 _USUAL_STEPS = 9
 
@@ -24,9 +25,9 @@ def bench(
     import jax
 
     from qtomo_jax.io.output.provenance import versions
-    from qtomo_jax.numerics.precision import precision_name
-    from qtomo_jax.numerics.progress import progress
     from qtomo_jax.report.terminal import paragraph, table
+    from qtomo_jax.runtime.precision import precision_name
+    from qtomo_jax.runtime.progress import progress
     from qtomo_jax.studies.device_bench import Check, checks_and_timings
 
     device = jax.local_devices()[0]
@@ -45,15 +46,15 @@ def bench(
             "checks": [x._asdict() | {"passed": x.passed} for x in checks],
             "timings": [x._asdict() for x in timings],
         }
-        print(json.dumps({"format": 1, **machine, "versions": versions(), **found}))
+        show(json.dumps({"format": 1, **machine, "versions": versions(), **found}))
     else:
         machine["versions"] = ", ".join(map(" ".join, versions().items()))
-        print("\n".join(paragraph(f"{name.title()}: ", text) for name, text in machine.items()))
+        show("\n".join(paragraph(f"{name.title()}: ", text) for name, text in machine.items()))
         rows = [
             [x.name, f"{x.found:.5f}", f"{x.expected:g}", "passed" if x.passed else "FAILED"]
             for x in checks
         ]
-        print("\n" + table([["check", "found", "expected", "result"], *rows]))
+        show("\n" + table([["check", "found", "expected", "result"], *rows]))
         header = ["maximum likelihood", "fits", "converged", "first call", "warm", "fits a second"]
         rows = [
             [
@@ -66,7 +67,7 @@ def bench(
             ]
             for x in timings
         ]
-        print("\n" + table([header, *rows]))
-        print("\nA first call includes compilation, unless an earlier run has cached it.")
+        show("\n" + table([header, *rows]))
+        show("\nA first call includes compilation, unless an earlier run has cached it.")
     if not all(x.passed for x in checks):
         raise typer.Exit(1)

@@ -9,6 +9,8 @@ from qtomo_jax.cli import options as shared
 from qtomo_jax.cli.options import PRIORS, STATES, Right, Seed
 from qtomo_jax.cli.runtime import configure_jax
 from qtomo_jax.errors import InputError
+from qtomo_jax.report.terminal import show
+from qtomo_jax.storage.atomic import write_each
 
 if TYPE_CHECKING:
     from qtomo_jax.io.tables.plans import Plan
@@ -46,8 +48,8 @@ def design(
     import jax
 
     from qtomo_jax import design as designs
-    from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.io.tables.plans import plan_text, setting_columns
+    from qtomo_jax.io.targets import parse_state
     from qtomo_jax.measurements.optics import Waveplates
     from qtomo_jax.priors.notation import parse_prior
     from qtomo_jax.report.terminal import paragraph, table
@@ -69,16 +71,18 @@ def design(
     rows = [
         [*map(str, x), f"{n:,}", f"{n / shots:.1%}"] for x, n in zip(cells, whole, strict=True) if n
     ]
-    print(table([[*header, "shots", "share"], *rows]))
-    print(
+    lines = [table([[*header, "shots", "share"], *rows])]
+    lines.append(
         f"\n{len(rows)} of {len(whole)} settings. The Cramér-Rao bound on the rms Hilbert-Schmidt "
         f"error is {planned:.4g},\nagainst {even:.4g} for even shots: "
         f"a gain of {1 - planned / even:z.1%}, worth {(even / planned) ** 2:.3g} times the shots."
     )
     if isinstance(measurement, Waveplates):
-        print(paragraph("Note: ", f"For the waveplates, {measurement.convention.describe()}."))
-    if out is not None:
-        write_atomically(out, plan_text(plan, whole))
+        lines.append(
+            paragraph("Note: ", f"For the waveplates, {measurement.convention.describe()}.")
+        )
+    files = [lambda: write_atomically(out, plan_text(plan, whole))] if out else []
+    write_each([lambda: show("\n".join(lines)), *files])
 
 
 def simulate(
@@ -102,8 +106,8 @@ def simulate(
     import numpy as np
 
     from qtomo_jax.errors import whole_number
-    from qtomo_jax.io.state_notation import parse_state
     from qtomo_jax.io.tables.plans import plan_text
+    from qtomo_jax.io.targets import parse_state
     from qtomo_jax.model import simulation
     from qtomo_jax.noise.multinomial import check_whole_shots
     from qtomo_jax.storage.atomic import check_outputs, write_atomically
@@ -120,7 +124,7 @@ def simulate(
     data = simulation.simulate(jax.random.key(seed), rho, measurement, each)
     text = plan_text(plan, each, np.asarray(data.counts))
     if out is None:
-        print(text, end="")
+        show(text, end="")
     else:
         write_atomically(out, text)
 

@@ -1,5 +1,6 @@
 """`qtomo fit`."""
 
+import functools
 import math
 from pathlib import Path
 from typing import Annotated
@@ -11,6 +12,8 @@ from qtomo_jax.cli import options as shared
 from qtomo_jax.cli.options import PRIORS, STATES, Seed
 from qtomo_jax.cli.runtime import configure_jax
 from qtomo_jax.errors import InputError
+from qtomo_jax.report.terminal import show
+from qtomo_jax.storage.atomic import write_each
 
 _METHODS = (
     "The estimator: mle, linear, projected, least-squares, fisher, bayes, low-rank, or your own "
@@ -80,18 +83,16 @@ def fit(
     if angle_error is not None and not 0 <= angle_error <= 90:
         raise InputError(f"--angle-error: expected from 0 to 90 degrees, got {angle_error}")
     configure_jax(precision)
-    from qtomo_jax.analysis.options import Options
-    from qtomo_jax.analysis.summary import summarise
     from qtomo_jax.cli.inputs import gather
     from qtomo_jax.estimators.catalogue import named_estimator
     from qtomo_jax.estimators.estimate import check_estimator
-    from qtomo_jax.estimators.low_rank.estimator import gives_factor
     from qtomo_jax.io.sources import named_errors
-    from qtomo_jax.io.targets import target_for
     from qtomo_jax.measurements import with_efficiency
     from qtomo_jax.model.data import replace
-    from qtomo_jax.numerics.precision import is_single
+    from qtomo_jax.report.analyse import summarise
+    from qtomo_jax.report.error_bars import Options
     from qtomo_jax.report.results import Results, as_json_text, picture_kind
+    from qtomo_jax.runtime.precision import is_single
     from qtomo_jax.storage.atomic import check_outputs
     from qtomo_jax.uncertainty.counted import with_shots
 
@@ -100,9 +101,8 @@ def fit(
         method, prior=prior, rank=limit, starts=starts, tol=tol, max_steps=max_steps
     )
     radians = None if angle_error is None else math.radians(angle_error)
-    options = Options(
-        estimator, seed, errors, resamples, confidence, radians, any((plot, report, out))
-    )
+    wanted = seed, errors, resamples, confidence, radians, any((plot, report, out))
+    options = Options(estimator, *wanted, target=target, target_option="--target", right=right)
     sources, checksums = gather(files or [], example, conf, reading)
     check_outputs([plot, report, out], [*checksums, target])
     if plot is not None:
@@ -111,18 +111,16 @@ def fit(
     for name, data in sources:
         with named_errors(name):
             check_estimator(estimator, data, takes_factor=True)
-            state = target_for(data.measurement, target, right, "--target", gives_factor(estimator))
             if shots is not None:
                 data = with_shots(data, shots)
             if efficiency is not None:
                 data = replace(data, measurement=with_efficiency(data.measurement, efficiency))
-            results.summaries += summarise(data, name, options, state, target)
+            results.summaries += summarise(data, name, options)
     if is_single():
         for summary in results:
             summary.notes.append("This was computed in single precision.")
-    print(as_json_text(results) if as_json else results)
-    for path, write in ((out, results.save), (plot, results.plot), (report, results.report)):
-        if path is not None:
-            write(path)
+    wanted_files = (out, results.save), (plot, results.plot), (report, results.report)
+    outputs = [functools.partial(write, path) for path, write in wanted_files if path is not None]
+    write_each([lambda: show(as_json_text(results) if as_json else repr(results)), *outputs])
     if any(summary.status != "converged" for summary in results):
         raise typer.Exit(1)

@@ -19,9 +19,9 @@ from pathlib import Path
 import jax
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.numerics.jax_versions import job_store
-from qtomo_jax.numerics.progress import close_display
 from qtomo_jax.report.terminal import printable
+from qtomo_jax.runtime.jax_versions import job_store
+from qtomo_jax.runtime.progress import close_display
 from qtomo_jax.studies.work import Work
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)

@@ -1,11 +1,15 @@
 """Joining a job of several processes, from flags or from SLURM."""
 
+import contextlib
 import os
 import re
 from collections.abc import Mapping
 from typing import Any
 
 from qtomo_jax.errors import InputError
+
+_FIRST_PORT, _PORTS = 61440, 4096  # those among which JAX chooses by the job's number
+_USUAL_MEMORY_SHARE = 0.75
 
 
 def join_job(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
@@ -26,14 +30,52 @@ def join_job(coordinator: str | None, processes: int | None, process_id: int | N
         options = {"coordinator_address": coordinator, "coordinator_bind_address": coordinator}
         options |= {"num_processes": processes, "process_id": process_id}
         options["cluster_detection_method"] = "deactivate"
-    elif os.environ.get("SLURM_STEP_NUM_TASKS", "1") == "1":
+        if re.fullmatch(r"(localhost|127[.\d]+|\[::1\]):\d+", coordinator):
+            _share_memory(processes)
+    elif os.environ.get("SLURM_STEP_NUM_TASKS", "1") == "1" or _is_interactive():
         return
     else:
         options = {"cluster_detection_method": "slurm"}
         if gpus := slurm_gpus(os.environ):
             options["local_device_ids"] = gpus
+            _share_memory(_tasks_on_one_gpu(os.environ))
+        if os.environ.get("SLURM_STEP_NUM_NODES") == "1":  # JAX would listen on every interface
+            port = _FIRST_PORT + int(os.environ.get("SLURM_JOB_ID", 0)) % _PORTS
+            address = f"127.0.0.1:{os.environ.get('JAX_COORDINATOR_PORT', port)}"
+            options |= {"coordinator_address": address, "coordinator_bind_address": address}
     jax.config.update("jax_cpu_collectives_implementation", None)  # studies use none
     jax.distributed.initialize(**options)
+
+
+def _is_interactive() -> bool:
+    """Whether this is the shell of `srun --pty` or `salloc`, whose other tasks run no command.
+
+    Tasks that `srun` starts from that shell inherit its variables, but not its terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    with contextlib.suppress(OSError), open("/dev/tty"):
+        return True
+    return any(map(os.isatty, range(3)))
+
+
+def _share_memory(processes: int) -> None:
+    """Among the processes on one GPU, unless the user has said how."""
+    names = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
+    if processes > 1 and not any(name in os.environ for name in names):
+        os.environ[names[0]] = f"{_USUAL_MEMORY_SHARE / processes:.4g}"
+
+
+def _tasks_on_one_gpu(variables: Mapping[str, str]) -> int:
+    if "SLURM_GPUS_PER_TASK" in variables:
+        return 1
+    gpus = int(variables.get("SLURM_GPUS_ON_NODE", 0)) or _visible_gpus(variables)
+    return -(-_tasks_on_this_node(variables) // gpus)
+
+
+def _visible_gpus(variables: Mapping[str, str]) -> int:
+    listed = variables.get("CUDA_VISIBLE_DEVICES") or variables.get("ROCR_VISIBLE_DEVICES") or ""
+    return len([x for x in listed.split(",") if x not in ("", "NoDevFiles", "-1")])
 
 
 def slurm_gpus(variables: Mapping[str, str]) -> list[int]:
@@ -44,8 +86,7 @@ def slurm_gpus(variables: Mapping[str, str]) -> list[int]:
     """
     if "JAX_LOCAL_DEVICE_IDS" in variables:
         return []
-    listed = variables.get("CUDA_VISIBLE_DEVICES") or variables.get("ROCR_VISIBLE_DEVICES") or ""
-    visible = len([x for x in listed.split(",") if x not in ("", "NoDevFiles", "-1")])
+    visible = _visible_gpus(variables)
     # Either a number, or a list such as a100:2,v100:1.
     own = sum(map(int, re.findall(r"(\d+)(?:,|$)", variables.get("SLURM_GPUS_PER_TASK", ""))))
     is_bound = visible <= own or visible < int(variables.get("SLURM_GPUS_ON_NODE", 0))

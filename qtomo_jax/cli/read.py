@@ -8,6 +8,8 @@ from typer import Argument, Option
 from qtomo_jax.cli import options as shared
 from qtomo_jax.cli.runtime import configure_jax
 from qtomo_jax.errors import InputError
+from qtomo_jax.report.terminal import show
+from qtomo_jax.storage.atomic import write_each
 
 
 def read(
@@ -47,11 +49,16 @@ def read(
 
     sources, checksums = gather(files, None, conf, reading)
     check_outputs([out], checksums)
-    print("\n\n".join(describe(name, data) for name, data in sources))
-    if out is None:
-        return
-    if len(sources) > 1:
-        raise InputError("--out: a table holds one measurement; give one file, or one --dataset")
-    with named_errors("--out"):
-        text = table_text(sources[0][1])
-    write_atomically(out, text)
+
+    def save() -> None:
+        if out is None:
+            return
+        if len(sources) > 1:
+            raise InputError(
+                "--out: a table holds one measurement; give one file, or one --dataset"
+            )
+        with named_errors("--out"):
+            text = table_text(sources[0][1])
+        write_atomically(out, text)
+
+    write_each([lambda: show("\n\n".join(describe(name, data) for name, data in sources)), save])

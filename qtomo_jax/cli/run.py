@@ -9,6 +9,8 @@ from typer import Argument, Option
 from qtomo_jax.cli.jobs import join_job
 from qtomo_jax.cli.options import Precision
 from qtomo_jax.cli.runtime import configure_jax
+from qtomo_jax.report.terminal import show
+from qtomo_jax.storage.atomic import write_each
 
 _SHIPPED = sorted(x.stem for x in (Path(__file__).parents[1] / "configs").glob("*.toml"))
 _CONFIG = (
@@ -52,10 +54,14 @@ def run(
     with stopping_on_signals(work, folder):
         sheets = study.run(work)
         pictures = study.pictures() if folder else []
-    if leading:
-        print("\n\n".join(render_sheet(sheet) for sheet in sheets if sheet.printed))
-    if folder is not None:
-        from qtomo_jax.studies.output import write_results
+    printed = "\n\n".join(render_sheet(sheet) for sheet in sheets if sheet.printed)
 
-        write_results(folder, study, text, sheets + pictures, config)
-        work.finish()
+    def save() -> None:
+        if folder is not None:
+            from qtomo_jax.studies.output import write_results
+
+            write_results(folder, study, text, sheets + pictures, config)
+            work.finish()
+
+    if leading:
+        write_each([lambda: show(printed), save])

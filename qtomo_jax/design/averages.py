@@ -27,10 +27,11 @@ from qtomo_jax.design.weights import (
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.measurements.base import Measurement, born_rule, check_of_states
 from qtomo_jax.model.fisher import Slopes, floored
-from qtomo_jax.numerics.arrays import Numeric, is_traced
+from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.hermitian import on_positive
-from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.priors.base import Prior
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.solvers.smooth import local_minimum
 from qtomo_jax.states.bloch import from_coordinates
 from qtomo_jax.states.convert import State

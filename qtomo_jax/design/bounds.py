@@ -13,8 +13,9 @@ from qtomo_jax.design.charts import CONSTRAINED, Coordinates, checked_point, slo
 from qtomo_jax.design.criterion import Criterion
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import Measurement, built_in
-from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, is_traced, non_negative
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, non_negative
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import State
 
 

@@ -1,6 +1,5 @@
 """The coordinates in which an error is measured."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -8,21 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from qtomo_jax.design.channel_chart import channel_at, channel_coordinates
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import (
     Measurement,
     built_in,
     check_of_states,
-    is_of_states,
     unknown_of,
 )
 from qtomo_jax.model.fisher import Slopes
 from qtomo_jax.numerics.arrays import Numeric, numeric
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.tracing import trace
-from qtomo_jax.states.bloch import from_coordinates, to_coordinates
+from qtomo_jax.runtime.tracing import trace
 from qtomo_jax.states.cholesky import Cholesky, triangle
 from qtomo_jax.states.convert import Rho, State
 
@@ -50,10 +46,7 @@ def checked_point(
     one_of("coordinates", coordinates, ("bloch", "cholesky"))
     state = unknown.checked(rho, "rho", positive=True)
     if coordinates == "bloch":
-        is_state = is_of_states(measurement)
-        return to_coordinates(state) if is_state else channel_coordinates(
-            unknown, state
-        ), coordinates
+        return unknown.coordinates(state), coordinates
     check_of_states(measurement, "a bound in Cholesky coordinates")
     return Cholesky.from_state(state).parameters, coordinates
 
@@ -77,8 +70,6 @@ def slopes_at(measurement: Measurement, point: Array, coordinates: Coordinates) 
 
     if coordinates == CONSTRAINED:
         return Slopes.of(measurement, on_sphere, jnp.zeros(len(point) - 1))
-    named = square if coordinates == "cholesky" else from_coordinates
-    if not is_of_states(measurement):
-        named = functools.partial(channel_at, unknown_of(measurement))
+    named = square if coordinates == "cholesky" else unknown_of(measurement).at
     chart: Any = named if isinstance(coordinates, str) else coordinates
     return Slopes.of(measurement, chart, point)

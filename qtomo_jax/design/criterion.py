@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.model.fisher import Slopes, floored
-from qtomo_jax.numerics.batching import chunked_map
 from qtomo_jax.numerics.linalg import eigvalsh, whitener
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.batching import chunked_map
+from qtomo_jax.runtime.precision import epsilon
 
 R = TypeVar("R")
 Weights: TypeAlias = Float[Array, " settings"]

@@ -16,10 +16,11 @@ from qtomo_jax.design.bounds import check_complete
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.measurements.dense import Kets, from_kets
-from qtomo_jax.numerics.arrays import is_traced, numeric
+from qtomo_jax.numerics.arrays import numeric
 from qtomo_jax.numerics.hermitian import inverse_square_root
-from qtomo_jax.numerics.programs import compiled
-from qtomo_jax.numerics.tracing import trace
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.staging import is_traced
+from qtomo_jax.runtime.tracing import trace
 from qtomo_jax.solvers.choice import Optimiser
 from qtomo_jax.solvers.optax_solver import watched_optimiser
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from qtomo_jax.design.criterion import Criterion, Weights
 from qtomo_jax.numerics.derivatives import WithRule
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 _MAX_STEPS = 100
 _TO_BOUNDARY = 0.99

@@ -6,9 +6,9 @@ from jaxtyping import Array, Float
 
 from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.model.fisher import Slopes
-from qtomo_jax.numerics.arrays import is_traced
 from qtomo_jax.numerics.linalg import whitener
 from qtomo_jax.numerics.packed import trace
+from qtomo_jax.runtime.staging import is_traced
 
 
 def is_minimal(measurement: Measurement) -> bool:

@@ -17,10 +17,10 @@ from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
 from qtomo_jax.measurements.base import Measurement, born_rule, built_in, check_of_states
 from qtomo_jax.model.enumeration import enumerate_outcomes, whole_totals
 from qtomo_jax.model.outcome_sums import expectation, outcome_probabilities
-from qtomo_jax.numerics.batching import chunked_map
-from qtomo_jax.numerics.programs import compiled
-from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.priors.base import Prior
+from qtomo_jax.runtime.batching import chunked_map
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.convert import Rho, State
 

@@ -10,7 +10,7 @@ from qtomo_jax.design.charts import check_size
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.numerics.packed import pack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 
 def whole_shots(

@@ -17,11 +17,12 @@ from qtomo_jax.design.interior_point import best_weights, relative_gap
 from qtomo_jax.errors import warn
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import Measurement
-from qtomo_jax.numerics.arrays import Numeric, frozen, is_traced, non_negative
-from qtomo_jax.numerics.batching import chunked_map, restore_batch
+from qtomo_jax.numerics.arrays import Numeric, frozen, non_negative
 from qtomo_jax.numerics.derivatives import WithRule
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.runtime.batching import chunked_map, restore_batch
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import State
 
 DEFAULT_TOLERANCE = 1e-6

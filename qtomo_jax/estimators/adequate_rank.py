@@ -10,6 +10,8 @@ from scipy.special import chdtri
 
 from qtomo_jax.estimators.optimum import Optimum
 from qtomo_jax.model.status import worst
+from qtomo_jax.runtime.programs import compiled_part
+from qtomo_jax.runtime.staging import while_loop
 from qtomo_jax.solvers.problem import Problem, Solution
 from qtomo_jax.spaces.states import States
 
@@ -23,28 +25,31 @@ class AdequateRank(Optimum):
     """Rank r stands unless it adds more to the full fit's deviance than χ² on (d − r)² allows."""
 
     def solve(self, problem: Problem) -> Solution:
-        loss, dim, solve = problem.loss, problem.space.dim, super().solve
+        solve = super().solve
         full = solve(problem)
-        limits = jnp.asarray(chdtri((dim - np.arange(dim)) ** 2, SIGNIFICANCE))
-        best = loss(full.sigma)
-
-        def rejected(trial: _Trial) -> Array:
-            rank, sigma = trial[:2]
-            return (rank == 0) | (2 * loss.counts.total * (loss(sigma) - best) > limits[rank])
 
         def next_rank(trial: _Trial) -> _Trial:
-            rank = trial[0] + 1
-            space = States(tuple(problem.data.measurement.dims), dim, columns=rank)
-            end = solve(
-                dataclasses.replace(problem, space=space, start=space.truncated(full.sigma))
-            )
+            end = solve(_at_rank(problem, full, rank := trial[0] + 1))
             # A rank that is rejected on an unfinished fit leaves the choice in doubt.
             return rank, end.sigma, worst((True, trial[2]), (True, end.code)).code, end.steps
 
-        trial = jax.lax.while_loop(
-            lambda trial: rejected(trial) & (trial[0] < dim - 1),
+        trial = while_loop(
+            lambda trial: _is_rejected(problem, full, trial) & (trial[0] < problem.space.dim - 1),
             next_rank,
             (jnp.int32(0), full.sigma, full.code, jnp.int32(0)),
         )
-        sigma = jnp.where(rejected(trial), full.sigma, trial[1])
+        sigma = jnp.where(_is_rejected(problem, full, trial), full.sigma, trial[1])
         return Solution(sigma, trial[2], full.steps + trial[3])
+
+
+@compiled_part
+def _at_rank(problem: Problem, full: Solution, rank: Array) -> Problem:
+    space = States(tuple(problem.data.measurement.dims), problem.space.dim, columns=rank)
+    return dataclasses.replace(problem, space=space, start=space.truncated(full.sigma))
+
+
+@compiled_part
+def _is_rejected(problem: Problem, full: Solution, trial: _Trial) -> Array:
+    (rank, sigma, _, _), loss, dim = trial, problem.loss, problem.space.dim
+    limits = jnp.asarray(chdtri((dim - np.arange(dim)) ** 2, SIGNIFICANCE))
+    return (rank == 0) | (2 * loss.counts.total * (loss(sigma) - loss(full.sigma)) > limits[rank])

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from qtomo_jax.measurements.base import unknown_of
+from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.channel_estimates import as_result
-from qtomo_jax.model.data import Data, unlabelled
+from qtomo_jax.model.data import Data, state_for
 from qtomo_jax.model.estimate import Estimate
-from qtomo_jax.numerics.batching import chunk_size
+from qtomo_jax.numerics.arrays import Module, Numeric
 from qtomo_jax.numerics.linalg import eigvalsh
-from qtomo_jax.numerics.module import Module
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
-from qtomo_jax.states.convert import Rho
+from qtomo_jax.runtime.batching import chunk_size
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.states.convert import Rho, State
 
 
 class Estimator(Module):
@@ -76,9 +76,28 @@ class Estimator(Module):
 class Method:
     """An estimator once its choices are made for one kind of data. Each subclass is a pytree."""
 
+    forms_matrix: ClassVar[bool] = True
+
     @abc.abstractmethod
     def fit(self, data: Data, **options: Any) -> Estimate:
-        """Fit one data set, in traceable code."""
+        """Fit one data set, in `compiled_part`s and `iterate`."""
+
+    def on_each(
+        self, function: Callable[..., Any], shared: Any, data: Data, label: str, **inputs: Any
+    ) -> Any:
+        """`map_data_sets`, for a function that makes this fit."""
+        sizes: Any = {
+            "passes": self.cost(data),
+            "lanes": self.lanes(data) if data.batch_shape else 1,
+        }
+        return map_data_sets(function, shared, self.prepared(data), label=label, **sizes, **inputs)
+
+    def prepared(self, data: Data) -> Data:
+        """The data in the form that `fit` works on best."""
+        return data
+
+    def checked_start(self, data: Data, start: State) -> Numeric:
+        return state_for(data, start, "start")
 
     def cost(self, data: Data) -> float:
         """Roughly how many passes over its counts one fit makes; it sizes the blocks of a batch."""
@@ -123,10 +142,9 @@ class BuiltInEstimator(Estimator):
 
     def fit(self, data: Data, **options: Any) -> Estimate:
         given = {name: options[name] for name in ("key", "start") if options.get(name) is not None}
-        return _fit(self.method_for(data), unlabelled(data), given)
+        method = self.method_for(data)
+        return method.on_each(_fit, method, data, "Fit", **given)._with_matrix()
 
 
-@compiled
-def _fit(method: Method, data: Data, options: dict[str, Any]) -> Estimate:
-    """Compiled, so that a user's estimator which calls it is quick to trace again."""
-    return as_result(method.fit(data, **options), unknown_of(data.measurement))
+def _fit(method: Method, data: Data, **options: Any) -> Estimate:
+    return as_result(method.fit(data, **options), data.measurement.unknown())  # pyright: ignore[reportAttributeAccessIssue]

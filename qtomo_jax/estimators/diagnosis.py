@@ -3,15 +3,12 @@
 import numpy as np
 
 from qtomo_jax.estimators.bayes.posterior import Posterior
-from qtomo_jax.estimators.low_rank.result import LowRankEstimate
-from qtomo_jax.measurements.base import built_in
-from qtomo_jax.measurements.inputs import rank_of
-from qtomo_jax.measurements.processes import Process
+from qtomo_jax.measurements.base import built_in, unknown_of
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import NAMES, Code
-from qtomo_jax.numerics.arrays import is_traced
-from qtomo_jax.numerics.precision import is_single
+from qtomo_jax.runtime.precision import is_single
+from qtomo_jax.runtime.staging import is_traced
 
 _MOST_LABELS = 6
 _TO_FLOAT64 = 'jax.config.update("jax_enable_x64", True), or --precision double for the command'
@@ -24,14 +21,9 @@ _FLOAT64 = (
     "even double precision (float64) cannot resolve these counts, so the state may be far from the "
     "right one. The measurement barely determines it; add settings, or share the shots more evenly"
 )
-_DISAGREEMENT = (
-    "the random starts ended at different states, so the counts do not single out one state of "
-    "this rank, or the best has not been found. Add settings or shots, lower the rank, or raise "
-    "starts"
-)
 
 
-def diagnose(data: Data, fit: Estimate | LowRankEstimate) -> str:
+def diagnose(data: Data, fit: Estimate) -> str:
     """The status of one fit and its cause; of a batch, the tally and the first failure."""
     codes = np.asarray(fit.status.code)
     if codes.ndim == 0:
@@ -46,11 +38,11 @@ def diagnose(data: Data, fit: Estimate | LowRankEstimate) -> str:
     return text
 
 
-def _cause(data: Data, fit: Estimate | LowRankEstimate, code: Code) -> str:
+def _cause(data: Data, fit: Estimate, code: Code) -> str:
     if code == Code.NOT_UNIQUE:
-        return _DISAGREEMENT if isinstance(fit, LowRankEstimate) else _incompleteness(data)
-    noun = built_in(data.measurement).unknown().noun
-    placeholder = "ρ is set to I/d" if noun == "state" else f"the {noun} is set to white noise"
+        return fit._NOT_UNIQUE or _incompleteness(data)
+    unknown = unknown_of(data.measurement)
+    noun, placeholder = unknown.kind, unknown.placeholder
     if code == Code.NO_DATA:
         return f"there are no counts above the background, so {placeholder}"
     if code == Code.INVALID:
@@ -63,7 +55,7 @@ def _cause(data: Data, fit: Estimate | LowRankEstimate, code: Code) -> str:
     return "the method was cut short" if is_traced(fit) else _why_unfinished(fit)
 
 
-def _why_unfinished(fit: Estimate | LowRankEstimate) -> str:
+def _why_unfinished(fit: Estimate) -> str:
     if isinstance(fit, Posterior) and fit.r_hat is not None:
         r_hat, samples, divergences = np.array([fit.r_hat, fit.effective_samples, fit.divergences])
         return (
@@ -85,16 +77,13 @@ def _incompleteness(data: Data) -> str:
     measurement = built_in(data.measurement)
     measured = np.broadcast_to(np.asarray(data.noise.exposure(data)) > 0, measurement.shape)
     rank, full = measurement.span(measured), measurement.unknown().size
-    noun = measurement.unknown().noun
+    noun = measurement.unknown().kind
     if rank == full:
         return f"several {noun}s explain these counts equally well"
     span = f"fewer than {full} dimensions" if rank is None else f"rank {rank} of {full}"
     cause = f"the measured effects have {span}, so other {noun}s may fit as well"
-    if isinstance(measurement, Process):
-        used = measured.reshape(len(measurement.inputs.labels), -1).any(1)
-        states = np.asarray(measurement.inputs.matrices())[used]
-        if (seen := rank_of(states)) < states[0].size:
-            cause = f"the inputs span only {seen} of {states[0].size} dimensions, and {cause}"
+    if (further := measurement.why_incomplete(measured)) is not None:
+        cause = f"{further}, and {cause}"
     missing = np.flatnonzero(~measured.any(1))
     if not len(missing):
         return cause

@@ -11,24 +11,22 @@ from jaxtyping import PRNGKeyArray
 from qtomo_jax.errors import InputError, warn
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.diagnosis import diagnose
-from qtomo_jax.estimators.low_rank.estimator import LowRank, fit_factors, gives_factor
+from qtomo_jax.estimators.low_rank.estimator import LowRank
 from qtomo_jax.estimators.low_rank.result import LowRankEstimate
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.estimators.plan import Plan, fit_member, has_users_code, plan_for
+from qtomo_jax.estimators.plan import Plan, fit_member, plan_for
 from qtomo_jax.limits import MAX_DIMENSION, check_dense
 from qtomo_jax.measurements.base import check_of_states
 from qtomo_jax.measurements.qubits import check_affordable
-from qtomo_jax.model.batches import framed, map_data_sets, redo_members
-from qtomo_jax.model.data import Data, assembled, check_data, state_for, warn_of_doubts
+from qtomo_jax.model.batches import redo_members
+from qtomo_jax.model.data import Data, check_data, warn_of_doubts
 from qtomo_jax.model.estimate import Estimate, explain
-from qtomo_jax.noise.base import NoiseModel
-from qtomo_jax.numerics.arrays import check_key, is_staged, is_traced
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.numerics.arrays import check_key
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.staging import is_staged, is_traced
 from qtomo_jax.states.convert import State
 
 _DEFAULT = MLE()
-_SMALL_FIT = 6**7  # counts
 
 
 @overload
@@ -78,11 +76,9 @@ def estimate(
     if not is_traced(data.counts) and not np.count_nonzero(np.asarray(data.counts)):
         raise InputError("counts: all are zero, so there is no data to fit")
     warn_of_doubts(data)
-    if estimator is not _DEFAULT and gives_factor(estimator):
-        fit = fit_factors(data, estimator, key, start)
-    else:
-        start = None if start is None else state_for(data, start, "start")
-        fit = fit_quietly(data, estimator, key, start)
+    plan = plan_for(estimator, data)
+    start = None if start is None else plan.method.checked_start(data, start)
+    fit = carry_out(plan, data, required_key(estimator, data, key), start)
     code = fit.status.code
     if not isinstance(code, Tracer) and np.count_nonzero(np.asarray(code)):
         explain(fit, diagnose(data, fit))
@@ -95,7 +91,7 @@ def check_estimator(
 ) -> Estimator:
     """The estimator to use, once it has accepted the data.
 
-    A caller that `takes_factor` needs no matrix from `LowRank`.
+    A caller that `takes_factor` needs no matrix from a method that forms none.
     """
     check_data(data)
     estimator = _DEFAULT if estimator is None else estimator
@@ -108,7 +104,7 @@ def check_estimator(
     if getattr(estimator, "prior", None) is not None:
         data.noise.check_prior()
     if data.measurement.dim >= MAX_DIMENSION:
-        if not gives_factor(estimator):
+        if plan_for(estimator, data).method.forms_matrix:
             check_affordable(data.measurement)
         elif not takes_factor:
             check_dense(data.measurement.dim)
@@ -123,42 +119,30 @@ def fit_quietly(
     start: Any = None,
     first: int = 0,
 ) -> Estimate:
-    """`estimate` for checked input, for callers that count the failures themselves.
+    """`estimate` for checked input, for callers that need matrices and count the failures."""
+    key = required_key(estimator, data, key)
+    return carry_out(plan_for(estimator, data), data, key, start, first)._with_matrix()
+
+
+def carry_out(
+    plan: Plan, data: Data, key: PRNGKeyArray | None, start: Any = None, first: int = 0
+) -> Estimate:
+    """Fit every data set. The members are numbered from `first`, for their random streams.
 
     Outside `jit`, `vmap` and `grad`, L-BFGS first runs alone, and Newton's method is compiled only
     if some fit is left unfinished. Inside them no status can be read, so both are compiled at once.
     """
-    key, label = required_key(estimator, data, key), type(estimator).__name__
-    fit = None
-    is_small = key is None and data.counts.size <= _SMALL_FIT and not data.batch_shape
-    if is_small and not (is_staged() or has_users_code(estimator)):
-        own = None if estimator is _DEFAULT else estimator
-        tables = data.counts, data.exposure, data.background
-        fit = _small_fit(own, data.measurement, data.noise, start, *tables)
-        if not np.asarray(fit.status.code):
-            return fit
-    plan = plan_for(estimator, data)
 
     def run(plan: Plan, data: Data, start: Any) -> Estimate:
-        passes, lanes = plan.method.cost(data), plan.method.lanes(data)
-        sizes = {"passes": passes, "lanes": lanes, "label": label, "first": first}
-        return map_data_sets(fit_member, plan, data, **sizes, key=key, start=start)
+        inputs = {"first": first, "key": key, "start": start}
+        return plan.method.on_each(fit_member, plan, data, "Fits", **inputs)
 
     if is_staged():
         return run(plan, data, start)
-    fit = run(plan.first_pass(data), data, start) if fit is None else fit
+    fit = run(plan.first_pass(data), data, start)
     if (unfinished := plan.method.left_unfinished(fit)) is None or not unfinished.any():
         return fit
     return redo_members(lambda *part: run(plan, *part), fit, unfinished, data, start)
-
-
-@compiled
-def _small_fit(
-    estimator: Estimator | None, measurement: Any, noise: NoiseModel, start: Any, *tables: Any
-) -> Estimate:
-    """A first pass that is planned inside its program, which spares each call that work."""
-    data = framed(assembled(measurement, noise, *tables))
-    return fit_member(plan_for(estimator or _DEFAULT, data).first_pass(data), data, start=start)
 
 
 def required_key(estimator: Estimator, data: Data, key: PRNGKeyArray | None) -> PRNGKeyArray | None:

@@ -15,6 +15,7 @@ from qtomo_jax.model.status import Code, worst
 from qtomo_jax.noise.losses import Loss, WeightedSquares
 from qtomo_jax.noise.scaled import ScaledCounts
 from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.runtime.programs import compiled_part
 from qtomo_jax.solvers.qubit_curve import Axes, nearest_in_fisher_distance
 from qtomo_jax.states.bloch import from_ball
 
@@ -52,6 +53,7 @@ def _observed_squares(counts: ScaledCounts) -> Loss:
 class _OnCurve(eqx.Module, Method):
     max_steps: Numeric
 
+    @compiled_part
     def fit(self, data: Data, **options: Any) -> Estimate:
         axes = Axes.of(data, self.max_steps)
         vector, impossible = nearest_in_fisher_distance(axes)

@@ -14,11 +14,11 @@ from qtomo_jax.estimators.base import BuiltInEstimator
 from qtomo_jax.estimators.optimum import Optimum
 from qtomo_jax.limits import check_rank
 from qtomo_jax.measurements.base import unknown_of
-from qtomo_jax.measurements.unknowns import Unknown, UnknownChannel
 from qtomo_jax.model.data import Data
 from qtomo_jax.noise.losses import Loss
 from qtomo_jax.noise.scaled import ScaledCounts
-from qtomo_jax.numerics.arrays import is_traced, non_negative
+from qtomo_jax.numerics.arrays import non_negative
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.solvers.choice import Optimiser, as_solver
 from qtomo_jax.solvers.problem import Solver
 
@@ -48,22 +48,11 @@ class Iterative(BuiltInEstimator):
     def check(self, data: Data) -> None:
         if isinstance(self.rank, int):
             check_rank(self.rank, data.measurement.dim)
-            _check_kraus_rank(self.rank, unknown_of(data.measurement))
+            unknown_of(data.measurement).check_rank(self.rank)
 
     def _optimum(self, misfit: Callable[[ScaledCounts], Loss], **choices: Any) -> Optimum:
         options = {"rank": self.rank, "tol": self.tol, "max_steps": self.max_steps} | choices
         return Optimum(misfit, solver=as_solver(self.solver), **options)
-
-
-def _check_kraus_rank(rank: int, unknown: Unknown) -> None:
-    if len(unknown.blocks) > 1:
-        raise InputError("rank: a limit does not apply to a detector, or where losses are counted")
-    outputs = sum(unknown.blocks)
-    if type(unknown) is UnknownChannel and rank * outputs < unknown.inputs:
-        raise InputError(
-            f"rank: a channel from dimension {unknown.inputs} to {outputs} needs at "
-            f"least {-(-unknown.inputs // outputs)} Kraus operators, got {rank}"
-        )
 
 
 def checked_tolerance(tol: float | None) -> Any:

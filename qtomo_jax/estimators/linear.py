@@ -15,8 +15,9 @@ from qtomo_jax.model.inversion import invert
 from qtomo_jax.model.status import Code, worst
 from qtomo_jax.numerics.arrays import frozen
 from qtomo_jax.numerics.packed import unpack
-from qtomo_jax.numerics.precision import epsilon, is_single
-from qtomo_jax.solvers.verdict import FAR
+from qtomo_jax.runtime.precision import epsilon, is_single
+from qtomo_jax.runtime.programs import compiled_part
+from qtomo_jax.solvers.problem import FAR
 from qtomo_jax.spaces.choice import space_for
 
 
@@ -58,6 +59,7 @@ class ProjectedInversion(LinearInversion):
 class _Inversion(eqx.Module, Method):
     projected: bool = eqx.field(static=True)
 
+    @compiled_part
     def fit(self, data: Data, **options: Any) -> Estimate:
         (matrix, residual), _, weights = invert(data)
         size = jnp.trace(matrix)

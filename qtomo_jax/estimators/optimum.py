@@ -19,16 +19,16 @@ from qtomo_jax.model.status import Code, Status
 from qtomo_jax.noise.losses import Loss, Penalised
 from qtomo_jax.noise.scaled import ScaledCounts
 from qtomo_jax.numerics.arrays import Numeric, frozen
-from qtomo_jax.numerics.batching import chunk_size
 from qtomo_jax.numerics.packed import pack
+from qtomo_jax.runtime.batching import chunk_size
+from qtomo_jax.runtime.programs import compiled_part
 from qtomo_jax.solvers.choice import choose_solver
 from qtomo_jax.solvers.problem import DEFAULT_MAX_STEPS, Problem, Radial, Solution, Solver
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.spaces.implicit import differentiable
 from qtomo_jax.states.convert import Rho
 
-DEFAULT_GAP = 0.1
-DEFAULT_GAP_PER_COUNT = 1e-6
+_DEFAULT_GAP, _DEFAULT_GAP_PER_COUNT = 0.1, 1e-6
 _DEFAULT_DISTANCE, _FEW_COUNTS = 1e-3, 30
 _STATIC = {"static": True}
 
@@ -69,6 +69,7 @@ class Optimum(Method):
 
         return data.noise.decide(under)
 
+    @compiled_part
     def problem(self, data: Data, start: Rho | None = None, tilt: Rho | None = None) -> Problem:
         counts = data.noise.scaled(data, as_frame(data.measurement))
         loss = data.noise.loss(counts, self.misfit)
@@ -80,7 +81,7 @@ class Optimum(Method):
         )
         loss = space.constrained(loss)
         first = space.start(frozen(loss), frozen(start))
-        tolerance = self._tolerance(counts.total) / counts.total
+        tolerance = largest_gap(self.tol, counts.total) / counts.total
         # A gap of 0.1 hardly pins down a direction on which the counts say little.
         aim = tolerance
         if self.tol is None:
@@ -88,13 +89,13 @@ class Optimum(Method):
             # With only a few counts, the curvature may fall far below its mean.
             curvature *= jnp.minimum(1, curvature * counts.total / _FEW_COUNTS)
             aim = jnp.fmin(tolerance, _DEFAULT_DISTANCE * curvature)
-        return Problem(
-            data, loss, space, tolerance, aim, self.max_steps, first, start is not None, radial
-        )
+        limits = tolerance, aim, frozen(counts).resolution(), self.max_steps
+        return Problem(data, loss, space, *limits, first, start is not None, radial)
 
     def solve(self, problem: Problem) -> Solution:
         return choose_solver(problem, self.solver, first_pass=self.is_first_pass).solve(problem)
 
+    @compiled_part
     def _conclude(self, problem: Problem, solution: Solution) -> Estimate:
         """The estimate at an optimum, with its certificate and its derivatives."""
         loss, space, (sigma, code, steps, gap) = problem.loss, problem.space, solution
@@ -104,14 +105,9 @@ class Optimum(Method):
             fixed = frozen(problem)
             gap = space.gap(fixed.loss, fixed.evaluate(sigma)) + fixed.loss.rounding(sigma)
         shortfall = loss.counts.total * gap
-        certified = shortfall <= self._tolerance(loss.counts.total)
+        certified = shortfall <= largest_gap(self.tol, loss.counts.total)
         rho = loss.state(differentiable(loss, space, sigma))
         return Estimate(rho, Status(code), shortfall, certified, steps)
-
-    def _tolerance(self, total: Array) -> Array:
-        if self.tol is None:
-            return jnp.minimum(DEFAULT_GAP, DEFAULT_GAP_PER_COUNT * total)
-        return frozen(jnp.asarray(self.tol, float))
 
     def cost(self, data: Data) -> float:
         return super().cost(data) * unknown_of(data.measurement).difficulty
@@ -143,3 +139,10 @@ class Optimum(Method):
             return problem.space.rank_at(problem.loss, sigma)
 
         return data.noise.decide(under), self.rank or len(rho)
+
+
+def largest_gap(tol: Numeric, total: Array) -> Array:
+    """The shortfall in log-likelihood that is good enough, for so many counts."""
+    if tol is None:
+        return jnp.minimum(_DEFAULT_GAP, _DEFAULT_GAP_PER_COUNT * total)
+    return frozen(jnp.asarray(tol, float))

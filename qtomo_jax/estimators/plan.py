@@ -8,14 +8,13 @@ import jax.numpy as jnp
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.base import BuiltInEstimator, Estimator, Method
-from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.channel_estimates import as_result
 from qtomo_jax.model.data import Data, replace
-from qtomo_jax.model.estimate import Estimate, concluded
+from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import Code, Status, is_void, worst
 from qtomo_jax.noise.base import background
 from qtomo_jax.numerics.arrays import Flag
-from qtomo_jax.numerics.programs import call_users
+from qtomo_jax.runtime.programs import call_users, compiled_part
 
 
 class Plan(NamedTuple):
@@ -39,38 +38,40 @@ def is_built_in(estimator: Estimator) -> bool:
     return type(estimator).fit is BuiltInEstimator.fit
 
 
-def has_users_code(estimator: Estimator) -> bool:
-    """Whether it may, through a subclass or a prior. Its plan must then be made at each call."""
-    is_ours = type(estimator).__module__.startswith("qtomo_jax.")
-    return not is_ours or getattr(estimator, "prior", None) is not None
-
-
 def fit_member(plan: Plan, data: Data, complete: Flag = False, **options: Any) -> Estimate:
-    """Fit one data set. Unusable counts are swapped for harmless ones, to spare the batch.
+    """Fit one data set, with the statuses of data that are empty, invalid or incomplete.
 
+    Its measurement is a `Frame`, or the `Rotations` of a method that forms no matrix.
     `complete` says that the measured effects are already known to determine a state.
     """
-    frame = as_frame(data.measurement)
-    uniform = frame.linear_map.tabulate(frame.uniform)
-    invalid = _is_invalid(data, uniform, plan.accepts_negative_counts)
+    usable, status = _screened(data, plan.accepts_negative_counts)
+    fit = plan.method.fit(usable, **{name: x for name, x in options.items() if x is not None})
+    return _concluded(fit, usable, status, complete if plan.needs_complete_data else None)
+
+
+@compiled_part
+def _screened(data: Data, accepts_negative: bool) -> tuple[Data, Status]:
+    """Unusable counts are swapped for harmless ones, to spare the rest of the batch."""
+    uniform = data.measurement.uniform_table()  # pyright: ignore[reportAttributeAccessIssue]
+    invalid = _is_invalid(data, uniform, accepts_negative)
     measured = data.noise.exposure(data) > 0
     empty = ~(jnp.where(measured, data.counts - background(data), 0).sum() > 0)
     harmless = {"counts": uniform, "exposure": 1.0, "background": 0.0}
     for name, substitute in harmless.items():
         if (array := getattr(data, name)) is not None:
             data = replace(data, **{name: jnp.where(invalid | empty, substitute, array)})
+    return data, worst((empty, Code.NO_DATA), (invalid, Code.INVALID))
 
-    fit = plan.method.fit(data, **{name: x for name, x in options.items() if x is not None})
-    invalid |= ~jnp.isfinite(fit.rho).all()
-    unusable = invalid | empty | is_void(fit.status)
-    incomplete = plan.needs_complete_data and ~frame.spans(measured | unusable | complete)
-    status = worst(
-        (True, fit.status.code),
-        (incomplete, Code.NOT_UNIQUE),
-        (empty, Code.NO_DATA),
-        (invalid, Code.INVALID),
-    )
-    return as_result(concluded(fit, status, data.noise), frame.unknown())
+
+@compiled_part
+def _concluded(fit: Estimate, data: Data, screening: Status, complete: Flag | None) -> Estimate:
+    """`complete` is None for a method that does without complete data."""
+    frame: Any = data.measurement
+    status = worst((True, fit.status.code), (True, screening.code))
+    if complete is not None:
+        spans = frame.spans((data.noise.exposure(data) > 0) | is_void(status) | complete)
+        status = worst((True, status.code), (~spans, Code.NOT_UNIQUE))
+    return as_result(fit._concluded(status, data.noise), frame.unknown())
 
 
 def _is_invalid(data: Data, uniform: Any, accepts_negative: bool) -> Any:
@@ -89,7 +90,8 @@ class UsersFit(eqx.Module, Method):
 
     def cost(self, data: Data) -> float:
         """It is unknown, so a short batch is not padded to share a program with longer ones."""
-        return 200
+        is_subclass = isinstance(self.estimator, BuiltInEstimator)
+        return max(200, self.estimator.method_for(data).cost(data) if is_subclass else 0)  # pyright: ignore[reportAttributeAccessIssue]
 
     def fit(self, data: Data, **options: Any) -> Estimate:
         name = f"{type(self.estimator).__name__}.fit"

@@ -33,7 +33,7 @@ def as_one_batch(parts: list[Data]) -> Data:
     """Where the measurements differ, each member has counts in its own settings alone."""
     if len(groups := by_measurement(parts)) == 1:
         return groups[0]
-    if len({built_in(part.measurement).unknown().noun for part in parts}) > 1:
+    if len({built_in(part.measurement).unknown().kind for part in parts}) > 1:
         raise InputError(
             "this run holds both states and channels, which cannot be one batch. Choose one with "
             "dataset=; qtomo fit reads them all"

@@ -1,64 +1,154 @@
-"""What a fit is compared with: a state, or a gate as it is named on a command line."""
+"""States and gates as they are named on a command line or in a config."""
 
 import functools
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qtomo_jax.channels.convert import as_choi, check_completely_positive
+from qtomo_jax import states
 from qtomo_jax.channels.named import FIXED_GATES, ROTATIONS, gate
-from qtomo_jax.errors import InputError, shortened
-from qtomo_jax.io.state_notation import one_state, parse_state, read_matrix_file
-from qtomo_jax.measurements.base import Measurement, is_of_states, unknown_of
-from qtomo_jax.measurements.unknowns import UnknownChannel
+from qtomo_jax.errors import InputError, shortened, whole_number
+from qtomo_jax.io.numbers import parse_complex
+from qtomo_jax.io.sources import read_json
+from qtomo_jax.limits import MAX_KET_QUBITS, check_qubits
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.states.convert import check_dim
+from qtomo_jax.states.convert import State, as_matrix, check_dim, single
+from qtomo_jax.states.factored import factor_of_ket
+from qtomo_jax.states.named import BELL_STATES, noisy_ket
+from qtomo_jax.storage.archives import read_array
+from qtomo_jax.storage.files import read_bytes
 
+_GREEK = str.maketrans({"φ": "phi", "ψ": "psi", "−": "-"})
 _NUMBER = r"\d{1,6}(?:\.\d*)?"
 _DEGREES = re.compile(rf":?([-+]?{_NUMBER})|\(([-+]?{_NUMBER})(?:deg|°)\)")
 _OF_PI = re.compile(rf"\(([-+]?)({_NUMBER})?\*?(?:pi|π)(?:/([1-9]\d{{0,5}}))?\)")
 
 
-def target_for(
-    measurement: Measurement, target: Any, right: str, name: str, as_factor: bool
+def parse_state(
+    text: str, dims: Sequence[int], right: str = "-i", name: str = "state", as_factor: bool = False
 ) -> Numeric:
-    """A checked state or Choi matrix, from a name, a file or an object. None stays None."""
-    if target is None:
-        return None
-    if not is_of_states(measurement):
-        return _channel(measurement, target, name)
-    if isinstance(target, str):
-        return parse_state(target, measurement.dims, right, name, as_factor)
-    state = one_state(target, name, as_factor)
-    check_dim(state, measurement.dim, name, "that of the measurement")
+    """The density matrix that `text` names, on subsystems of these dimensions.
+
+    With `as_factor`, a ket stays a ket, and with white noise it becomes a `Factored`.
+    """
+    if is_matrix_file(text):
+        state = read_matrix_file(text)
+    else:
+        base, noisy, fidelity = text.partition("@")
+        base, repeated, copies = base.partition("^")
+        if repeated:
+            count = whole_number(f"{name}: the power", _numbers(copies, name)[0].real)
+            factor = _named(base.strip(), dims[: max(1, len(dims) // count)], right, name)
+            state = states.product(*[factor] * check_qubits(count, name, most=MAX_KET_QUBITS))
+        else:
+            state = _named(base.strip(), dims, right, name)
+        if noisy:
+            ket, wanted = factor_of_ket(state, name), _numbers(fidelity, name)[0].real
+            state = (
+                noisy_ket(ket, wanted)
+                if ket and as_factor
+                else states.with_white_noise(state, wanted)
+            )
+    state = one_state(state, name, as_factor)
+    check_dim(state, math.prod(dims), name, f"that of the measurement; the state is {text!r}")
     return state
 
 
-def _channel(measurement: Measurement, target: Any, name: str) -> np.ndarray:
-    unknown = unknown_of(measurement)
-    if not isinstance(unknown, UnknownChannel):
-        raise InputError(f"{name}: a detector is not compared with a target")
-    if isinstance(target, str) and Path(target).suffix.lower() in (".json", ".npy"):
-        target = read_matrix_file(target)
-    elif isinstance(target, str) and target.lower() in ("i", "id", "identity"):
-        target = np.eye(unknown.inputs)
-    elif isinstance(target, str):
-        is_reversed = getattr(measurement, "is_little_endian", False)
-        gates = [_named(word.strip().lower(), name) for word in re.split("[,⊗]", target)[:9]]
-        if math.prod(map(len, gates)) != unknown.inputs:
-            raise InputError(
-                f"{name}: {shortened(target)} acts on dimension {math.prod(map(len, gates))}, and "
-                f"the inputs have {unknown.inputs}. Name a gate for every qubit, as in h,i"
-            )
-        target = functools.reduce(np.kron, map(reversed_qubits, gates) if is_reversed else gates)
-    choi = as_choi(target, name, sizes=(unknown.inputs, math.prod(unknown.dims)))
-    check_completely_positive(choi, name)
-    if choi.matrix.ndim != 2:
-        raise InputError(f"{name}: expected one channel, got a batch {choi.matrix.shape[:-2]}")
-    return choi.matrix
+def one_state(state: State, name: str, as_factor: bool = False) -> Numeric:
+    """A checked matrix, or with `as_factor` whatever needs none."""
+    if as_factor and (factored := factor_of_ket(state, name)) is not None:
+        single(factored, name)
+        return state if isinstance(state, states.Factored) else factored.factor[:, 0]
+    return single(as_matrix(state, name, positive=True), name)
+
+
+def _named(text: str, dims: Sequence[int], right: str, name: str) -> Numeric:
+    word = text.lower().translate(_GREEK)
+    makers = {
+        "bell": states.bell,
+        "ghz": lambda: states.ghz(len(dims), dims[0]),
+        "w": lambda: states.w(len(dims)),
+        "smolin": states.smolin,
+        "mixed": lambda: states.maximally_mixed(math.prod(dims)),
+    }
+    if word in BELL_STATES:
+        return states.bell(word)
+    if word in makers:
+        return makers[word]()
+    if re.fullmatch("[hvdarl01+-]+", word):
+        return states.product(word, right=right)
+    if word.startswith("bloch:"):
+        return states.from_bloch_vector(_numbers(word.removeprefix("bloch:"), name).real)
+    if "," in word:
+        numbers = _numbers(word.removeprefix("pure:"), name)
+        unit = numbers / (np.linalg.norm(numbers) or np.nan)
+        return states.from_bloch_vector(unit.real) if word.startswith("pure:") else unit
+    raise InputError(
+        f"{name}: unknown state {text!r}. Expected {', '.join([*BELL_STATES, *makers])}, letters "
+        "such as HV or 0+, amplitudes such as 1,0,0,1i, bloch:x,y,z, or a .json or .npy file"
+    )
+
+
+def _numbers(text: str, name: str) -> Numeric:
+    parts = [part.partition("/") for part in text.strip("[]() ").split(",")]
+    numbers = np.array(
+        [[parse_complex(above), parse_complex(below or "1")] for above, _, below in parts]
+    )
+    if numbers.dtype == object or not numbers[:, 1].all():
+        raise InputError(f"{name}: expected numbers separated by commas, got {text!r}")
+    return numbers[:, 0] / numbers[:, 1]
+
+
+def is_matrix_file(text: str) -> bool:
+    return Path(text).suffix.lower() in (".json", ".npy")
+
+
+def read_matrix_file(path: str) -> Any:
+    is_json = Path(path).suffix.lower() == ".json"
+    return _from_json(path) if is_json else read_array(read_bytes(path), path)
+
+
+def _from_json(path: str) -> Any:
+    """A nested list, {"re": …, "im": …}, or the output of `qtomo fit --json` for one data set."""
+    value = read_json(path)
+    try:
+        if "results" in value:
+            (result,) = value["results"]
+            value = result["choi" if "choi" in result else "rho"]
+            if value is None:
+                return states.Factored(_complex(result["factor"]), result["noise"])
+        if isinstance(value, dict):
+            return _complex(value)
+        return np.vectorize(lambda entry: parse_complex(str(entry)) or complex(entry))(
+            np.array(value, object)
+        )
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise InputError(
+            f'{path}: expected one matrix or ket in JSON, as a list or as {{"re": …, "im": …}}'
+        ) from None
+
+
+def _complex(parts: dict[str, Any]) -> np.ndarray:
+    return np.array(parts["re"], float) + 1j * np.array(parts.get("im", 0), float)
+
+
+def parse_gate(text: str, dim: int, is_little_endian: bool, name: str) -> Any:
+    """The unitary that `text` names, or the matrix in the file of that name."""
+    if is_matrix_file(text):
+        return read_matrix_file(text)
+    if text.lower() in ("i", "id", "identity"):
+        return np.eye(dim)
+    gates = [_named_gate(word.strip().lower(), name) for word in re.split("[,⊗]", text)[:9]]
+    if math.prod(map(len, gates)) != dim:
+        raise InputError(
+            f"{name}: {shortened(text)} acts on dimension {math.prod(map(len, gates))}, and "
+            f"the inputs have {dim}. Name a gate for every qubit, as in h,i"
+        )
+    return functools.reduce(np.kron, map(reversed_qubits, gates) if is_little_endian else gates)
 
 
 def reversed_qubits(unitary: np.ndarray) -> np.ndarray:
@@ -66,7 +156,7 @@ def reversed_qubits(unitary: np.ndarray) -> np.ndarray:
     return unitary[np.ix_(order, order)]
 
 
-def _named(word: str, name: str) -> np.ndarray:
+def _named_gate(word: str, name: str) -> np.ndarray:
     if word in FIXED_GATES:
         return FIXED_GATES[word]
     axis, rest = re.fullmatch("([a-z]*)(.*)", word, re.DOTALL).groups()  # pyright: ignore[reportOptionalMemberAccess]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,14 +18,15 @@ from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.maps import FunctionMap, LinearMap, Table
 from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.measurements.unknowns import Unknown
-from qtomo_jax.numerics.arrays import Flag, Numeric, as_flag
-from qtomo_jax.numerics.module import Module
+from qtomo_jax.numerics.arrays import Flag, Module, Numeric, as_flag
 from qtomo_jax.numerics.packed import generic, pack, trace, unpack
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import call_users, compiled_briefly
-from qtomo_jax.numerics.tracing import explained_errors
-from qtomo_jax.states.convert import State, check_dim, measurable
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import call_users, compiled_briefly
+from qtomo_jax.runtime.tracing import explained_errors
+from qtomo_jax.states.convert import State, check_dim
 from qtomo_jax.states.factored import Factored, as_factored
+
+M = TypeVar("M", bound="Measurement")
 
 # How far a setting's effects may miss the identity: single-precision input passes.
 NORMALISATION_TOLERANCE = 1e-5
@@ -173,9 +174,14 @@ class BuiltInMeasurement(Measurement):
         """This measurement, as Poisson counts see it."""
         return self
 
-    def with_output(self, change: Callable[[Measurement], Measurement]) -> Measurement:
-        """For the measurement of a channel: the same inputs, with other detectors."""
-        raise InputError("measurement: give each part of it its detectors before they are joined")
+    def with_output(self, change: Callable[[BuiltInMeasurement], M]) -> M:
+        """With other detectors. The measurement of a channel keeps its inputs."""
+        self.unknown().check_state("a model of the detectors of joined measurements")
+        return change(self)
+
+    def why_incomplete(self, measured: Bool[np.ndarray, "settings outcomes"]) -> str | None:
+        """A cause, beyond the rank of the effects, that the measured ones leave the fit open."""
+        return None
 
     def records_counts(self) -> bool:
         """False if each setting gives an expectation value with an error, in place of counts."""
@@ -240,6 +246,9 @@ class UsersMeasurement(BuiltInMeasurement):
     def setting_label(self, index: int) -> str:
         return self.own.setting_label(index)
 
+    def at_unknown_rate(self) -> Any:
+        return self.own
+
     def to_linear_map(self) -> LinearMap:
         return FunctionMap(self.dim, self.shape, eqx.Partial(_apply_users, self.own))
 
@@ -280,15 +289,12 @@ def unknown_of(measurement: Measurement) -> Unknown:
     return built_in(measurement).unknown()
 
 
-def is_of_states(measurement: Measurement) -> bool:
-    return type(unknown_of(measurement)) is Unknown
-
-
 def check_of_states(measurement: Measurement, what: str) -> None:
-    if not is_of_states(measurement):
-        raise InputError(
-            f"{what} is for states, and does not apply to a {unknown_of(measurement).noun}"
-        )
+    unknown_of(measurement).check_state(what)
+
+
+def setting_labels(measurement: Measurement) -> list[str]:
+    return [measurement.setting_label(index) for index in range(measurement.shape[0])]
 
 
 def counting(measurement: object, name: str = "measurement") -> BuiltInMeasurement:
@@ -307,11 +313,9 @@ def to_be_measured(
     measurement: Measurement, state: State, name: str, *, positive: bool = False
 ) -> Numeric:
     """A checked state for `born_rule`: a matrix, or a factor where that will do."""
-    if not is_of_states(measurement):
-        return unknown_of(measurement).checked(state, name, positive=positive)
     factored = as_factored(state, name)
     if factored is None or rotations_of(measurement) is None:
-        return measurable(state, measurement.dim, name, positive=positive)
+        return unknown_of(measurement).checked(state, name, positive=positive)
     check_dim(factored, measurement.dim, name, "that of the measurement")
     return factored
 

@@ -20,9 +20,10 @@ from qtomo_jax.measurements.rounding import (
     is_rounding,
     rounding_notes,
 )
-from qtomo_jax.numerics.arrays import Flag, Numeric, as_flag, first, is_traced, numeric
+from qtomo_jax.numerics.arrays import Flag, Numeric, as_flag, first, numeric
 from qtomo_jax.numerics.packed import dagger, pack
-from qtomo_jax.numerics.precision import full_precision
+from qtomo_jax.runtime.precision import full_precision
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import check_hermitian, projector
 from qtomo_jax.states.subsystems import dims_of, resolve_dims
 

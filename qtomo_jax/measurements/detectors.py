@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,10 +13,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import (
     NORMALISATION_TOLERANCE,
+    BuiltInMeasurement,
     Measurement,
     Wrapper,
     counting,
-    is_of_states,
     rotations_of,
 )
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, SubsetMap, Values
@@ -33,12 +34,11 @@ from qtomo_jax.numerics.arrays import (
     Numeric,
     as_flag,
     broadcast_batches,
-    is_traced,
-    namespace,
     non_negative,
     select,
 )
 from qtomo_jax.numerics.packed import Packed
+from qtomo_jax.runtime.staging import is_traced, namespace
 
 _WORST_CONDITION = 1e6
 
@@ -67,10 +67,10 @@ def with_readout(
     [0.1 0.9]
     """
     measurement = without_rounding(counting(measurement))
-    if not is_of_states(measurement):
-        return measurement.with_output(
-            lambda x: with_readout(x, confusion, calibration=calibration)
-        )
+    return measurement.with_output(lambda output: _misread(output, confusion, calibration))
+
+
+def _misread(measurement: BuiltInMeasurement, confusion: Any, calibration: Any) -> Measurement:
     if (confusion is None) == (calibration is None):
         raise InputError("give either confusion or calibration")
     name = "confusion" if calibration is None else "calibration"
@@ -126,8 +126,10 @@ def with_crosstalk(measurement: Measurement, crosstalk: ArrayLike | list) -> Mea
     [[0.8, 0.05]]
     """
     measurement = without_rounding(counting(measurement))
-    if not is_of_states(measurement):
-        return measurement.with_output(lambda x: with_crosstalk(x, crosstalk))
+    return measurement.with_output(lambda output: _mixed(output, crosstalk))
+
+
+def _mixed(measurement: BuiltInMeasurement, crosstalk: ArrayLike | list) -> Measurement:
     array = non_negative("crosstalk", crosstalk)
     if array.ndim != 2 or array.shape[1] != measurement.shape[1] or not array.size:
         wanted = f"(detectors, {measurement.shape[1]})"

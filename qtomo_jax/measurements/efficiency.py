@@ -10,12 +10,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.measurements.base import Measurement, Wrapper, built_in, is_of_states, unwrapped
+from qtomo_jax.measurements.base import (
+    BuiltInMeasurement,
+    Measurement,
+    Wrapper,
+    built_in,
+    unwrapped,
+)
 from qtomo_jax.measurements.maps import LinearMap, Table, Values
 from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.measurements.rounding import without_rounding
-from qtomo_jax.numerics.arrays import Numeric, first, is_traced, numeric
+from qtomo_jax.numerics.arrays import Numeric, first, numeric
 from qtomo_jax.numerics.packed import Packed
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import Rho, State, measurable
 
 
@@ -37,8 +44,10 @@ def with_efficiency(measurement: Measurement, efficiency: ArrayLike | list) -> "
     [0.9 0.1]
     """
     measurement = without_rounding(built_in(unwrapped(measurement)))
-    if not is_of_states(measurement):
-        return measurement.with_output(lambda x: with_efficiency(x, efficiency))  # pyright: ignore[reportReturnType]
+    return measurement.with_output(lambda output: _depolarised(output, efficiency))
+
+
+def _depolarised(measurement: BuiltInMeasurement, efficiency: ArrayLike | list) -> Depolarised:
     eta, count = numeric("efficiency", efficiency, real=True), len(measurement.dims)
     if eta.shape not in ((), (count,)):
         raise InputError(f"efficiency: expected one number or {count}, got shape {eta.shape}")

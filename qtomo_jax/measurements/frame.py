@@ -7,12 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.measurements.base import Measurement, Wrapper, built_in
-from qtomo_jax.measurements.maps import SMALL_DIMENSION, LinearMap, MatrixMap, SubsetMap, Values
+from qtomo_jax.measurements.maps import (
+    SMALL_DIMENSION,
+    LinearMap,
+    MatrixMap,
+    SubsetMap,
+    Table,
+    Values,
+)
 from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.numerics.arrays import Flag, Numeric, frozen, or_one, select
 from qtomo_jax.numerics.conjugate_gradient import Operator, Solved, conjugate_gradient
 from qtomo_jax.numerics.packed import Packed, generic
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 Weights: TypeAlias = Float[Array, " effects"]
 
@@ -45,6 +52,9 @@ class Frame(Wrapper):
 
     def rotations(self, settings: Numeric) -> Rotations | None:
         return self.ideal.rotations(settings)
+
+    def uniform_table(self) -> Table:
+        return self.linear_map.tabulate(self.uniform)
 
     def spans(self, measured: Bool[Array, "settings #outcomes"]) -> Bool[Array, ""]:
         """Whether the measured effects determine a state."""

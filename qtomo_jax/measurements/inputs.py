@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.module import Module
+from qtomo_jax.numerics.arrays import Module, Numeric
 from qtomo_jax.numerics.packed import pack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.states.convert import State, as_matrix, projector
 from qtomo_jax.states.subsystems import dims_of, resolve_dims
 

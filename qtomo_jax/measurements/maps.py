@@ -16,9 +16,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from qtomo_jax.limits import check_dense
-from qtomo_jax.numerics.arrays import Numeric, namespace
+from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.packed import Packed, pack, unpack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.staging import namespace
 
 Values: TypeAlias = Float[Array, " effects"]
 Table: TypeAlias = Float[Array, "settings outcomes"]

@@ -16,7 +16,8 @@ from qtomo_jax.measurements.conventions import Convention, checked_choices
 from qtomo_jax.measurements.dense import ket_map
 from qtomo_jax.measurements.maps import LinearMap
 from qtomo_jax.measurements.tensor import Subset, tensor_product
-from qtomo_jax.numerics.arrays import Flag, Numeric, is_traced, namespace, numeric
+from qtomo_jax.numerics.arrays import Flag, Numeric, numeric
+from qtomo_jax.runtime.staging import is_traced, namespace
 from qtomo_jax.states.convert import projector
 from qtomo_jax.states.labels import POLARISATIONS, letter_kets
 

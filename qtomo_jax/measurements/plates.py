@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.measurements.base import Measurement, born_rule, built_in, is_of_states
+from qtomo_jax.measurements.base import Measurement, born_rule, built_in
 from qtomo_jax.measurements.optics import Waveplates, waveplates
 from qtomo_jax.numerics.packed import generic, unpack
 
@@ -14,10 +14,12 @@ _STANDARD = np.radians([[45, 0], [0, 0], [22.5, 0], [22.5, 45], [22.5, 90], [-22
 
 def as_waveplates(measurement: Measurement) -> Measurement:
     """The same measurement, with the usual angles for each polarisation as its parameters."""
+    return built_in(measurement).with_output(_by_angles)
+
+
+def _by_angles(measurement: Measurement) -> Measurement:
     if isinstance(measurement, Waveplates):
         return measurement
-    if not is_of_states(measurement):
-        return built_in(measurement).with_output(as_waveplates)
     if (ideal := getattr(measurement, "ideal", None)) is not None:
         return eqx.tree_at(lambda noisy: noisy.ideal, measurement, as_waveplates(ideal))
     photons, dim = len(measurement.dims), measurement.dim

@@ -27,14 +27,11 @@ from qtomo_jax.measurements.unknowns import (
     UnknownChannel,
     UnknownDetector,
 )
-from qtomo_jax.numerics.arrays import Flag, Numeric, is_traced, namespace
+from qtomo_jax.numerics.arrays import Flag, Numeric
 from qtomo_jax.numerics.packed import pack
+from qtomo_jax.runtime.staging import is_traced, namespace
 from qtomo_jax.states.convert import State
 
-_RELATIVE = (
-    "Poisson counts do not show a loss that all inputs share, so the channel is scaled to keep its "
-    "best input with certainty."
-)
 _LARGEST_RANK_TEST = 2**24  # numbers in the dense effects
 
 
@@ -104,7 +101,7 @@ def detector(probes: State, outcomes: int = 2, *, dims: Sequence[int] | None = N
     (4, 3)
     """
     reading = _Reading(whole_number("outcomes", outcomes, least=2))
-    return _checked(Process(given_inputs(probes, "probes", dims), reading, UnknownDetector))
+    return _checked(_Probing(given_inputs(probes, "probes", dims), reading, UnknownDetector))
 
 
 def _checked(measurement: "Process") -> "Process":
@@ -133,19 +130,17 @@ class Process(BuiltInMeasurement):
 
     @property
     def dims(self) -> tuple[int, ...]:
-        after = (self.output.dim + 1,) if self.kind is CountedLoss else self.output.dims
+        after = (self.output.dim + 1,) if self.kind.lost_levels else self.output.dims
         return *self.inputs.dims, *after
 
     @property
     def shape(self) -> tuple[int, int]:
         settings, outcomes = self.output.shape
-        return len(self.inputs.labels) * settings, outcomes + (self.kind is CountedLoss)
+        return len(self.inputs.labels) * settings, outcomes + self.kind.lost_levels
 
     def setting_label(self, index: int) -> str:
         prepared, setting = divmod(index, self.output.shape[0])
-        label = self.inputs.labels[prepared]
-        is_probe = self.kind is UnknownDetector
-        return label if is_probe else f"{label}→{self.output.setting_label(setting)}"
+        return f"{self.inputs.labels[prepared]}→{self.output.setting_label(setting)}"
 
     def to_linear_map(self) -> LinearMap:
         if self.dim <= SMALL_DIMENSION:
@@ -153,14 +148,14 @@ class Process(BuiltInMeasurement):
                 self.dim, self.shape, pack(self.dense_effects()).reshape(-1, self.dim**2)
             )
         output, states = self.output.to_linear_map(), self._weighted_inputs()
-        if self.kind is CountedLoss:
+        if self.kind.lost_levels:
             output = LossMap(output.dim + 1, (output.shape[0], self.shape[1]), output)
         return ProcessMap(self.dim, self.shape, pack(states).reshape(len(states), -1), output)
 
     def dense_effects(self) -> Numeric:
         effects, states = self.output.dense_effects(), self._weighted_inputs()
         xp = namespace(effects, states)
-        if self.kind is CountedLoss:
+        if self.kind.lost_levels:
             effects = xp.pad(effects, [(0, 0), (0, 1), (0, 1), (0, 1)])
             corner = np.zeros(effects.shape[1:], np.int8)
             corner[-1, -1, -1] = 1
@@ -174,13 +169,13 @@ class Process(BuiltInMeasurement):
         return states
 
     def is_normalised(self) -> Flag:
-        return self.kind is not RelativeLoss
+        return self.kind.fixes_marginal
 
     def is_known_complete(self) -> bool:
         return self.inputs.is_known_complete() and self.output.is_known_complete()
 
     def notes(self) -> tuple[str, ...]:
-        return (*self.output.notes(), *[_RELATIVE] * (self.kind is RelativeLoss))
+        return *self.output.notes(), *self.kind.notes
 
     def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         by_input = measured.reshape(len(self.inputs.labels), -1, measured.shape[1])
@@ -190,29 +185,39 @@ class Process(BuiltInMeasurement):
             return super().span(measured) if is_small else None
         after = self.output.span(seen[:, : self.output.shape[1]])
         before = rank_of(np.asarray(self.inputs.matrices())[used])
-        return after and before * (after + (self.kind is CountedLoss))
+        return after and before * (after + self.kind.lost_levels)
+
+    def why_incomplete(self, measured: Bool[np.ndarray, "settings outcomes"]) -> str | None:
+        used = measured.reshape(len(self.inputs.labels), -1).any(1)
+        seen, full = rank_of(np.asarray(self.inputs.matrices())[used]), self.unknown().inputs ** 2
+        return f"the inputs span only {seen} of {full} dimensions" if seen < full else None
 
     def at_unknown_rate(self) -> BuiltInMeasurement:
-        if self.kind not in (UnknownChannel, RelativeLoss):
-            raise InputError(
-                "the counts of a detector, or with a lost outcome, hold every run and so are "
-                'multinomial. They take no likelihood="poisson", and no exposure for each outcome'
-            )
+        self.unknown().check_unknown_rate()
         return dataclasses.replace(self, kind=RelativeLoss, is_unchecked=False)
 
-    def with_output(self, change: Callable[[Measurement], Measurement]) -> Measurement:
-        if self.kind is UnknownDetector:
-            raise InputError("a detector's fit includes its errors, so no model of them applies")
-        changed: Any = process(self.inputs, change(self.output), lost=self.kind is CountedLoss)
-        changed = changed.at_unknown_rate() if self.kind is RelativeLoss else changed
+    def with_output(self, change: Callable[[BuiltInMeasurement], Measurement]) -> Any:
+        changed: Any = process(self.inputs, change(self.output), lost=bool(self.kind.lost_levels))
+        changed = changed if self.kind.fixes_marginal else changed.at_unknown_rate()
         return dataclasses.replace(changed, is_little_endian=self.is_little_endian)
 
     def __repr__(self) -> str:
+        inputs, dims, lost = len(self.inputs.labels), self.inputs.dims, self.kind.lost_levels
+        return f"Process({inputs} inputs of {dims=}, {self.output!r}{', lost' * lost})"
+
+
+class _Probing(Process):
+    """The measurement of a detector, whose output is its own reading."""
+
+    def setting_label(self, index: int) -> str:
+        return self.inputs.labels[index]
+
+    def with_output(self, change: Callable[[BuiltInMeasurement], Measurement]) -> Any:
+        raise InputError("a detector's fit includes its errors, so no model of them applies")
+
+    def __repr__(self) -> str:
         probes, dims = len(self.inputs.labels), self.inputs.dims
-        if self.kind is UnknownDetector:
-            return f"Detector({dims=}, {probes=}, outcomes={self.shape[1]})"
-        lost = ", lost" * (self.kind is CountedLoss)
-        return f"Process({probes} inputs of {dims=}, {self.output!r}{lost})"
+        return f"Detector({dims=}, {probes=}, outcomes={self.shape[1]})"
 
 
 class _Reading(BuiltInMeasurement):

@@ -16,7 +16,8 @@ from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, Wrapper
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap
 from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.measurements.tensor import Product, Subset, tensor_product
-from qtomo_jax.numerics.arrays import Flag, Numeric, namespace
+from qtomo_jax.numerics.arrays import Flag, Numeric
+from qtomo_jax.runtime.staging import namespace
 from qtomo_jax.states.stokes import PAULIS
 
 AXES = "XYZ"

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from qtomo_jax.measurements.maps import SMALL_DIMENSION, KroneckerMap, LinearMap, Table, Values
-from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.batching import chunk_size, chunked_map
-from qtomo_jax.numerics.module import Module
+from qtomo_jax.measurements.unknowns import Unknown
+from qtomo_jax.numerics.arrays import Module, Numeric
 from qtomo_jax.numerics.packed import Packed
+from qtomo_jax.runtime.batching import chunk_size, chunked_map
 from qtomo_jax.states.factored import Factored
 from qtomo_jax.states.stokes import PAULIS
 
@@ -51,6 +51,14 @@ class Rotations(Module):
     def rows(self) -> tuple[Any, Any]:
         """What `row` takes, for every setting."""
         return self.settings, self.picked
+
+    def unknown(self) -> Unknown:
+        return Unknown((2,) * self.qubits)
+
+    def uniform_table(self) -> Table:
+        """The probabilities of I/d, without the readout errors."""
+        row = 1 / self.dim if self.picked is None else jnp.array([1 / self.dim, 1 - 1 / self.dim])
+        return jnp.full(self.shape, row, float)
 
     def with_errors(self, before: Numeric = None, after: Numeric = None) -> "Rotations":
         """With further confusion matrices: one for all qubits, or one for each."""

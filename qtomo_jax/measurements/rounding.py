@@ -14,9 +14,10 @@ from qtomo_jax.measurements.base import (
     Wrapper,
 )
 from qtomo_jax.measurements.maps import LinearMap, MatrixMap
-from qtomo_jax.numerics.arrays import Flag, Numeric, as_flag, is_traced, namespace
+from qtomo_jax.numerics.arrays import Flag, Numeric, as_flag
 from qtomo_jax.numerics.packed import pack
-from qtomo_jax.numerics.precision import full_precision
+from qtomo_jax.runtime.precision import full_precision
+from qtomo_jax.runtime.staging import is_traced, namespace
 
 # Numbers copied to three decimals miss by less than this.
 MOST_ROUNDING = 5e-3

@@ -22,7 +22,8 @@ from qtomo_jax.measurements.base import (
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, SubsetMap
 from qtomo_jax.measurements.rotations import Rotations, few_settings_map
 from qtomo_jax.measurements.rounding import without_rounding
-from qtomo_jax.numerics.arrays import Flag, Numeric, namespace
+from qtomo_jax.numerics.arrays import Flag, Numeric
+from qtomo_jax.runtime.staging import namespace
 
 
 def tensor_product(*factors: Measurement) -> Measurement:

@@ -13,24 +13,45 @@ import numpy as np
 
 from qtomo_jax.channels.convert import as_choi, check_completely_positive, is_trace_preserving
 from qtomo_jax.errors import InputError
-from qtomo_jax.numerics.arrays import Numeric, is_traced, namespace, numeric
+from qtomo_jax.numerics.arrays import Numeric, numeric
 from qtomo_jax.numerics.bipartite import by_factors, trace_output, traceless_output
 from qtomo_jax.numerics.linalg import eigvalsh
+from qtomo_jax.numerics.packed import pack, trace, unpack
+from qtomo_jax.runtime.staging import is_traced, namespace
+from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.convert import STATE_TOLERANCE, check_hermitian, check_positive, measurable
 
 
 @dataclasses.dataclass(frozen=True)
 class Unknown:
-    """A state on subsystems of these `dims`. It is the channel that has no input."""
+    """A state on subsystems of these `dims`. It is the channel that has no input.
+
+    Attributes:
+        kind: The name of the `kinds.Kind` that reads its targets and shows its results.
+        fixes_marginal: Whether the matrix's partial trace over the output is held at I/d_in.
+        keeps_system: Whether every system that is sent in comes out.
+        lost_levels: How many levels of the output, and outcomes of a setting, stand for a loss.
+        notes: What its counts cannot show.
+    """
 
     dims: tuple[int, ...]
     input_dims: tuple[int, ...] = ()
-    noun: ClassVar[str] = "state"
+    kind: ClassVar[str] = "state"
+    fixes_marginal: ClassVar[bool] = False
+    keeps_system: ClassVar[bool] = True
+    lost_levels: ClassVar[int] = 0
+    notes: ClassVar[tuple[str, ...]] = ()
+    difficulty: ClassVar[int] = 1  # about how many times the steps of a state's fit its own takes
 
     @property
-    def difficulty(self) -> int:
-        """About how many times the steps of a state's fit its own fit takes."""
-        return 3 if self.input_dims else 1
+    def placeholder(self) -> str:
+        """What stands for it where there is no fit, in words."""
+        return "ρ is set to I/d"
+
+    @property
+    def system(self) -> tuple[int, ...]:
+        """The subsystems that a result is said to have."""
+        return self.dims
 
     @property
     def inputs(self) -> int:
@@ -74,18 +95,75 @@ class Unknown:
         """What a user gets for a fitted matrix."""
         return matrix
 
+    def coordinates(self, matrix: Numeric) -> Numeric:
+        """Orthonormal ones of what is shown, within its constraints."""
+        return to_coordinates(matrix)
+
+    def at(self, coordinates: Numeric) -> Numeric:
+        """The inverse of `coordinates`, for one point."""
+        return from_coordinates(coordinates)
+
+    def check_state(self, what: str) -> None:
+        """Refuse a feature that is for states alone."""
+
+    def check_rank(self, rank: int) -> None:
+        """Refuse a limit on the rank that it cannot meet."""
+        if len(self.blocks) > 1:
+            raise InputError(
+                "rank: a limit does not apply to a detector, or where losses are counted"
+            )
+
+    def check_unknown_rate(self) -> None:
+        """Refuse Poisson counts, if its counts hold every run."""
+        if len(self.blocks) > 1:
+            raise InputError(
+                "the counts of a detector, or with a lost outcome, hold every run and so are "
+                'multinomial. They take no likelihood="poisson", and no exposure for each outcome'
+            )
+
 
 @dataclasses.dataclass(frozen=True)
-class UnknownChannel(Unknown):
+class _OfInputs(Unknown):
+    """What is learnt by sending known states in."""
+
+    fixes_marginal: ClassVar[bool] = True
+    difficulty: ClassVar[int] = 3
+
+    @property
+    def placeholder(self) -> str:
+        return f"the {self.kind} is set to white noise"
+
+    def coordinates(self, matrix: Numeric) -> Numeric:
+        tensor = by_factors(matrix - np.eye(self.dim) / self.dim, self.inputs)
+        parts = namespace(matrix).einsum("...aibj,nji->...nab", tensor, self._output_basis()[0])
+        return self.inputs * pack(parts).reshape(*matrix.shape[:-2], -1)
+
+    def at(self, coordinates: Numeric) -> Numeric:
+        parts = unpack(coordinates.reshape(-1, self.inputs, self.inputs)) / self.inputs
+        tensor = namespace(coordinates).einsum("nab,nij->aibj", parts, self._output_basis()[1])
+        return np.eye(self.dim) / self.dim + tensor.reshape(self.dim, self.dim)
+
+    def check_state(self, what: str) -> None:
+        raise InputError(f"{what} is for states, and does not apply to a {self.kind}")
+
+    def _output_basis(self) -> tuple[np.ndarray, np.ndarray]:
+        """The directions in which the output can change, alone and with any loss they cause."""
+        size = math.prod(self.dims)
+        traceless = from_coordinates(np.eye(size**2 - 1)) - np.eye(size) / size
+        return traceless, traceless
+
+
+@dataclasses.dataclass(frozen=True)
+class UnknownChannel(_OfInputs):
     """A channel that keeps the system."""
 
-    noun: ClassVar[str] = "channel"
+    kind: ClassVar[str] = "channel"
 
     def checked(self, given: Any, name: str, *, positive: bool = False) -> Numeric:
         choi = as_choi(given, name, sizes=(self.inputs, math.prod(self.dims)))
         if positive:
             check_completely_positive(choi, name)
-        if type(self) is UnknownChannel and not (is_traced(choi) or is_trace_preserving(choi)):
+        if self.keeps_system and not (is_traced(choi) or is_trace_preserving(choi)):
             raise InputError(
                 f"{name}: this channel does not preserve the trace. A Choi matrix has the input "
                 f"first and the trace {self.inputs}. If the system may be lost, give the "
@@ -96,10 +174,22 @@ class UnknownChannel(Unknown):
     def shown(self, matrix: Numeric) -> Numeric:
         return matrix * self.inputs
 
+    def check_rank(self, rank: int) -> None:
+        super().check_rank(rank)
+        outputs = sum(self.blocks)
+        if self.keeps_system and rank * outputs < self.inputs:
+            raise InputError(
+                f"rank: a channel from dimension {self.inputs} to {outputs} needs at "
+                f"least {-(-self.inputs // outputs)} Kraus operators, got {rank}"
+            )
+
 
 @dataclasses.dataclass(frozen=True)
 class CountedLoss(UnknownChannel):
     """A channel whose losses are counted, as the last outcome of each setting."""
+
+    keeps_system: ClassVar[bool] = False
+    lost_levels: ClassVar[int] = 1
 
     @property
     def blocks(self) -> tuple[int, ...]:
@@ -120,6 +210,12 @@ class CountedLoss(UnknownChannel):
         kept = by_factors(matrix, self.inputs)[..., :-1, :, :-1]
         return self.inputs * kept.reshape(*matrix.shape[:-2], *[self.dim - self.inputs] * 2)
 
+    def _output_basis(self) -> tuple[np.ndarray, np.ndarray]:
+        size = math.prod(self.dims)
+        kept = unpack(np.eye(size**2).reshape(-1, size, size))
+        kept, last = np.pad(kept, [(0, 0), (0, 1), (0, 1)]), np.diag(np.arange(size + 1) == size)
+        return kept, kept - trace(kept)[:, None, None] * last
+
 
 @dataclasses.dataclass(frozen=True)
 class RelativeLoss(UnknownChannel):
@@ -128,20 +224,38 @@ class RelativeLoss(UnknownChannel):
     It is scaled so that the input which survives best survives always.
     """
 
+    fixes_marginal: ClassVar[bool] = False
+    keeps_system: ClassVar[bool] = False
+    notes: ClassVar[tuple[str, ...]] = (
+        "Poisson counts do not show a loss that all inputs share, so the channel is scaled to keep "
+        "its best input with certainty.",
+    )
+
+    def coordinates(self, matrix: Numeric) -> Numeric:
+        """Those of the Choi matrix, scaled to the trace d_in."""
+        return self.inputs * to_coordinates(matrix / trace(matrix)[..., None, None])
+
+    def at(self, coordinates: Numeric) -> Numeric:
+        return from_coordinates(coordinates / self.inputs)
+
     def shown(self, matrix: Numeric) -> Numeric:
         kept = trace_output(matrix, self.inputs)
         return matrix / (eigvalsh if is_traced(kept) else np.linalg.eigvalsh)(kept)[..., -1:, None]
 
 
 @dataclasses.dataclass(frozen=True)
-class UnknownDetector(Unknown):
+class UnknownDetector(_OfInputs):
     """The one entry of `dims` is the number of outcomes. The Choi matrix is Σ Eₖᵀ ⊗ |k⟩⟨k|."""
 
-    noun: ClassVar[str] = "detector"
+    kind: ClassVar[str] = "detector"
 
     @property
     def blocks(self) -> tuple[int, ...]:
         return (1,) * self.dims[0]
+
+    @property
+    def system(self) -> tuple[int, ...]:
+        return self.input_dims
 
     def checked(self, given: Any, name: str, *, positive: bool = False) -> Numeric:
         effects = numeric(name, getattr(given, "effects", given)) + 0j
@@ -166,3 +280,7 @@ class UnknownDetector(Unknown):
     def shown(self, matrix: Numeric) -> Numeric:
         blocks = by_factors(matrix, self.inputs).diagonal(axis1=-3, axis2=-1)
         return self.inputs * blocks.swapaxes(-3, -1)
+
+    def _output_basis(self) -> tuple[np.ndarray, np.ndarray]:
+        diagonal = super()._output_basis()[0][1 - self.dims[0] :]
+        return diagonal, diagonal

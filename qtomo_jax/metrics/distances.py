@@ -8,7 +8,7 @@ import numpy as np
 
 from qtomo_jax.metrics import from_factor
 from qtomo_jax.metrics.guards import Metric, if_positive, is_positive, snap
-from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, is_traced, with_value
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, with_value
 from qtomo_jax.numerics.derivatives import WithRule
 from qtomo_jax.numerics.hermitian import (
     compose,
@@ -19,10 +19,11 @@ from qtomo_jax.numerics.hermitian import (
     trace_function,
 )
 from qtomo_jax.numerics.linalg import svd, svdvals
-from qtomo_jax.numerics.matrix_batches import compiled_in_blocks
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.batching import compiled_in_blocks
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import (
     Rho,
     State,

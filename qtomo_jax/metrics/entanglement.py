@@ -23,10 +23,10 @@ from qtomo_jax.numerics.hermitian import (
     trace_function,
 )
 from qtomo_jax.numerics.linalg import svd, svdvals
-from qtomo_jax.numerics.matrix_batches import compiled_in_blocks
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.batching import compiled_in_blocks
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
 from qtomo_jax.states.subsystems import Subsystems, dims_of, resolve_dims, transposed
 
@@ -101,8 +101,8 @@ def negativity(
         rho: A state or a batch: kets (..., d), density matrices (..., d, d) or an estimate.
         subsystems: Those on one side of the cut, numbered from 0. By default the first half,
             rounded down.
-        dims: The dimension of each subsystem. By default they are qubits, or those of a QuTiP or
-            Qiskit object.
+        dims: The dimension of each subsystem. By default they are qubits, or those of a fit or
+            of a QuTiP or Qiskit object.
 
     Returns:
         The negativity, which is ½ for a Bell state, with the batch's shape.

@@ -7,7 +7,7 @@ from qtomo_jax.metrics.guards import Metric, snap
 from qtomo_jax.numerics.arrays import broadcast_batches
 from qtomo_jax.numerics.hermitian import inner, on_positive, square_root, trace_function
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.programs import compiled_briefly
+from qtomo_jax.runtime.programs import compiled_briefly
 from qtomo_jax.states.convert import Rho, State, check_dim
 from qtomo_jax.states.factored import Factored, as_factored, factor_of_ket
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.numerics.arrays import with_value
 from qtomo_jax.numerics.linalg import eigvalsh
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.states.convert import STATE_TOLERANCE, Rho
 
 Metric: TypeAlias = Float[Array, "*batch"]

@@ -9,9 +9,9 @@ from qtomo_jax.metrics.guards import Metric, if_positive
 from qtomo_jax.numerics.arrays import broadcast_batches
 from qtomo_jax.numerics.hermitian import drop_rounding, inner, on_positive
 from qtomo_jax.numerics.linalg import eigh
-from qtomo_jax.numerics.matrix_batches import compiled_in_blocks
 from qtomo_jax.numerics.packed import dagger, pack, unpack
-from qtomo_jax.numerics.placement import follows_placement
+from qtomo_jax.runtime.batching import compiled_in_blocks
+from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.states.convert import Rho, State, as_matrix, as_operator
 
 

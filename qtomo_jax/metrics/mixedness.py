@@ -12,8 +12,8 @@ from qtomo_jax.metrics import from_factor
 from qtomo_jax.metrics.guards import Metric, if_positive, snap
 from qtomo_jax.numerics.arrays import with_value
 from qtomo_jax.numerics.hermitian import inner, on_positive, trace_function
-from qtomo_jax.numerics.matrix_batches import compiled_in_blocks
-from qtomo_jax.numerics.placement import follows_placement
+from qtomo_jax.runtime.batching import compiled_in_blocks
+from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.states.convert import Rho, State, as_matrix
 from qtomo_jax.states.factored import as_factored
 

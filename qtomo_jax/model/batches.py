@@ -2,21 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.measurements.rotations import Rotations
-from qtomo_jax.model.data import TABLES, Data, assembled, replace
-from qtomo_jax.numerics import batching
-from qtomo_jax.numerics.arrays import is_staged
-from qtomo_jax.numerics.devices import Spread, current_spread
-from qtomo_jax.numerics.executables import Manner
-from qtomo_jax.numerics.lanes import map_first, map_fixed_blocks
-from qtomo_jax.numerics.loops import on_host
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.model.data import TABLES, Data, assembled
+from qtomo_jax.noise.base import NoiseModel
+from qtomo_jax.runtime import batching
+from qtomo_jax.runtime.precision import full_precision
+from qtomo_jax.runtime.programs import compiled, compiled_briefly, compiled_part
+from qtomo_jax.runtime.staging import is_staged, on_host
 
 R = TypeVar("R")
 
@@ -24,9 +22,8 @@ R = TypeVar("R")
 _BLOCK_WORK = 2**23
 _OVERHEAD_ENTRIES = 64
 _REDONE_AT_ONCE = 8
-# In blocks: work that is cut into slices, that is not worth optimising, and that goes unnoticed.
-_LONG_WORK, _BRIEF_WORK, _SLIGHT_WORK = 2, 2**-3, 2**-4
-_CHUNKS_IN_BLOCK = 16
+# In blocks: work that a user may want to stop, and work that is not worth optimising.
+_LONG_WORK, _BRIEF_WORK = 2, 2**-3
 
 
 def effort(data: Data) -> int:
@@ -37,6 +34,11 @@ def effort(data: Data) -> int:
 def work(data: Data, passes: float) -> float:
     """The effort of so many passes over one data set, in blocks."""
     return effort(data) * passes / _BLOCK_WORK
+
+
+def is_long(data: Data, passes: float) -> bool:
+    """Whether this work on one data set runs part by part, to show progress and to take Ctrl-C."""
+    return work(data, passes) >= _LONG_WORK and not is_staged()
 
 
 def map_data_sets(
@@ -55,15 +57,14 @@ def map_data_sets(
 
     An input is None, a matrix, or a batch of matrices. One named `key` is split among the members,
     which are numbered from `first`. If it `is_brief`, a small job is compiled without optimising.
+    Long work is not compiled whole, so the function should consist of `compiled_part`s.
     """
-    batch = data.batch_shape
-    inputs |= {name: getattr(data, name) for name in TABLES}
-    shell = replace(data, counts=None, exposure=None, background=None, names=None, notes=())
-    each = work(data, passes)
+    batch, each, in_parts = data.batch_shape, work(data, passes), is_long(data, passes)
     is_brief = is_brief and each * math.prod(batch) <= _BRIEF_WORK
-    manner = Manner.SLICED if each >= _LONG_WORK else Manner.BRIEF if is_brief else Manner.OPTIMISED
+    inputs |= {name: getattr(data, name) for name in TABLES}
+    job = _Job(function, method, data.measurement, data.noise, inputs)
     if not batch:
-        return _SINGLE[manner](function, method, shell, inputs)
+        return (_in_parts if in_parts else _briefly if is_brief else _whole)(job, {})
     members = {
         name: batching.flatten_batch(inputs.pop(name), batch, 2)
         for name, array in list(inputs.items())
@@ -71,31 +72,53 @@ def map_data_sets(
     }
     if inputs.get("key") is not None:
         members["index"] = np.arange(first, first + math.prod(batch), dtype=np.uint32)
-    width = lanes or batching.chunk_size(math.prod(data.measurement.shape))
-    spread, size = current_spread(method), batching.block_size(each)
-
-    def block(part: dict[str, Any]) -> R:
-        return _members(function, method, shell, inputs, part, width, spread)
-
-    def fixed_block(part: dict[str, Any], count: Any) -> R:
-        return _FIRST_MEMBERS[manner](function, method, shell, inputs, part, count, width)
-
-    def alone(place: int) -> R:
-        member = jax.tree.map(lambda x: x[place], members)
-        return jax.device_get(_SINGLE[manner](function, method, shell, inputs | member))
-
-    is_free = not is_staged() and batching.is_one_cpu()
-    if is_free and manner is Manner.SLICED:
+    if in_parts and batching.is_one_cpu():
         members = on_host(members)
-        found = batching.map_threads(alone, range(math.prod(batch)), label)
+        rows = [{name: x[i] for name, x in members.items()} for i in range(math.prod(batch))]
+        found = batching.map_threads(lambda row: on_host(_in_parts(job, row)), rows, label)
         results = batching.gathered(jax.tree.map(lambda *x: np.stack(x), *found))
-    elif is_free and (math.prod(batch) >= min(width, size) or each * width <= _SLIGHT_WORK):
-        width = min(width, size)
-        size = width * min(size // width, _CHUNKS_IN_BLOCK)
-        results = map_fixed_blocks(fixed_block, members, size, label)
     else:
-        results = batching.map_blocks(block, members, size, label)
+        lanes = lanes or batching.chunk_size(math.prod(data.measurement.shape))
+        options = {"lanes": lanes, "block": batching.block_size(each), "is_brief": is_brief}
+        results = batching.map_batch(
+            _on_member, job, members, label=label, prepare=_framed, **options
+        )
     return batching.restore_batch(results, batch)
+
+
+class _Job(NamedTuple):
+    """What all the data sets share."""
+
+    function: Callable[..., Any]
+    method: Any
+    measurement: Any
+    noise: NoiseModel
+    inputs: dict[str, Any]
+
+
+def _framed(job: _Job) -> _Job:
+    return job._replace(measurement=_frame(job.measurement))
+
+
+@compiled_part
+def _frame(measurement: Any) -> Any:
+    """`Rotations` in the place of the measurement are for work that needs no frame."""
+    return measurement if isinstance(measurement, Rotations) else as_frame(measurement)
+
+
+def _on_member(job: _Job, member: dict[str, Any]) -> Any:
+    inputs = job.inputs | member
+    if "index" in inputs:
+        inputs["key"] = jax.random.fold_in(inputs["key"], inputs.pop("index"))
+    tables = [inputs.pop(name) for name in TABLES]
+    return job.function(job.method, assembled(job.measurement, job.noise, *tables), **inputs)
+
+
+def _alone(job: _Job, member: dict[str, Any]) -> Any:
+    return _on_member(_framed(job), member)
+
+
+_whole, _briefly, _in_parts = compiled(_alone), compiled_briefly(_alone), full_precision(_alone)
 
 
 def redo_members(
@@ -126,56 +149,3 @@ def redo_members(
     first = redo(groups[0])  # compiles once, before the threads start
     others = batching.map_threads(redo, groups[1:], "Hard fits")
     return batching.gathered(jax.tree.map(merged, results, first, *others))
-
-
-def framed(data: Data) -> Data:
-    """`Rotations` in the place of the measurement are for work that needs no frame."""
-    if isinstance(data.measurement, Rotations):
-        return data
-    return replace(data, measurement=as_frame(data.measurement))
-
-
-def _call(function: Callable[..., R], method: Any, shell: Data, inputs: dict[str, Any]) -> R:
-    if "index" in inputs:
-        inputs["key"] = jax.random.fold_in(inputs["key"], inputs.pop("index"))
-    tables = [inputs.pop(name) for name in TABLES]
-    return function(method, assembled(shell.measurement, shell.noise, *tables), **inputs)
-
-
-def _single(function: Callable[..., R], method: Any, shell: Data, inputs: dict[str, Any]) -> R:
-    return _call(function, method, framed(shell), inputs)
-
-
-@compiled
-def _members(
-    function: Callable[..., R],
-    method: Any,
-    shell: Data,
-    shared: dict[str, Any],
-    members: dict[str, Any],
-    lanes: int,
-    spread: Spread | None,
-) -> R:
-    shell = framed(shell)
-    return batching.map_members(
-        lambda member: _call(function, method, shell, shared | member), members, lanes, spread
-    )
-
-
-def _first_members(
-    function: Callable[..., R],
-    method: Any,
-    shell: Data,
-    shared: dict[str, Any],
-    members: dict[str, Any],
-    count: Any,
-    lanes: int,
-) -> R:
-    shell = framed(shell)
-    return map_first(
-        lambda member: _call(function, method, shell, shared | member), members, count, lanes
-    )
-
-
-_SINGLE = {manner: compiled(_single, manner) for manner in Manner}
-_FIRST_MEMBERS = {manner: compiled(_first_members, manner) for manner in Manner}

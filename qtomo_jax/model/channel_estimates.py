@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -14,19 +14,20 @@ from qtomo_jax.channels.convert import ChoiMatrix
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.dense import Effects
-from qtomo_jax.measurements.unknowns import Unknown, UnknownDetector
+from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import is_void
 from qtomo_jax.noise.choice import MODELS
-from qtomo_jax.numerics.arrays import Numeric, is_traced
+from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.formatting import format_matrix
-from qtomo_jax.numerics.loops import on_host
+from qtomo_jax.runtime.staging import is_traced, on_host
+from qtomo_jax.states.subsystems import default_dims
 
 _LARGEST_PRINTED = 8
 
 
 class _OfInputs(Estimate):
-    _unknown: Unknown = eqx.field(static=True, kw_only=True)
+    _unknown: Unknown = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportGeneralTypeIssues, reportIncompatibleVariableOverride]
     _matrices: Array = eqx.field(kw_only=True)  # the Choi matrix or the effects
 
     @property
@@ -130,10 +131,15 @@ class DetectorEstimate(_OfInputs):
         return "\n".join(lines)
 
 
-def as_result(fit: Estimate, unknown: Unknown) -> Estimate:
+_WITH_MATRICES = {"channel": ChannelEstimate, "detector": DetectorEstimate}
+
+
+def as_result(fit: Any, unknown: Unknown) -> Any:
     """The estimate of a fitted matrix, as that of what the matrix stands for."""
-    if type(unknown) is Unknown:
-        return fit
-    kind = DetectorEstimate if isinstance(unknown, UnknownDetector) else ChannelEstimate
-    fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(Estimate)}
-    return kind(**fields, _unknown=unknown, _matrices=unknown.shown(fit.rho))
+    if (result := _WITH_MATRICES.get(unknown.kind)) is not None:
+        fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(Estimate)}
+        return result(**fields | {"_unknown": unknown}, _matrices=unknown.shown(fit.rho))
+    labelled = object.__new__(type(fit))
+    is_usual = unknown == Unknown(default_dims(unknown.dim))
+    vars(labelled).update(vars(fit), _unknown=None if is_usual else unknown)
+    return labelled

@@ -16,16 +16,16 @@ from qtomo_jax.measurements.base import Measurement, built_in, unknown_of, unwra
 from qtomo_jax.noise.base import NoiseModel
 from qtomo_jax.noise.choice import choose, contradiction
 from qtomo_jax.numerics.arrays import (
+    Module,
     Numeric,
+    SelfChecking,
     broadcast_batches,
     first,
-    is_traced,
-    namespace,
     non_negative,
     numeric,
 )
-from qtomo_jax.numerics.module import Module, SelfChecking
-from qtomo_jax.numerics.placement import follows_placement, is_placed, placed_like, to_be_placed
+from qtomo_jax.runtime.placement import follows_placement, is_placed, placed_like, to_be_placed
+from qtomo_jax.runtime.staging import is_traced, namespace
 from qtomo_jax.states.convert import State
 
 # The fields of `Data` that hold a number for each count.

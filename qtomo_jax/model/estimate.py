@@ -9,15 +9,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.model.status import Status, is_void
+from qtomo_jax.measurements.unknowns import Unknown
+from qtomo_jax.model.status import Code, Status, is_void, worst
 from qtomo_jax.noise.base import NAMES, NoiseModel
 from qtomo_jax.noise.choice import MODELS
-from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.numerics.arrays import Module
 from qtomo_jax.numerics.formatting import format_matrix
 from qtomo_jax.numerics.frames import batch_frame
-from qtomo_jax.numerics.module import Module
-from qtomo_jax.numerics.placement import follows_placement, to_be_placed
+from qtomo_jax.runtime.placement import follows_placement, to_be_placed
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import Rho
+from qtomo_jax.states.subsystems import default_dims
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -25,7 +27,45 @@ if TYPE_CHECKING:
 _LARGEST_PRINTED = 8
 
 
-class Estimate(Module):
+class Fit:
+    """What every estimator's result can say, whether it holds a matrix or a factor."""
+
+    if TYPE_CHECKING:
+        status: Status
+        _noise: Int[Array, "*batch"]
+        _unknown: Unknown | None
+
+        def _size(self) -> int: ...
+
+    # Why the status is "not unique", where the measurement is not the cause.
+    _NOT_UNIQUE = ""
+
+    @property
+    def kind(self) -> str:
+        """What was fitted: "state", "channel" or "detector"."""
+        return (self._unknown or Unknown).kind
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """The subsystems of the state, of the channel's output, or of the detector's input."""
+        return self._unknown.system if self._unknown else default_dims(self._size())
+
+    @property
+    def likelihood(self) -> str | None:
+        """The noise model of the fit, as `Data.likelihood` names it. `estimate` sets it."""
+        code = int(np.ravel(self._noise)[0]) if self._noise.size else -1
+        return None if code < 0 else NAMES[code]
+
+    def _own_fields(self) -> dict[str, Any]:
+        """What a summary holds of one fit, beyond its matrix."""
+        return {}
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        return self.status == "converged"
+
+
+class Estimate(Module, Fit):
     """A reconstructed state, or a batch of them. Every field has the batch axes of the counts.
 
     Attributes:
@@ -53,15 +93,8 @@ class Estimate(Module):
     steps: Int[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.int32(0))
     # An array, so that all estimates have one pytree structure.
     _noise: Int[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.int8(-1), kw_only=True)
-
-    @property
-    def likelihood(self) -> str | None:
-        """The noise model of the fit, as `Data.likelihood` names it. `estimate` sets it."""
-        return noise_name(self._noise)
-
-    @property
-    def converged(self) -> Bool[Array, "*batch"]:
-        return self.status == "converged"
+    # None for a state with the usual dims, which then has the structure of `Estimate(rho)`.
+    _unknown: Unknown | None = eqx.field(default=None, static=True, kw_only=True)
 
     @property
     def message(self) -> str:
@@ -103,6 +136,25 @@ class Estimate(Module):
         fields = {name: np.broadcast_to(getattr(self, name), batch) for name in names}
         return batch_frame("data_set", batch, fields | self._columns())
 
+    def _size(self) -> int:
+        return self.rho.shape[-1]
+
+    def _with_matrix(self) -> "Estimate":
+        """For work that needs `rho` as a field."""
+        return self
+
+    def _concluded(self, status: Status, noise: NoiseModel) -> Self:
+        """One fit with its final status and its noise model. If that is void, it claims nothing."""
+        status = worst((True, status.code), (~jnp.isfinite(self.rho).all(), Code.INVALID))
+        void, dim = is_void(status), self.rho.shape[-1]
+        rho = jnp.where(void, jnp.eye(dim, dtype=complex) / dim, self.rho)
+        gap, certified = jnp.where(void, jnp.inf, self.gap), self.certified & ~void
+        blank = jax.tree.map(
+            lambda x: jnp.where(void, jnp.nan, x) if eqx.is_inexact_array(x) else x, self
+        )
+        fields = rho, status, gap, certified, noise.code()
+        return eqx.tree_at(lambda x: (x.rho, x.status, x.gap, x.certified, x._noise), blank, fields)
+
     def _columns(self) -> dict[str, np.ndarray]:
         rho = np.asarray(self.rho)
         return {"purity": (abs(rho) ** 2).sum((-2, -1)), "rho": rho}
@@ -123,27 +175,11 @@ class Estimate(Module):
         return "\n".join([*lines, f"eigenvalues {shown}{more}; purity {values @ values:.4f}"])
 
 
-def noise_name(codes: Int[Array, "*batch"]) -> str | None:
-    code = int(np.ravel(codes)[0]) if codes.size else -1
-    return None if code < 0 else NAMES[code]
-
-
 def members_of(fits: Any, batch: tuple[int, ...], index: Any) -> Any:
     if not batch:
         raise InputError("this estimate is of one data set, not of a batch")
     places = np.arange(np.prod(batch)).reshape(batch)[index]
     return jax.tree.map(lambda x: to_be_placed(x.reshape(-1, *x.shape[len(batch) :])[places]), fits)
-
-
-def concluded(fit: Estimate, status: Status, noise: NoiseModel) -> Estimate:
-    """One fit with its final status and its noise model. If that is void, it claims nothing."""
-    void, dim = is_void(status), fit.rho.shape[-1]
-    rho = jnp.where(void, jnp.eye(dim, dtype=complex) / dim, fit.rho)
-    fields = rho, status, jnp.where(void, jnp.inf, fit.gap), fit.certified & ~void, noise.code()
-    blank = jax.tree.map(
-        lambda x: jnp.where(void, jnp.nan, x) if eqx.is_inexact_array(x) else x, fit
-    )
-    return eqx.tree_at(lambda x: (x.rho, x.status, x.gap, x.certified, x._noise), blank, fields)
 
 
 def explain(fit: Any, diagnosis: str) -> None:

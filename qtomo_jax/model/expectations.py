@@ -10,7 +10,8 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.observables import Observables
 from qtomo_jax.model.data import Data
 from qtomo_jax.noise.gaussian import as_pairs
-from qtomo_jax.numerics.arrays import broadcast_batches, is_traced, non_negative, numeric
+from qtomo_jax.numerics.arrays import broadcast_batches, non_negative, numeric
+from qtomo_jax.runtime.staging import is_traced
 
 
 def from_expectations(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.measurements.maps import Table
 from qtomo_jax.numerics.arrays import with_value
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.states.convert import Rho
 
 Matrix = Float[Array, "n n"]

@@ -8,7 +8,7 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.noise.base import background
 from qtomo_jax.numerics.arrays import or_one
 from qtomo_jax.numerics.conjugate_gradient import Solved
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 
 def invert(data: Data) -> tuple[Solved, Values, Weights]:

@@ -11,8 +11,8 @@ from qtomo_jax.numerics.arrays import (
     Numeric,
     broadcast_batches,
 )
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.programs import compiled_briefly
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.programs import compiled_briefly
 from qtomo_jax.states.convert import Rho, State
 
 

@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from qtomo_jax.measurements.maps import Table
 from qtomo_jax.model.enumeration import compositions
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 
 def setting_distributions(

@@ -22,9 +22,9 @@ from qtomo_jax.numerics.arrays import (
     check_key,
     non_negative,
 )
-from qtomo_jax.numerics.batching import chunked_map, member_keys
-from qtomo_jax.numerics.placement import follows_placement, to_be_placed
-from qtomo_jax.numerics.programs import compiled_draws
+from qtomo_jax.runtime.batching import chunked_map, member_keys
+from qtomo_jax.runtime.placement import follows_placement, to_be_placed
+from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.states.convert import State
 
 _CHUNK_ENTRIES = 2**14
@@ -80,7 +80,7 @@ def simulate_from(
 ) -> Data:
     """Part of a longer batch. Each data set has the random stream of its place in the whole."""
     checked = built_in(measurement := unwrapped(measurement))
-    checked = checked.at_unknown_rate() if likelihood == "poisson" else checked
+    checked = built_in(checked.at_unknown_rate()) if likelihood == "poisson" else checked
     matrix = to_be_measured(checked, rho, "rho", positive=True)
     shape = (*batch_shape(batch), *matrix.shape[:-2], *measurement.shape)
     check_entries("the simulated counts", *shape)
@@ -109,7 +109,7 @@ def per_setting(shots: ArrayLike | list, measurement: Measurement) -> Numeric:
     return array.reshape(-1)
 
 
-@compiled_draws
+@compiled
 def _simulate(
     key: PRNGKeyArray,
     first_index: Numeric,

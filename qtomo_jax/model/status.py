@@ -12,10 +12,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from qtomo_jax.errors import one_of
-from qtomo_jax.numerics.arrays import is_traced, namespace
-from qtomo_jax.numerics.loops import on_host
-from qtomo_jax.numerics.module import Module
-from qtomo_jax.numerics.placement import is_placed, placed_like
+from qtomo_jax.numerics.arrays import Module
+from qtomo_jax.runtime.placement import is_placed, placed_like
+from qtomo_jax.runtime.staging import is_traced, namespace, on_host
 
 
 class Code(enum.IntEnum):

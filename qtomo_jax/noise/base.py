@@ -14,10 +14,10 @@ from qtomo_jax.measurements.frame import Frame
 from qtomo_jax.measurements.maps import Table
 from qtomo_jax.noise.losses import Loss
 from qtomo_jax.noise.scaled import ScaledCounts
-from qtomo_jax.numerics.arrays import Numeric, Scalar, first, is_traced
-from qtomo_jax.numerics.module import Module
+from qtomo_jax.numerics.arrays import Module, Numeric, Scalar, first
 from qtomo_jax.numerics.packed import Packed
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.staging import is_traced
 
 R = TypeVar("R")
 

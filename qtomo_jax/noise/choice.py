@@ -4,14 +4,15 @@ import numpy as np
 
 from qtomo_jax.errors import Doubt, InputError, one_of
 from qtomo_jax.limits import MAX_INSPECTED_ENTRIES
-from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, built_in, is_of_states
+from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, built_in, unknown_of
 from qtomo_jax.measurements.rounding import without_rounding
 from qtomo_jax.noise.base import NAMES, NoiseModel, Tables
 from qtomo_jax.noise.gaussian import Gaussian
 from qtomo_jax.noise.multinomial import Multinomial
 from qtomo_jax.noise.poisson import Poisson
 from qtomo_jax.noise.undecided import Undecided
-from qtomo_jax.numerics.arrays import Numeric, is_traced
+from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.runtime.staging import is_traced
 
 MODELS: dict[str, NoiseModel] = {x.name: x for x in (Multinomial(), Poisson(), Gaussian())}
 # A total contradicts the rate if it is off by this many deviations, and by this share besides.
@@ -33,7 +34,7 @@ def choose(
             'from_expectations gives, and "multinomial" and "poisson" are for counts'
         )
     if likelihood == Poisson.name:
-        return MODELS["poisson"], _at_unknown_rate(measurement), exposure
+        return MODELS["poisson"], built_in(measurement).at_unknown_rate(), exposure
     if isinstance(exposure, np.ndarray) and (exposure == exposure[..., :1]).all():
         exposure = exposure[..., :1]
     if not checked.records_counts():
@@ -52,11 +53,7 @@ def choose(
             "likelihood: multinomial counts need settings whose effects sum to the identity and "
             "whose outcomes share one exposure"
         )
-    return MODELS["poisson"], _at_unknown_rate(measurement), exposure
-
-
-def _at_unknown_rate(measurement: Measurement) -> Measurement:
-    return measurement if is_of_states(measurement) else built_in(measurement).at_unknown_rate()
+    return MODELS["poisson"], built_in(measurement).at_unknown_rate(), exposure
 
 
 def contradiction(noise: NoiseModel, measurement: Measurement, data: Tables) -> str | None:
@@ -67,7 +64,7 @@ def contradiction(noise: NoiseModel, measurement: Measurement, data: Tables) -> 
     """
     if noise.name != Poisson.name or 1 in measurement.shape or is_traced(data):
         return None
-    if not is_of_states(measurement):  # a channel's losses may give its inputs any totals
+    if not unknown_of(measurement).keeps_system:  # losses may give the inputs any totals
         return None
     if (spectra := _spectra_of_sums(built_in(measurement))) is None:
         return None

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from qtomo_jax.measurements.maps import Table
 from qtomo_jax.noise.base import TABLE
 from qtomo_jax.numerics.arrays import or_one, with_value
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.states.convert import STATE_TOLERANCE
 
 _STIRLING_FROM = 30

@@ -13,7 +13,7 @@ from qtomo_jax.noise.counting import log_poisson_ratio, value_range, without_neg
 from qtomo_jax.noise.scaled import ScaledCounts
 from qtomo_jax.numerics.arrays import Numeric, Scalar, or_one
 from qtomo_jax.numerics.packed import Packed, pack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 
 class FixedTotals(NoiseModel):

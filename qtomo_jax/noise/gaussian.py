@@ -17,8 +17,9 @@ from qtomo_jax.noise.base import Tables
 from qtomo_jax.noise.fixed_totals import FixedTotals
 from qtomo_jax.noise.losses import Loss, WeightedSquares
 from qtomo_jax.noise.scaled import ScaledCounts
-from qtomo_jax.numerics.arrays import Numeric, namespace
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.staging import namespace
 
 
 def as_pairs(values: Numeric, totals: Numeric) -> Numeric:

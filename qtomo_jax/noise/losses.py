@@ -12,7 +12,7 @@ from qtomo_jax.measurements.maps import Values
 from qtomo_jax.noise.scaled import ScaledCounts
 from qtomo_jax.numerics.arrays import Scalar, or_one
 from qtomo_jax.numerics.packed import Packed, pack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.states.convert import Rho
 
 _LEAST_ANCHORED = 2**13

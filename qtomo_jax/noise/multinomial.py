@@ -11,7 +11,8 @@ from qtomo_jax.measurements.maps import Table
 from qtomo_jax.noise.base import Tables
 from qtomo_jax.noise.counting import log_poisson, log_poisson_table
 from qtomo_jax.noise.fixed_totals import FixedTotals
-from qtomo_jax.numerics.arrays import Numeric, first, is_traced, or_one
+from qtomo_jax.numerics.arrays import Numeric, first, or_one
+from qtomo_jax.runtime.staging import is_traced
 
 
 class Multinomial(FixedTotals):

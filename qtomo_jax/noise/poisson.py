@@ -25,7 +25,7 @@ from qtomo_jax.numerics.arrays import Numeric, Scalar, or_one
 from qtomo_jax.numerics.bisection import bisect
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import pack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 _RATE_STEPS, _PEAK_STEPS = 25, 6
 _SIGNAL_RULE = np.polynomial.legendre.leggauss(24)

@@ -15,7 +15,7 @@ from qtomo_jax.measurements.frame import Frame
 from qtomo_jax.measurements.maps import LinearMap, Table, Values
 from qtomo_jax.numerics.arrays import Scalar, or_one, with_value
 from qtomo_jax.numerics.packed import Packed, unpack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.states.convert import Rho
 
 

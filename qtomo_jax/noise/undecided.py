@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 from qtomo_jax.noise.base import NoiseModel
 from qtomo_jax.noise.multinomial import Multinomial
 from qtomo_jax.noise.poisson import Poisson
+from qtomo_jax.runtime.staging import is_staged
 
 R = TypeVar("R")
 
@@ -32,6 +33,8 @@ class Undecided(NoiseModel):
     normalised: Bool[Array, ""]
 
     def decide(self, function: Callable[[NoiseModel], R]) -> R:
+        if not is_staged():
+            return function(Multinomial() if self.normalised else Poisson())
         return jax.lax.cond(
             self.normalised, lambda: function(Multinomial()), lambda: function(Poisson())
         )

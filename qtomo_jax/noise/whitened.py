@@ -16,7 +16,7 @@ from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.hermitian import compose, drop_rounding, on_positive
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import Packed, pack, unpack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 
 class WhitenedCounts(ScaledCounts):

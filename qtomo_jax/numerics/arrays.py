@@ -1,6 +1,6 @@
-"""Telling concrete arrays from traced ones, and checking the concrete ones."""
+"""Checking a caller's arrays, and small operations on arrays that may be traced."""
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,31 +10,12 @@ from jax.core import Tracer
 from jaxtyping import Float
 
 from qtomo_jax.errors import InputError, whole_number
-from qtomo_jax.numerics.jax_versions import find_top_trace
+from qtomo_jax.runtime.staging import is_traced
 
 # Concrete values stay in NumPy at the boundary: an eager JAX operation compiles on first use.
 Numeric: TypeAlias = Any
 Flag: TypeAlias = bool | jax.Array
 Scalar: TypeAlias = Float[jax.Array, ""]
-
-with jax.ensure_compile_time_eval():
-    _OUTSIDE_TRANSFORMATIONS = type(find_top_trace(()))
-
-
-def is_traced(*trees: Any) -> bool:
-    if len(trees) == 1 and type(trees[0]) is np.ndarray:
-        return False
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_staged() -> bool:
-    """Whether this code runs under a caller's `jit`, `vmap` or `grad`."""
-    return type(find_top_trace(())) is not _OUTSIDE_TRANSFORMATIONS
-
-
-def namespace(*trees: Any) -> Any:
-    """NumPy for concrete values, so that they stay constants; `jax.numpy` for traced ones."""
-    return jnp if is_traced(*trees) else np
 
 
 def as_flag(condition: Numeric) -> Flag:
@@ -56,7 +37,7 @@ def with_value(array: Numeric, value: Numeric) -> jax.Array:
 
 def frozen(tree: Any) -> Any:
     """A pytree through which no gradient passes."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
 
 
 def numeric(name: str, value: Any, *, real: bool = False) -> Numeric:
@@ -140,3 +121,27 @@ def check_key(key: Any) -> jax.Array:
     if dtype == np.uint32 and shape == (2,):
         return jax.random.wrap_key_data(key)
     raise InputError(f"key: expected one PRNG key, such as jax.random.key(0); got {key!r}")
+
+
+class Module(eqx.Module):
+    """The base of the pytrees that every small fit handles.
+
+    Equinox builds a pytree at each use of a method, which would double a small fit's time.
+    """
+
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__
+
+
+class SelfChecking(type(eqx.Module)):
+    """The metaclass of a module whose `__init__` checks its fields and sets them through `vars`.
+
+    Equinox's own checks would add a tenth to a small fit's time.
+    """
+
+    if not TYPE_CHECKING:
+
+        def __call__(cls, *args: object, **kwargs: object) -> object:
+            module = object.__new__(cls)
+            module.__init__(*args, **kwargs)
+            return module

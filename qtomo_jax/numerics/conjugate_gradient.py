@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qtomo_jax.numerics.arrays import Flag
-from qtomo_jax.numerics.precision import epsilon, full_precision
+from qtomo_jax.runtime.precision import epsilon, full_precision
 
 Operator: TypeAlias = Callable[[Array], Array]
 

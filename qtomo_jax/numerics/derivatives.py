@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from qtomo_jax.numerics.precision import full_precision
+from qtomo_jax.runtime.precision import full_precision
 
 Rule = Callable[[Any, Any], tuple[Any, Any]]
 Operator = Callable[[Array], Array]
@@ -130,7 +130,9 @@ def _differentiate(primals: Any, tangents: Any, *, primal: ClosedJaxpr, rule: Ru
     return [result], [change]
 
 
-def _batch(leaves: Any, axes: Any, *, primal: ClosedJaxpr, rule: Rule) -> Any:
+def _batch(_: Any, leaves: Any, axes: Any, *, primal: ClosedJaxpr, rule: Rule) -> Any:
+    if all(axis is None for axis in axes):
+        return with_rule_p.bind(*leaves, primal=primal, rule=rule), [None]
     function = jax.vmap(lambda *x: jaxpr_as_fun(primal)(*x)[0], tuple(axes))
     return [_bind(function, jax.vmap(rule, (list(axes), list(axes))), leaves)], [0]
 
@@ -139,4 +141,4 @@ with_rule_p.def_impl(_evaluate)
 with_rule_p.def_abstract_eval(lambda *_, primal, rule: primal.out_avals)
 mlir.register_lowering(with_rule_p, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[with_rule_p] = _differentiate
-batching.primitive_batchers[with_rule_p] = _batch
+batching.fancy_primitive_batchers[with_rule_p] = _batch

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.runtime.staging import is_traced
 
 
 def format_complex(value: complex) -> str:

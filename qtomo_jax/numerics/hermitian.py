@@ -18,7 +18,7 @@ from qtomo_jax.numerics.arrays import with_value
 from qtomo_jax.numerics.derivatives import WithRule, first_order_offset
 from qtomo_jax.numerics.linalg import eigh, eigvalsh
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 Matrix: TypeAlias = Inexact[Array, "*batch d d"]
 Spectrum: TypeAlias = Float[Array, "*batch d"]

@@ -19,9 +19,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Inexact
 
-from qtomo_jax.numerics.batching import chunked_map
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.precision import full_precision
+from qtomo_jax.runtime.batching import chunked_map
+from qtomo_jax.runtime.precision import full_precision
 
 # jaxlib splits from 200,000 operations, which it reckons as a small multiple of n³ for each matrix.
 _MOST_CUBES = 200_000 // 32

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from qtomo_jax.analysis.details import expectations, setting_labels
-from qtomo_jax.measurements.base import check_of_states
+from qtomo_jax.measurements.base import check_of_states, setting_labels
 from qtomo_jax.model.data import Data, check_one_data_set, state_for
 from qtomo_jax.plot.style import (
     COLOURS,
@@ -22,6 +21,7 @@ from qtomo_jax.plot.style import (
     sparse_ticks,
 )
 from qtomo_jax.states.convert import State
+from qtomo_jax.uncertainty.bounds import expectations
 from qtomo_jax.uncertainty.goodness import standardised
 
 _MOST_POINTS = 20_000
@@ -67,7 +67,7 @@ def residuals(rho: State, ax: Axes | None = None, *, data: Data) -> Axes:
     'setting'
     """
     values = standardised(data, _for_one_data_set(data, rho))
-    return draw_residuals(axes(ax), setting_labels(data), np.asarray(values))
+    return draw_residuals(axes(ax), setting_labels(data.measurement), np.asarray(values))
 
 
 def draw_expectations(

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_dimension, check_entries
 from qtomo_jax.numerics.arrays import batch_shape, check_key
-from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.priors.density import Density, induced_log_density
+from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.states.convert import Rho, State, as_matrix
 from qtomo_jax.states.sampling import Batch
 

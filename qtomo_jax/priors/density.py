@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.hermitian import trace_function
 from qtomo_jax.numerics.linalg import eigvalsh
-from qtomo_jax.numerics.programs import compiled
-from qtomo_jax.numerics.tracing import Traced
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.tracing import Traced
 from qtomo_jax.states.convert import Rho
 
 

@@ -14,11 +14,11 @@ from jaxtyping import Array, PRNGKeyArray
 from qtomo_jax.errors import InputError
 from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.linalg import eigvalsh
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.priors.base import BuiltInPrior
 from qtomo_jax.priors.density import Density
 from qtomo_jax.priors.weighted import draw_weighted
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.states.cholesky import normalised_square
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.states.sampling import random_bures

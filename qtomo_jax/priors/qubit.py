@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.priors.density import Density
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.states.bloch import from_ball, to_ball
 from qtomo_jax.states.convert import Rho
 

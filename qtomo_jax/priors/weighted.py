@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.numerics.arrays import Scalar, is_traced
+from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.hermitian import on_positive, trace_function
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.priors.base import BuiltInPrior, Prior, check_prior, density_of
 from qtomo_jax.priors.density import Density
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.staging import is_traced
+from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.states.convert import Rho
 
 _LEAST_PROPOSALS = 256

@@ -1,21 +1,63 @@
-"""`analyse`: what `qtomo fit` does, from Python."""
+"""`analyse`: fitting the data sets of a file, and working out all that is reported about them."""
 
 from __future__ import annotations
 
-from qtomo_jax.analysis.options import Options
-from qtomo_jax.analysis.summary import summarise
+import functools
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
 from qtomo_jax.channels.convert import Channel
-from qtomo_jax.errors import whole_number
+from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import Estimator
-from qtomo_jax.estimators.estimate import check_estimator
-from qtomo_jax.estimators.low_rank.estimator import gives_factor
-from qtomo_jax.io.targets import target_for
-from qtomo_jax.measurements.base import unknown_of
-from qtomo_jax.model.data import Data, sources
+from qtomo_jax.estimators.diagnosis import diagnose
+from qtomo_jax.estimators.estimate import carry_out, check_estimator
+from qtomo_jax.estimators.low_rank.result import LowRankEstimate, leading_eigenvalues
+from qtomo_jax.estimators.plan import Plan, plan_for
+from qtomo_jax.kinds.base import KINDS
+from qtomo_jax.kinds.figures import FIGURES, Figures
+from qtomo_jax.kinds.summary import Summary, finite
+from qtomo_jax.measurements.base import setting_labels, unknown_of
+from qtomo_jax.measurements.optics import Filters, Waveplates
+from qtomo_jax.measurements.qubits import LOW_RANK_ADVICE
+from qtomo_jax.model.data import Data, doubts, replace, sources, unlabelled
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.likelihood import fitted_rate
 from qtomo_jax.numerics.arrays import non_negative
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.report.results import Results
+from qtomo_jax.report.checks import (
+    add_factor_cautions,
+    cautions,
+    first_test,
+    fit_quality,
+    misfit,
+    unbiased_fidelity,
+)
+from qtomo_jax.report.error_bars import (
+    Options,
+    add_parameter_errors,
+    affordable_resamples,
+    covariance,
+    entry_deviations,
+    error_bars,
+    keep_physical,
+    set_intervals,
+    why_no_errors,
+)
+from qtomo_jax.report.results import COLUMN_ENDINGS, Results
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.staging import on_host
 from qtomo_jax.states.convert import State
+from qtomo_jax.uncertainty.counted import are_frequencies
+from qtomo_jax.uncertainty.functions import traced_function
+from qtomo_jax.uncertainty.goodness import excess_scatter, standardised
+
+# Up to these dimensions, a fit of low rank has the default error bars, and its matrix.
+_LARGEST_FACTOR_WITH_ERRORS, _LARGEST_FACTOR_WITH_MATRIX = 16, 64
+_OF_PHOTONS = re.compile("polarisation|photon|H is bit|read as D and A|Kwiat")
 
 
 @follows_placement
@@ -30,6 +72,7 @@ def analyse(
     resamples: int | None = None,
     confidence: float = 0.95,
     angle_error: float | None = None,
+    figures: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
 ) -> Results:
     """A fit with its figures of merit, error bars and warnings, ready to print, save or report.
 
@@ -47,6 +90,9 @@ def analyse(
             time allows.
         confidence: The level of intervals and bounds.
         angle_error: Of each waveplate setting, in radians.
+        figures: Figures of your own, by name, which get the same errors and intervals as the
+            others. Each is a function that JAX can trace, from the density matrix (the Choi matrix,
+            or the effects) to one real number. It replaces any figure of the same name.
 
     Returns:
         `Results`, with one `Summary` for each data set.
@@ -55,13 +101,180 @@ def analyse(
     >>> results = qtomo.analyse(qtomo.example(), seed=0, target="phi+", error_method="none")
     >>> round(results[0].metrics["fidelity"]["value"], 2)
     0.96
+    >>> own = {"coherence": lambda rho: abs(rho[0, 3])}
+    >>> results = qtomo.analyse(qtomo.example(), seed=0, figures=own, error_method="none")
+    >>> round(results[0].metrics["coherence"]["value"], 2)
+    0.47
     """
     estimator = check_estimator(estimator, data, takes_factor=True)
-    given = f"the {unknown_of(data.measurement).noun} that was given"
-    name = target if target is None or isinstance(target, str) else given
-    state = target_for(data.measurement, target, right, "target", gives_factor(estimator))
     angle = None if angle_error is None else float(non_negative("angle_error", angle_error))
-    options = Options(
-        estimator, whole_number("seed", seed, 0), error_method, resamples, confidence, angle, True
-    )
-    return Results(list(summarise(data, "data", options, state, name)), dict(sources(data)))
+    errors = whole_number("seed", seed, 0), error_method, resamples, confidence, angle
+    named = _checked_names({} if figures is None else figures)
+    options = Options(estimator, *errors, details=True, target=target, right=right, figures=named)
+    return Results(summarise(data, "data", options), dict(sources(data)))
+
+
+def _checked_names(figures: Any) -> Mapping[str, Any]:
+    """A figure's columns must not take the place of others in the table."""
+    if not isinstance(figures, Mapping) or not all(isinstance(x, str) and x for x in figures):
+        raise InputError(f'figures: expected a dict such as {{"name": function}}, got {figures!r}')
+    taken = {f"{x}_{y}" for x in (*FIGURES, *figures, "unbiased_fidelity") for y in COLUMN_ENDINGS}
+    for name in figures:
+        if name in taken or name in ("name", "status", "p_value", "unbiased_fidelity"):
+            raise InputError(f"figures: {name!r} names another column of the results; rename it")
+    return figures
+
+
+def summarise(data: Data, name: str, options: Options) -> list[Summary]:
+    """Fit every data set of a file in one batch, and describe each."""
+    estimator = check_estimator(options.estimator, data, takes_factor=not options.insists_on_errors)
+    plan, unknown = plan_for(estimator, data), unknown_of(data.measurement)
+    kind, target = KINDS[unknown.kind], options.target
+    is_large = data.measurement.dim > _LARGEST_FACTOR_WITH_ERRORS and not options.insists_on_errors
+    as_factor = is_large and not plan.method.forms_matrix
+    if target is not None:
+        reading: Any = {"right": options.right, "as_factor": as_factor}
+        target = kind.target(data.measurement, target, options.target_option, **reading)
+    users = {
+        x: traced_function(function, data, scalar=True, name=f"figures[{x!r}]")
+        for x, function in options.figures.items()
+    }
+    figures = Figures(unknown, target, users, of_factor=as_factor)
+    if not data.counts.any():
+        raise InputError("all counts are zero, so there is no data to fit")
+    warned = doubts(data)
+    notes = [x for x in data.notes if x not in warned]
+    notes = [x for x in notes if plan.method.forms_matrix or LOW_RANK_ADVICE not in x]
+    fits = _fit(data, plan, options)
+    shared = {"method": type(estimator).__name__, "confidence": options.confidence}
+    given = options.target is None or isinstance(options.target, str)
+    shared["target"] = options.target if given else f"the {kind.name} that was given"
+    members, target_notes = [], kind.target_notes(data.measurement, options.target)
+    for number, index in enumerate(np.ndindex(data.batch_shape)):
+        one, fit = (data[index], fits[index]) if index else (data, fits)
+        title = data.names[number] if data.names else f"{name} {number}" if index else name
+        remarks = {"notes": [*notes, *target_notes], "warnings": list(warned)}
+        summary = Summary(name=title, **_fit_fields(one, fit) | shared | remarks)
+        summary.details = {"users_figures": list(users)} if users else None
+        members.append(_Member(summary, one, fit))
+    if as_factor:
+        for member in members:
+            _describe_factor(*member, figures)
+    else:
+        _describe_matrices(members, data, fits._with_matrix(), figures, options)
+    return [member.summary for member in members]
+
+
+class _Member(NamedTuple):
+    summary: Summary
+    data: Data
+    fit: Any
+
+
+def _fit(data: Data, plan: Plan, options: Options) -> Estimate:
+    """One data set that will be resampled goes as a batch, so that all share one solver."""
+    if options.estimator.needs_key(data) or not plan.method.forms_matrix:
+        return carry_out(plan, data, jax.random.key(options.seed))
+    if data.batch_shape or why_no_errors(data) or not affordable_resamples(data, options):
+        return carry_out(plan, data, None)
+    fits = carry_out(plan, replace(data, counts=data.counts[None]), None)
+    return jax.tree.map(lambda x: x[0], on_host(fits))
+
+
+def _fit_fields(data: Data, fit: Estimate) -> dict[str, Any]:
+    """A summary that says only what was measured, and how the fit ended."""
+    unknown, has_likelihood = unknown_of(data.measurement), data.counts.min() >= 0
+    rate = has_likelihood and data.noise.reported_rate(lambda: finite(fitted_rate(data, fit)))
+    unset = "rho", "as_measured", "error_method", "unbiased_fidelity", "goodness"
+    return {
+        "kind": unknown.kind,
+        "dims": list(unknown.system),
+        "input_dims": list(unknown.input_dims) or None,
+        "likelihood": data.likelihood,
+        "counts": float(data.counts.sum()) if data.noise.counts_events else None,
+        "rate": rate if has_likelihood else None,
+        "status": str(fit.status),
+        "message": fit.message if fit.converged else diagnose(data, fit),
+        "gap": finite(fit.gap),
+        **fit._own_fields(),
+        **dict.fromkeys(unset),
+        "eigenvalues": [],
+        "metrics": {},
+    }
+
+
+def _describe_factor(summary: Summary, data: Data, fit: LowRankEstimate, figures: Figures) -> None:
+    """Values alone, for a fit of low rank whose matrix is large."""
+    summary.rho = np.asarray(fit.rho) if fit.dim <= _LARGEST_FACTOR_WITH_MATRIX else None
+    summary.eigenvalues = leading_eigenvalues(fit)
+    for name, function in figures.functions.items():
+        value = function(fit if figures.records[name].takes_factor else fit.rho)
+        summary.metrics[name] = {"value": finite(value), "error": None}
+    if summary.status in ("converged", "not unique") and not are_frequencies(data):
+        add_factor_cautions(summary, data, fit)
+
+
+def _describe_matrices(
+    members: list[_Member], data: Data, fits: Estimate, figures: Figures, options: Options
+) -> None:
+    """Error bars and tests are found for the whole batch at once, and then shared out."""
+    kind, target = KINDS[figures.unknown.kind], figures.target
+    test = None if why_no_errors(data) else first_test(data, fits, options.estimator, options)
+    tested = test is not None and test.is_own and not test.found.reliable.all()
+    bars, goodness, linear = error_bars(data, fits, figures, options, tested), None, None
+    by_setting: Any = None
+    if test is not None:
+        goodness = fit_quality(data, test, bars, options)
+        linear = unbiased_fidelity(data, kind.witness(target), goodness["suspect"], options)
+        by_setting = goodness.pop("by_setting")
+        del goodness["residuals"], goodness["likelihood"]
+        goodness["excess_scatter"] = widening = excess_scatter(test.found, goodness["suspect"])
+        if options.wants_intervals:
+            set_intervals(bars, data, test, figures, widening, options)
+    if bars.method is not None:
+        add_parameter_errors(bars, data, figures, options)
+    if bars.interval_method is not None:
+        keep_physical(bars, figures)
+    deviations = functools.partial(entry_deviations, data, fits, bars, options)
+    resampled = kind.resampled_fields(deviations) if bars.replicas else {}
+    for number, index in enumerate(np.ndindex(data.batch_shape)):
+        summary, one, fit = members[number]
+        vars(summary).update(
+            kind.fields(one, fit, target) | {x: y[index] for x, y in resampled.items()},
+            metrics={x: _row(bars.columns, (*index, i)) for i, x in enumerate(figures.records)},
+            error_method=bars.method,
+            interval_method=bars.interval_method,
+            unbiased_fidelity=linear and _row(linear, index),
+            goodness=goodness and _row(goodness, index),
+        )
+        summary.notes += bars.notes
+        if options.details:
+            counted = None if why_no_errors(one) else one
+            spread = functools.partial(covariance, fit, figures, bars, number)
+            details = _details(summary, one, fit) | kind.details(summary, counted, target, spread)
+            summary.details = details | (summary.details or {})
+        summary.warnings += [*cautions(summary), *kind.warnings(summary)]
+        if summary.goodness and summary.goodness["suspect"]:
+            summary.warnings.append(misfit(summary, one, by_setting[index]))
+
+
+def _row(columns: dict[str, Any], index: tuple[int, ...]) -> dict[str, Any]:
+    return {name: finite(np.asarray(column)[index]) for name, column in columns.items()}
+
+
+def _details(summary: Summary, data: Data, fit: Estimate) -> dict[str, Any]:
+    """What the picture of any kind needs."""
+    found: dict[str, Any] = {}
+    if not why_no_errors(data):
+        values = standardised(unlabelled(data), np.asarray(fit.rho))
+        found["residuals"] = {"labels": setting_labels(data.measurement), "values": finite(values)}
+    if set(summary.dims) == {2} and (letters := _basis_letters(data)):
+        found["letters"] = letters
+    return found
+
+
+def _basis_letters(data: Data) -> str | None:
+    """H and V if the counts are of polarisations, as the measurement or the notes tell."""
+    parts = jax.tree.leaves(data.measurement, lambda x: isinstance(x, Filters | Waveplates))
+    is_optical = any(isinstance(x, Filters | Waveplates) for x in parts)
+    return "HV" if is_optical or any(map(_OF_PHOTONS.search, data.notes)) else None

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from qtomo_jax.analysis.record import Summary
-from qtomo_jax.report.wording import HEADLINES
-from qtomo_jax.spaces.merit import TITLES
+from qtomo_jax.kinds.summary import Summary
+from qtomo_jax.report.wording import headlines
 
 MOST_LISTED = 20
 MOST_OUTLIERS = 10
@@ -21,11 +20,11 @@ _LEAST_SCATTER = 1e-6
 def spread_rows(summaries: Sequence[Summary]) -> list[list[str]]:
     """A header, and one row for each headline figure."""
     rows = [["figure", "least", "median", "greatest", "standard deviation"]]
-    for name in HEADLINES:
+    for name, title in headlines(summaries).items():
         values = _column(summaries, name, "value")
         if len(known := values[np.isfinite(values)]):
             numbers = (*np.quantile(known, [0, 0.5, 1]), known.std())
-            rows.append([TITLES[name], *(f"{x:z.4f}" for x in numbers)])
+            rows.append([title, *(f"{x:z.4f}" for x in numbers)])
     return rows
 
 
@@ -38,7 +37,7 @@ def tally(summaries: Sequence[Summary]) -> str:
 def outliers(summaries: Sequence[Summary]) -> list[Summary]:
     """Failed fits, then figures far from the median, the furthest first, and then poor fits."""
     distance = np.zeros(len(summaries))
-    for name in HEADLINES:
+    for name in headlines(summaries):
         values, errors = (_column(summaries, name, kind) for kind in ("value", "error"))
         if (known := np.isfinite(values)).any():
             offsets = abs(values - np.median(values[known]))

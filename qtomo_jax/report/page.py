@@ -4,7 +4,8 @@ import base64
 import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from qtomo_jax.analysis.record import Summary
+from qtomo_jax.kinds.base import KINDS
+from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.plot.style import image
 from qtomo_jax.report import digest, wording
 from qtomo_jax.report.figure import MOST_PICTURED, picture
@@ -17,11 +18,6 @@ _CONVENTIONS = (
     "Fidelity is squared, entropy is in bits, and the trace distance includes the ½.",
     "Negativity sums the negative eigenvalues across the cut after the first half.",
     "Each ± is one standard deviation. An interval is for the figure of the true state.",
-)
-_OF_CHANNELS = (
-    "The Choi matrix is Σ |i⟩⟨j| ⊗ Λ(|i⟩⟨j|), and the Choi state is that over its trace.",
-    "The transfer matrix takes an input's Pauli expectations (columns) to the output's (rows).",
-    "The diamond distance runs from 0 to 2.",
 )
 _STYLE = """
 .qtomo { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: auto; padding: 0 1rem }
@@ -49,7 +45,9 @@ def page(
 ) -> str:
     closing = [
         _tag("h2", "Conventions"),
-        _list(_CONVENTIONS + _OF_CHANNELS * any(x.choi is not None for x in summaries)),
+        _list(
+            [*_CONVENTIONS, *dict.fromkeys(x for y in summaries for x in KINDS[y.kind].conventions)]
+        ),
         _tag("h2", "Provenance"),
         _list(f"{name}: SHA-256 {checksum}" for name, checksum in inputs.items()),
         _tag("p", ", ".join(f"{name} {version}" for name, version in versions.items())),
@@ -88,8 +86,9 @@ def _results(summaries: Sequence[Summary], detailed: int) -> Iterator[str]:
         yield _table(wording.figure_rows(summary))
         yield _list(f"{title}: {text}" for title, text in wording.remarks(summary))
         encoded = base64.b64encode(image(picture([summary]), "png")).decode()
-        yield f'<img alt="The {summary.subject} and its fit" src="data:image/png;base64,{encoded}">'
-        yield from map(_table, wording.matrices(summary))
+        subject = f"The {KINDS[summary.kind].name} and its fit"
+        yield f'<img alt="{subject}" src="data:image/png;base64,{encoded}">'
+        yield from map(_table, KINDS[summary.kind].tables(summary))
         yield _tag("p", wording.eigenvalues(summary))
     yield from map(_warning, wording.named_warnings(summaries[detailed:]))
     if notes := wording.notes(summaries):

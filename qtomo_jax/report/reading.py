@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from qtomo_jax.errors import Doubt
+from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.observables import Observables
 from qtomo_jax.measurements.optics import Waveplates
-from qtomo_jax.measurements.unknowns import CountedLoss, Unknown
+from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.formatting import basis_labels
 from qtomo_jax.report.terminal import paragraph, printable, table
-from qtomo_jax.report.wording import subject
 
 _MOST_ROWS, _MOST_OUTCOMES = 40, 8
 
@@ -20,7 +20,7 @@ _MOST_ROWS, _MOST_OUTCOMES = 40, 8
 def describe(name: str, data: Data) -> str:
     members, (settings, outcomes) = math.prod(data.batch_shape), data.measurement.shape
     unknown = unknown_of(data.measurement)
-    fitted = subject(unknown.noun, unknown.dims, unknown.input_dims)
+    fitted = KINDS[unknown.kind].describe(unknown.system, unknown.input_dims)
     model = data.noise.describe(float(data.counts.sum()))
     parts = [
         f"{printable(name)}: {_counted(members, 'data set')} of {fitted}; "
@@ -50,7 +50,7 @@ def _listed(header: list[str], rows: list[list[str]], total: int) -> str:
 
 
 def _outcome_labels(unknown: Unknown, outcomes: int) -> list[str]:
-    labels = basis_labels(unknown.dims) + ["lost"] * isinstance(unknown, CountedLoss)
+    labels = basis_labels(unknown.dims) + ["lost"] * unknown.lost_levels
     return labels if len(labels) == outcomes else list(map(str, range(outcomes)))
 
 

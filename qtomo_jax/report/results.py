@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qtomo_jax.analysis.record import Summary
-from qtomo_jax.errors import InputError, one_of
+from qtomo_jax.errors import InputError, one_of, shortened
 from qtomo_jax.io.output.provenance import versions
 from qtomo_jax.io.output.sheets import csv_text
 from qtomo_jax.io.sources import read_json
+from qtomo_jax.kinds.base import KINDS
+from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.limits import MAX_OWN_FILE_BYTES
 from qtomo_jax.numerics.frames import data_frame
 from qtomo_jax.report.text import render
@@ -24,11 +25,12 @@ from qtomo_jax.storage.files import FilePath
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-FORMAT = 2  # results of states alone are written as format 1, which has none of these fields
-_OF_CHANNELS = ("input_dims", "choi", "target_choi", "diamond_distance", "effects", "effect_errors")
+FORMAT = 2  # the newest. A file has the earliest format that can hold its kinds.
+COLUMN_ENDINGS = ("error", "bias", "lower_bound", "low", "high")
 PICTURES = ("png", "pdf", "svg")
 _MATRICES = ("rho", "as_measured", "factor", "choi", "target_choi", "effects", "effect_errors")
-_OF_STATES = ("rho", "as_measured", "factor", "noise", "unbiased_fidelity")
+# A file leaves these out where they are None, unless their kind always stores them.
+_OPTIONAL = (*_MATRICES, "noise", "unbiased_fidelity", "input_dims", "diamond_distance")
 
 
 @dataclasses.dataclass(repr=False, eq=False)
@@ -127,10 +129,8 @@ class Results:
             figures = summary.metrics | {"unbiased_fidelity": summary.unbiased_fidelity or {}}
             row: dict[str, Any] = {"name": summary.name, "status": summary.status}
             for name, figure in figures.items():
-                kinds = [
-                    kind for kind in ("value", "error", "bias", "lower_bound") if kind in figure
-                ]
-                row |= {f"{name}_{kind}".removesuffix("_value"): figure[kind] for kind in kinds}
+                columns = {"value": name} | {x: f"{name}_{x}" for x in COLUMN_ENDINGS}
+                row |= {column: figure[x] for x, column in columns.items() if x in figure}
             row["p_value"] = (summary.goodness or {}).get("p_value")
             for name, figure in summary.metrics.items():
                 row |= zip(
@@ -145,11 +145,11 @@ def as_json_text(results: Results) -> str:
         return {"re": array.real.tolist(), "im": array.imag.tolist()}
 
     def fields(summary: Summary) -> dict[str, Any]:
-        absent = _OF_CHANNELS + _OF_STATES * (summary.subject != "state")
+        absent = set(_OPTIONAL) - set(KINDS[summary.kind].always_stored)
         return {x: y for x, y in vars(summary).items() if y is not None or x not in absent}
 
     tree = {
-        "format": FORMAT if any(x.subject != "state" for x in results) else 1,
+        "format": max((KINDS[x.kind].file_format for x in results), default=1),
         "results": list(map(fields, results)),
         "inputs": results.inputs,
         "versions": results.versions,
@@ -186,14 +186,27 @@ def load(path: FilePath) -> Results:
         summaries = list(map(_summary, tree["results"]))
         results = Results(summaries, dict(tree["inputs"]), dict(tree["versions"]))
         repr(results)  # reads every field, so that damage shows here
+    except _UnknownKindError as error:
+        raise InputError(
+            f"{name}: results of a {error} need a newer version of qtomo_jax"
+        ) from None
     except (KeyError, TypeError, ValueError, AttributeError, IndexError):
         raise InputError(f"{name}: not a file of results, or a damaged one") from None
     return results
 
 
+class _UnknownKindError(Exception):
+    pass
+
+
 def _summary(result: dict[str, Any]) -> Summary:
-    absent: Any = dict.fromkeys(_OF_STATES if "input_dims" in result else ())
-    return Summary(**(absent | result | _matrices(result)))
+    fields: Any = dict.fromkeys(_OPTIONAL) | result | _matrices(result)
+    summary = Summary(**fields)
+    if summary.kind not in KINDS:
+        raise _UnknownKindError(shortened(summary.kind))
+    if KINDS[summary.kind].matrix[1] not in result:
+        raise KeyError("its matrix")
+    return summary
 
 
 def _matrices(result: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -1,8 +1,23 @@
 """Plain text for a terminal. Nothing that a user wrote is taken as markup or as an escape code."""
 
+import os
 import shutil
+import sys
 import textwrap
 from collections.abc import Sequence
+
+from qtomo_jax.errors import InputError
+
+
+def show(text: str, end: str = "\n") -> None:
+    """Print to the standard output, which may be a full disk. A reader may also stop listening."""
+    try:
+        print(text, end=end, flush=True)
+    except OSError as error:
+        # Python would try what is left again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise InputError(f"standard output: cannot write it: {error.strerror}") from None
 
 
 def printable(text: str) -> str:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from qtomo_jax.analysis.record import Summary
 from qtomo_jax.io.output.sheets import Sheet
+from qtomo_jax.kinds.base import KINDS
+from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.numerics.formatting import with_error
 from qtomo_jax.report import digest, wording
 from qtomo_jax.report.terminal import paragraph, printable, table
@@ -36,7 +37,7 @@ def _single(summary: Summary) -> list[str]:
         f"{printable(summary.name)}: {wording.experiment(summary)}\n"
         + paragraph(f"{summary.method}: ", summary.message),
         paragraph("", wording.comparison([summary])),
-        *(map(table, wording.matrices(summary) or [[[_too_large(summary)]]])),
+        *(map(table, KINDS[summary.kind].tables(summary) or [[[_too_large(summary)]]])),
         wording.eigenvalues(summary),
         table(wording.figure_rows(summary)),
         "\n".join(paragraph(f"{title}: ", text) for title, text in wording.remarks(summary)),
@@ -45,8 +46,7 @@ def _single(summary: Summary) -> list[str]:
 
 
 def _too_large(summary: Summary) -> str:
-    name = {"state": "ρ", "channel": "The Choi matrix", "detector": "Each effect"}[summary.subject]
-    field = {"state": "rho", "channel": "choi", "detector": "effects"}[summary.subject]
+    name, field = KINDS[summary.kind].matrix
     return f"{name} is too large to show; see --json, or results[0].{field} in Python."
 
 

@@ -4,47 +4,24 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
-from qtomo_jax.analysis.intervals import INVERSION
-from qtomo_jax.analysis.record import Summary
-from qtomo_jax.channels import to_ptm
+from qtomo_jax.kinds.base import KINDS
+from qtomo_jax.kinds.summary import Summary, figure_of
 from qtomo_jax.noise.choice import MODELS
 from qtomo_jax.numerics.formatting import (
-    basis_labels,
     degrees_text,
-    format_complex,
     interval_text,
     percent,
     to_match,
     with_error,
 )
-from qtomo_jax.spaces.merit import TITLES, physical_range
+from qtomo_jax.report.error_bars import INVERSION
 
-HEADLINES = ("fidelity", "purity", "entropy", "concurrence", "negativity")
-HEADLINES += ("process_fidelity", "unitarity", "survival", "readout_fidelity")
-HEADLINES += tuple(f"effect_0_{letter}" for letter in "ixyz")
-_LARGEST_MATRIX = 8
 _MOST_EIGENVALUES = 8
-
-
-def system(dims: Sequence[int]) -> str:
-    if set(dims) != {2}:
-        return f"dimension {' × '.join(map(str, dims))}"
-    return f"{len(dims)} qubit{'s' * (len(dims) > 1)}"
-
-
-def subject(noun: str, dims: Sequence[int], input_dims: Sequence[int] | None) -> str:
-    if not input_dims:
-        return system(dims)
-    if noun == "detector" or list(dims) == list(input_dims):
-        return f"a {noun} on {system(input_dims)}"
-    return f"a channel from {system(input_dims)} to {system(dims)}"
 
 
 def experiment(summary: Summary) -> str:
     counts = MODELS[summary.likelihood].describe(summary.counts, summary.rate)
-    return f"{subject(summary.subject, summary.dims, summary.input_dims)}, {counts}"
+    return f"{KINDS[summary.kind].describe(summary.dims, summary.input_dims)}, {counts}"
 
 
 def comparison(summaries: Sequence[Summary]) -> str:
@@ -59,45 +36,12 @@ def error_methods(summary: Summary) -> str | None:
     return f"{percent(summary.confidence)} intervals from {summary.interval_method}"
 
 
-def matrices(summary: Summary) -> list[list[list[str]]]:
-    """The rows of each matrix that is small enough to read."""
-    if summary.choi is not None and (transfer := transfer_rows(summary)):
-        return [transfer]
-    dims = [*(summary.input_dims or ()), *summary.dims] if summary.effects is None else summary.dims
-    named = {"ρ": summary.rho, "ρ as measured": summary.as_measured, "Choi": summary.choi}
-    for outcome, effect in enumerate(() if summary.effects is None else summary.effects):
-        named[f"E{outcome}"] = effect
-        if summary.effect_errors is not None:
-            named[f"± E{outcome}"] = summary.effect_errors[outcome]
-    if math.prod(dims) > _LARGEST_MATRIX:
-        return []
-    letters = (summary.details or {}).get("letters") if summary.choi is None else None
-    labels = basis_labels(dims, letters)
-    return [
-        [[title, *(f"|{label}⟩" for label in labels)]]
-        + [[f"⟨{x}|", *map(format_complex, row)] for x, row in zip(labels, rho, strict=True)]
-        for title, rho in named.items()
-        if rho is not None
-    ]
-
-
-def transfer_rows(summary: Summary) -> list[list[str]]:
-    """The Pauli transfer matrix of one qubit's channel; for any other, nothing."""
-    if not summary.dims == summary.input_dims == [2]:
-        return []
-    rows = zip("IXYZ", np.asarray(to_ptm(summary)), strict=True)
-    return [["transfer matrix", *"IXYZ"], *([x, *(f"{y:z.4f}" for y in row)] for x, row in rows)]
-
-
 def eigenvalues(summary: Summary) -> str:
     shown = "  ".join(f"{value:z.4f}" for value in summary.eigenvalues[:_MOST_EIGENVALUES])
     size = max(math.prod(summary.dims), len(summary.eigenvalues))
     more = "  …" * (size > min(len(summary.eigenvalues), _MOST_EIGENVALUES))
-    whose = {"channel": " of the Choi state", "detector": " of the effects"}.get(
-        summary.subject, ""
-    )
     noise = "" if summary.noise is None else f"  (white noise {summary.noise:.4f})"
-    return f"eigenvalues{whose}  {shown}{more}{noise}"
+    return f"{KINDS[summary.kind].spectrum}  {shown}{more}{noise}"
 
 
 def notes(summaries: Sequence[Summary]) -> list[str]:
@@ -133,15 +77,15 @@ def figure_rows(summary: Summary) -> list[list[str]]:
     rows[0] += [x.removeprefix("error_").replace("_", " ") for x in extras]
     for name, figure in summary.metrics.items():
         cells = ["" if figure[x] is None else f"{figure[x]:z.4f}" for x in extras]
-        rows.append([TITLES[name], *_cells(summary, name), *cells])
+        rows.append([figure_of(summary, name).title, *_cells(summary, name), *cells])
     return rows
 
 
 def overview_rows(summaries: Sequence[Summary]) -> list[list[str]]:
     """A header, and one row for each data set."""
-    names = [name for name in HEADLINES if any(name in x.metrics for x in summaries)]
+    names = headlines(summaries)
     bounded = any(x.unbiased_fidelity for x in summaries)
-    rows = [["data set", "status", *(TITLES[name] for name in names), "largest eigenvalue"]]
+    rows = [["data set", "status", *names.values(), "largest eigenvalue"]]
     rows[0] += ["unbiased fidelity", "guaranteed"] * bounded
     for summary in summaries:
         figures = [_in_one_cell(summary, x) if x in summary.metrics else "" for x in names]
@@ -187,6 +131,12 @@ def remarks(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "Goodness of fit", f"{sizes}, {freedom}, {p_value}"
 
 
+def headlines(summaries: Sequence[Summary]) -> dict[str, str]:
+    """The title of each figure that the table of a batch shows, by its name."""
+    figures = (figure_of(summary, name) for summary in summaries for name in summary.metrics)
+    return {x.name: x.title for x in figures if x.is_headline}
+
+
 def _cells(summary: Summary, name: str) -> list[str]:
     """The value with its error, or the value and its interval."""
     figure = summary.metrics[name]
@@ -196,7 +146,7 @@ def _cells(summary: Summary, name: str) -> list[str]:
         return [_figure(figure | {"error": None}), "undefined"]
     return [
         to_match(figure["value"], ends),
-        interval_text(ends, physical_range(name, summary.dims)),
+        interval_text(ends, figure_of(summary, name).limits(summary.dims)),
     ]
 
 

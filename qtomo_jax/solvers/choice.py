@@ -48,9 +48,9 @@ def choose_solver(problem: Problem, wanted: Solver | None, *, first_pass: bool =
         return wanted
     dim = problem.space.dim
     if dim > newton.LARGEST_DIMENSION:
-        return LBFGS(final=not first_pass)
+        return LBFGS(is_final=not first_pass)
     # About as many steps as all of Newton's would cost.
-    quick = LBFGS(patience=min(500 + 4 * dim**2, 8000), final=False)
+    quick = LBFGS(patience=min(500 + 4 * dim**2, 8000), is_final=False)
     return quick if first_pass else Relay(quick, newton.Newton())
 
 

@@ -4,82 +4,126 @@ Every iteration is one evaluation, whether it steps or backtracks, so that the l
 never wait in a line search.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.noise.losses import Loss
 from qtomo_jax.numerics.arrays import Scalar
-from qtomo_jax.numerics.loops import any_lane
 from qtomo_jax.numerics.packed import Packed
-from qtomo_jax.solvers.memory import Memory
+from qtomo_jax.runtime.batching import any_lane
+from qtomo_jax.runtime.iteration import iterate
 from qtomo_jax.solvers.problem import Problem, Solution, Solver
-from qtomo_jax.solvers.rounds import Progress, Round, Rounds, is_acceptable, shrinkage
-from qtomo_jax.solvers.verdict import first_order_verdict
+from qtomo_jax.solvers.rounds import Progress, Rounds, is_acceptable, shrinkage
 from qtomo_jax.spaces.base import Chart, Point, Space, evaluate
 
 
 class LBFGS(Solver):
-    """Unless it is `final`, another solver takes over after `patience` steps, or if in doubt."""
+    """Unless it `is_final`, another solver takes over after `patience` steps, or if in doubt."""
 
     patience: int | None = eqx.field(default=None, static=True)
-    final: bool = eqx.field(default=True, static=True)
+    is_final: bool = eqx.field(default=True, static=True)
 
     def solve(self, problem: Problem) -> Solution:
-        patience = None if self.patience is None else jnp.minimum(self.patience, problem.max_steps)
-        rounds = Rounds(problem, patience)
-        end = rounds.run(_round_in(problem.space, rounds), _begin(rounds))
-        return first_order_verdict(rounds, end, final=self.final)
+        options: Any = {"patience": self.patience, "is_final": self.is_final}
+        narrow = problem.space.narrow_part()
+        begun: Any = narrow and iterate(_NarrowDescent(problem, narrow, **options))
+        return iterate(_Descent(problem, problem.space, begun, **options))
 
 
-def _round_in(space: Space, rounds: Rounds) -> Round:
-    loss = rounds.problem.loss
+class _Descent(Rounds):
+    space: Space
+    begun: Progress | None = None
 
-    def one_round(progress: Progress, _: None) -> tuple[Point, Array, None]:
+    def init(self) -> Progress:
+        return self.begun or self._at(self.problem.start)
+
+    def one_round(self, last: Progress) -> tuple[Point, Array, Any]:
+        loss, space = self.problem.loss, self.space
         point, steps = _descend(
             loss,
-            *space.chart(progress.point, loss.barrier),
-            progress.point,
+            *space.chart(last.point, loss.barrier),
+            last.point,
             # The error costs an eigendecomposition; within a round the gradient stands in for it.
-            reduction=0.5 * rounds.target / progress.error,
-            max_steps=rounds.steps_left(progress, space.chart_steps),
+            reduction=0.5 * self.target / last.error,
+            max_steps=self.steps_left(last, space.chart_steps),
             memory_size=space.chart_steps,
         )
-        return point, steps, None
+        return point, steps, last.memory
 
-    return one_round
+    def _at(self, sigma: Packed, memory: Any = None) -> Progress:
+        point = self.problem.evaluate(sigma)
+        # A cold start is far off, so a rough error will do, which spares an eigendecomposition.
+        rough = None if self.problem.is_warm else jnp.linalg.norm(point.gradient) + 2 * self.target
+        return self.begin(point, memory, rough)
 
 
-def _begin(rounds: Rounds) -> Progress:
+class _NarrowDescent(_Descent):
     """A large optimum mostly has low rank. If the start has too, begin with a narrow factor.
 
     The certificate is over the whole space, so the full factor takes over if this one falls short.
+    The memory says whether the start was narrow, and the result is where the full descent begins.
     """
-    problem, space = rounds.problem, rounds.problem.space
 
-    def at(sigma: Packed) -> Progress:
-        point = problem.evaluate(sigma)
-        # A cold start is far off, so a rough error will do, which spares an eigendecomposition.
-        rough = None if problem.is_warm else jnp.linalg.norm(point.gradient) + 2 * rounds.target
-        return rounds.begin(point, rough)
+    def init(self) -> Progress:
+        is_narrow, sigma = self.space.admitted(self.problem.start, self.problem.loss.barrier == 0)
+        return self._at(sigma, is_narrow)
 
-    if (narrowed := space.narrowed(problem.start, problem.loss.barrier == 0)) is None:
-        return at(problem.start)
-    part, narrow, sigma = narrowed
+    def done(self, state: Progress) -> Bool[Array, ""]:
+        is_stuck = self.problem.space.stationarity(state.point) < 1e-3 * state.error
+        is_promising = state.memory & ~(is_stuck & (state.steps > 0)) & (state.stalls < 3)
+        return super().done(state) | ~is_promising
 
-    def promising(progress: Progress) -> Array:
-        stuck = (progress.steps > 0) & (space.stationarity(progress.point) < 1e-3 * progress.error)
-        return narrow & ~stuck & (progress.stalls < 3)
+    def result(self, state: Progress) -> Progress:  # pyright: ignore[reportIncompatibleMethodOverride]
+        def widened() -> Progress:
+            sigma = self.problem.space.mixed(state.point.sigma, 0.1 * state.error)
+            return self.begin(self.problem.evaluate(sigma))._replace(steps=state.steps)
 
-    def widened(progress: Progress) -> Progress:
-        point = problem.evaluate(space.mixed(progress.point.sigma, 0.1 * progress.error))
-        return rounds.begin(point)._replace(steps=progress.steps)
+        falls_short = state.memory & ~super().done(state)
+        return jax.lax.cond(falls_short, widened, lambda: state._replace(memory=None))
 
-    end = rounds.run(_round_in(part, rounds), at(sigma), promising=promising)
-    return jax.lax.cond(narrow & rounds.unfinished(end), widened, lambda same: same, end)
+
+class Memory(NamedTuple):
+    """The compact form of L-BFGS (Byrd, Nocedal and Schnabel 1994). An unused row is zero."""
+
+    moves: Float[Array, "m n"]
+    changes: Float[Array, "m n"]
+    inverse_triangle: Float[Array, "m m"]  # of the products move i · change j, for i ≤ j
+    curvatures: Float[Array, " m"]
+    scale: Scalar
+
+    @classmethod
+    def empty(cls, rows: int, size: int) -> "Memory":
+        vectors = jnp.zeros((rows, size))
+        return cls(vectors, vectors, jnp.zeros((rows, rows)), jnp.zeros(rows), jnp.ones(()))
+
+    def forget(self, oldest: Array) -> "Memory":
+        """Free a row. The rest of an inverse triangle is the inverse of the rest."""
+        return self._replace(inverse_triangle=self.inverse_triangle.at[oldest].set(0))
+
+    def record(self, row: Array, move: Array, change: Array, accepted: Array) -> "Memory":
+        curvature, squared_change = jnp.stack([move, change]) @ change
+        usable = accepted & (curvature > 0)
+        move, change = jnp.where(usable, move, 0), jnp.where(usable, change, 0)
+        moves = jax.lax.dynamic_update_index_in_dim(self.moves, move, row, 0)
+        here = usable & (jnp.arange(len(moves)) == row)
+        column = (here - self.inverse_triangle @ (moves @ change)) / curvature
+        return Memory(
+            moves,
+            jax.lax.dynamic_update_index_in_dim(self.changes, change, row, 0),
+            jnp.where(here, column[:, None], self.inverse_triangle),
+            jnp.where(here, curvature, self.curvatures),
+            jnp.where(usable, curvature / squared_change, self.scale),
+        )
+
+    def direction(self, gradient: Array) -> Array:
+        weights = self.inverse_triangle @ (self.moves @ gradient)
+        rest = self.scale * (gradient - weights @ self.changes)
+        correction = (self.curvatures * weights - self.changes @ rest) @ self.inverse_triangle
+        return -(rest + correction @ self.moves)
 
 
 class _Search(NamedTuple):
@@ -103,17 +147,17 @@ def _descend(
 ) -> tuple[Point, Array]:
     """Iterate until the gradient has shrunk by `reduction`."""
     (gradient,) = chart(position)[1](point.gradient)
-    slopes = loss.gradient_near(point.sigma, point.gradient)
+    gradient_at = loss.gradient_near(point.sigma, point.gradient)
     small_enough = reduction**2 * (gradient @ gradient)
 
     def step(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
-        turn, search = carry
+        number, search = carry
         move = search.length * search.memory.direction(search.gradient)
         sigma, pull_back = chart(search.position + move)
         trial = (
             evaluate(loss, sigma)
-            if slopes is None
-            else _by_slopes(search.point, sigma, slopes(sigma))
+            if gradient_at is None
+            else _by_gradients(search.point, sigma, gradient_at(sigma))
         )
         (gradient,) = pull_back(trial.gradient)
         before, after = jnp.stack([search.gradient, gradient]) @ move
@@ -125,26 +169,26 @@ def _descend(
             search[:3],
         )
         is_steep = kept_gradient @ kept_gradient > small_enough
-        return turn + 1, _Search(
+        return number + 1, _Search(
             position,
             kept_gradient,
             point,
-            search.memory.record(turn, move, gradient - search.gradient, accepted),
+            search.memory.record(number, move, gradient - search.gradient, accepted),
             jnp.where(accepted, 1, shrinkage(before, after) * search.length),
             search.steps + search.is_going,
-            search.is_going & is_steep & (turn + 1 < max_steps),
+            search.is_going & is_steep & (number + 1 < max_steps),
         )
 
     memory, one = Memory.empty(memory_size, position.size), jnp.ones(())
     start = _Search(position, gradient, point, memory, one, jnp.int32(0), max_steps > 0)
     search = jax.lax.while_loop(lambda x: any_lane(x[1].is_going), step, (jnp.int32(0), start))[1]
-    if slopes is None:
+    if gradient_at is None:
         return search.point, search.steps
     # The certificate rests on the exact gradient.
     return search.point._replace(gradient=evaluate(loss, search.point.sigma).gradient), search.steps
 
 
-def _by_slopes(last: Point, sigma: Packed, gradient: Packed) -> Point:
+def _by_gradients(last: Point, sigma: Packed, gradient: Packed) -> Point:
     """The value follows by the trapezoidal rule, which spares a logarithm for each count."""
     rise = ((last.gradient + gradient) * (sigma - last.sigma)).sum() / 2
     return Point(sigma, last.value + rise, gradient)

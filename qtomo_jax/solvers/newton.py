@@ -14,13 +14,13 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Int
 
 from qtomo_jax.numerics.arrays import Scalar
-from qtomo_jax.numerics.batching import chunked_map
 from qtomo_jax.numerics.linalg import cholesky
 from qtomo_jax.numerics.packed import Packed, generic
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.solvers.problem import Problem, Solution, Solver
+from qtomo_jax.runtime.batching import chunked_map
+from qtomo_jax.runtime.iteration import Iteration, iterate
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.solvers.problem import Problem, Solution, Solver, verdict
 from qtomo_jax.solvers.rounds import is_acceptable, shrinkage
-from qtomo_jax.solvers.verdict import verdict
 from qtomo_jax.spaces.interior_chart import InteriorChart
 
 LARGEST_DIMENSION = 64
@@ -44,22 +44,41 @@ class _Path(NamedTuple):
 
 class Newton(Solver):
     def solve(self, problem: Problem) -> Solution:
-        # The barrier falls far below any tolerance, so that the optimum's rank comes out clearly.
-        floor, one = epsilon() / 50, jnp.ones(())
+        return iterate(_CentralPath(problem))
 
-        def ended(path: _Path) -> Bool[Array, ""]:
-            return (path.barrier <= floor) & (path.stalls >= _MOST_STALLS)
 
-        def going(path: _Path) -> Bool[Array, ""]:
-            return ~ended(path) & (path.steps < jnp.minimum(problem.max_steps, _MOST_STEPS))
+class _CentralPath(Iteration[Solution]):
+    problem: Problem
 
-        chart = problem.space.interior_chart(problem.start, 10 * _FIRST_BARRIER * one)
-        barrier, zero = _FIRST_BARRIER / problem.space.dim * one, jnp.int32(0)
-        first = _Path(chart, barrier, 0 * one, jnp.inf * one, jnp.inf * one, zero, zero)
-        end = jax.lax.while_loop(going, lambda path: _step(problem, path, floor), first)
-        point = problem.evaluate(end.chart(jnp.zeros_like(problem.start)))
-        error = problem.error(point)
-        return verdict(problem, point, error, end.steps, ended(end), lambda _: end.distance)
+    def init(self) -> _Path:
+        space, one, zero = self.problem.space, jnp.ones(()), jnp.int32(0)
+        chart = space.interior_chart(self.problem.start, 10 * _FIRST_BARRIER * one)
+        barrier = _FIRST_BARRIER / space.dim * one
+        return _Path(chart, barrier, 0 * one, jnp.inf * one, jnp.inf * one, zero, zero)
+
+    def step(self, state: _Path) -> _Path:
+        return _step(self.problem, state, _last_barrier())
+
+    def done(self, state: _Path) -> Bool[Array, ""]:
+        return _has_ended(state) | (state.steps >= jnp.minimum(self.problem.max_steps, _MOST_STEPS))
+
+    def share_done(self, state: _Path) -> Scalar:
+        return jnp.log(state.barrier / _FIRST_BARRIER) / jnp.log(_last_barrier() / _FIRST_BARRIER)
+
+    def result(self, state: _Path) -> Solution:
+        problem = self.problem
+        point = problem.evaluate(state.chart(jnp.zeros_like(problem.start)))
+        error, has_ended = problem.error(point), _has_ended(state)
+        return verdict(problem, point, error, state.steps, has_ended, lambda _: state.distance)
+
+
+def _last_barrier() -> float:
+    """It is far below any tolerance, so that the optimum's rank comes out clearly."""
+    return epsilon() / 50
+
+
+def _has_ended(path: _Path) -> Bool[Array, ""]:
+    return (path.barrier <= _last_barrier()) & (path.stalls >= _MOST_STALLS)
 
 
 def _step(problem: Problem, path: _Path, floor: float) -> _Path:

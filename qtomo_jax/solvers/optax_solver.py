@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from qtomo_jax.numerics.packed import RealFactor, square
-from qtomo_jax.numerics.programs import call_users
+from qtomo_jax.runtime.iteration import iterate
+from qtomo_jax.runtime.programs import call_users
 from qtomo_jax.solvers.problem import Problem, Solution, Solver
 from qtomo_jax.solvers.rounds import Progress, Rounds
-from qtomo_jax.solvers.verdict import first_order_verdict
 from qtomo_jax.spaces.base import Point
 
 _STEPS_BETWEEN_CHECKS = 10
@@ -21,16 +21,29 @@ class OptaxSolver(Solver):
     optimiser: Any = eqx.field(static=True)
 
     def solve(self, problem: Problem) -> Solution:
+        return iterate(_Updates(problem, self.optimiser))
+
+
+class _Updates(Rounds):
+    """The memory is the factor and the optimiser's state."""
+
+    optimiser: Any = eqx.field(static=True)
+
+    def init(self) -> Progress:
+        factor = self.problem.space.factor(self.problem.start)
+        state = watched_optimiser(self.optimiser, factor).init(factor)
+        return self.begin(self.problem.evaluate(self.problem.start), (factor, state))
+
+    def one_round(self, last: Progress) -> tuple[Point, Array, Any]:
         import optax
 
-        rounds, factor = Rounds(problem), problem.space.factor(problem.start)
-        optimiser = watched_optimiser(self.optimiser, factor)
+        optimiser = watched_optimiser(self.optimiser, last.memory[0])
 
         # The factor is real, so an optimiser needs to know nothing of complex gradients.
         def loss(factor: RealFactor) -> Array:
-            return problem.loss(square(factor))
+            return self.problem.loss(square(factor))
 
-        def step(_: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        def update(_: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             factor, state = carry
             value, gradient = jax.value_and_grad(loss)(factor)
             updates, state = optimiser.update(
@@ -38,14 +51,9 @@ class OptaxSolver(Solver):
             )
             return optax.apply_updates(factor, updates), state
 
-        def one_round(progress: Progress, memory: Any) -> tuple[Point, Array, Any]:
-            steps = rounds.steps_left(progress, _STEPS_BETWEEN_CHECKS)
-            memory = jax.lax.fori_loop(jnp.zeros_like(steps), steps, step, memory)
-            return problem.evaluate(square(memory[0])), steps, memory
-
-        first = rounds.begin(problem.evaluate(problem.start))
-        end = rounds.run(one_round, first, (factor, optimiser.init(factor)))
-        return first_order_verdict(rounds, end)
+        steps = self.steps_left(last, _STEPS_BETWEEN_CHECKS)
+        memory = jax.lax.fori_loop(jnp.zeros_like(steps), steps, update, last.memory)
+        return self.problem.evaluate(square(memory[0])), steps, memory
 
 
 def watched_optimiser(optimiser: Any, parameters: Any) -> Any:

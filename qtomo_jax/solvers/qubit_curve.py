@@ -18,7 +18,8 @@ from qtomo_jax.numerics.arrays import Flag, Scalar
 from qtomo_jax.numerics.bisection import bisect, halvings
 from qtomo_jax.numerics.derivatives import root_of
 from qtomo_jax.numerics.packed import pack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled_part
 from qtomo_jax.solvers.problem import Problem, Solution, Solver
 from qtomo_jax.states.bloch import from_ball
 
@@ -84,6 +85,7 @@ class Axes(NamedTuple):
 
 
 class QubitCurve(Solver):
+    @compiled_part
     def solve(self, problem: Problem) -> Solution:
         assert problem.radial is not None
         axes, (prior, pure, peaked) = Axes.of(problem.data, problem.step_limit), problem.radial

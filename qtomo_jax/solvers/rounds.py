@@ -1,15 +1,16 @@
 """The loop of every first-order solver: rounds of steps, with a check after each."""
 
-from collections.abc import Callable
+import abc
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from qtomo_jax.numerics.arrays import Numeric, Scalar
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.stages import long_loop
-from qtomo_jax.solvers.problem import Problem
+from qtomo_jax.runtime.iteration import Iteration
+from qtomo_jax.runtime.precision import epsilon, is_single
+from qtomo_jax.solvers.problem import Problem, Solution, verdict
 from qtomo_jax.spaces.base import Point
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -18,63 +19,78 @@ _SUFFICIENT_DECREASE = 1e-4
 class Progress(NamedTuple):
     point: Point
     error: Scalar
+    first_error: Scalar
     least_error: Scalar
     stalls: Int[Array, ""]
     steps: Int[Array, ""]
+    memory: Any  # whatever else a solver keeps between its rounds
 
 
-# From the progress so far and a solver's own memory: a new point, the steps taken, and the memory.
-Round = Callable[[Progress, Any], tuple[Point, Array, Any]]
+class Rounds(Iteration[Solution]):
+    """Stops at the aim, or below the resolution once rounding allows no more progress.
 
+    Attributes:
+        patience: The steps after which another solver takes over.
+        is_final: If not, a doubtful fit in float64 is left for the next solver to judge.
+    """
 
-class Rounds:
-    """Stops at the aim, or below the resolution once rounding allows no more progress."""
+    problem: Problem
+    patience: int | None = eqx.field(default=None, static=True, kw_only=True)
+    is_final: bool = eqx.field(default=True, static=True, kw_only=True)
 
-    def __init__(self, problem: Problem, max_steps: Numeric = None) -> None:
-        self.problem, self.resolution = problem, problem.loss.counts.resolution()
-        self.max_steps = problem.max_steps if max_steps is None else max_steps
-        aim = problem.aim
-        # Where there is room, leave the certificate some for rounding.
-        room = jnp.minimum(self.resolution, aim / 2) * (self.resolution < 4 * aim)
-        self.target = jnp.maximum(aim - room, 2 * epsilon())
+    @abc.abstractmethod
+    def one_round(self, last: Progress) -> tuple[Point, Array, Any]:
+        """A new point, the steps that it took, and the memory."""
 
-    def begin(self, point: Point, error: Scalar | None = None) -> Progress:
+    def begin(self, point: Point, memory: Any = None, error: Scalar | None = None) -> Progress:
         error = self.problem.error(point) if error is None else error
-        return Progress(point, error, error, jnp.int32(0), jnp.int32(0))
+        return Progress(point, error, error, error, jnp.int32(0), jnp.int32(0), memory)
 
-    def run(
-        self,
-        one_round: Round,
-        first: Progress,
-        memory: Any = None,
-        promising: Callable[[Progress], Any] = lambda _: True,
-    ) -> Progress:
-        def advance(carry: tuple[Progress, Any]) -> tuple[Progress, Any]:
-            last = carry[0]
-            point, steps, memory = one_round(*carry)
-            error = self.problem.error(point)
-            stalls = jnp.where(error < 0.9 * last.least_error, 0, last.stalls + 1)
-            least = jnp.fmin(error, last.least_error)
-            return Progress(point, error, least, stalls, last.steps + steps), memory
+    def step(self, state: Progress) -> Progress:
+        point, steps, memory = self.one_round(state)
+        error = self.problem.error(point)
+        stalls = jnp.where(error < 0.9 * state.least_error, 0, state.stalls + 1)
+        least = jnp.fmin(error, state.least_error)
+        return Progress(point, error, state.first_error, least, stalls, state.steps + steps, memory)
 
-        def going(carry: tuple[Progress, Any]) -> Array:
-            return self.unfinished(carry[0]) & promising(carry[0])
+    def done(self, state: Progress) -> Bool[Array, ""]:
+        is_alive = jnp.isfinite(state.error) & (state.steps < self.max_steps)
+        return ~is_alive | self._has_ended(state)
 
-        def done(carry: tuple[Progress, Any]) -> Scalar:
-            return jnp.log(first.error / carry[0].least_error) / jnp.log(first.error / self.target)
+    def share_done(self, state: Progress) -> Scalar:
+        first = state.first_error
+        return jnp.log(first / state.least_error) / jnp.log(first / self.target)
 
-        return long_loop(going, advance, (first, memory), done)[0]
+    def result(self, state: Progress) -> Solution:
+        problem, counts, point = self.problem, self.problem.loss.counts, state.point
 
-    def steps_left(self, progress: Progress, most: int) -> Array:
-        return jnp.minimum(most, self.max_steps - progress.steps)
+        def distance(met: Bool[Array, ""]) -> Scalar | float:
+            if not (self.is_final or is_single()):
+                return jnp.inf
+            # What the caller's own tolerance allows is not the fault of rounding.
+            residual = jnp.where(met, 0, state.error + problem.space.stationarity(point))
+            return counts.sensitivity(point.sigma) * (residual + counts.least_rounding())
 
-    def has_ended(self, progress: Progress) -> Bool[Array, ""]:
-        at_rounding = (progress.error <= self.resolution) & (progress.stalls >= 3)
-        return (progress.error <= self.target) | at_rounding
+        return verdict(problem, point, state.error, state.steps, self._has_ended(state), distance)
 
-    def unfinished(self, progress: Progress) -> Bool[Array, ""]:
-        alive = jnp.isfinite(progress.error) & (progress.steps < self.max_steps)
-        return alive & ~self.has_ended(progress)
+    @property
+    def target(self) -> Scalar:
+        """The aim, less some room for the certificate's rounding where there is any."""
+        aim, resolution = self.problem.aim, self.problem.resolution
+        room = jnp.minimum(resolution, aim / 2) * (resolution < 4 * aim)
+        return jnp.maximum(aim - room, 2 * epsilon())
+
+    @property
+    def max_steps(self) -> Numeric:
+        limit = self.problem.max_steps
+        return limit if self.patience is None else jnp.minimum(self.patience, limit)
+
+    def steps_left(self, state: Progress, most: int) -> Array:
+        return jnp.minimum(most, self.max_steps - state.steps)
+
+    def _has_ended(self, state: Progress) -> Bool[Array, ""]:
+        at_rounding = (state.error <= self.problem.resolution) & (state.stalls >= 3)
+        return (state.error <= self.target) | at_rounding
 
 
 def is_acceptable(

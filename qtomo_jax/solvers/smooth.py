@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.numerics.conjugate_gradient import solve_symmetric
 from qtomo_jax.numerics.derivatives import held, root_of
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 
 _MAX_STEPS = 2000
 

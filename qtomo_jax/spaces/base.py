@@ -56,8 +56,12 @@ class Space(eqx.Module):
         """σ with some white noise, which lets a factor of it grow in every direction."""
 
     @abc.abstractmethod
-    def narrowed(self, sigma: Packed, allowed: Any) -> tuple[Self, Bool[Array, ""], Packed] | None:
-        """A cheaper part of a large space, whether σ lies in it, and if so σ moved onto it."""
+    def narrow_part(self) -> Self | None:
+        """A part of a large space that is cheaper to search."""
+
+    @abc.abstractmethod
+    def admitted(self, sigma: Packed, allowed: Any) -> tuple[Bool[Array, ""], Packed]:
+        """Whether σ lies in this space but for white noise, and if so σ moved onto it."""
 
     # How a search moves
 
@@ -117,7 +121,3 @@ class Space(eqx.Module):
     @abc.abstractmethod
     def projection(self, matrix: Array) -> tuple[Array, Flag]:
         """`nearest` to full precision and with its derivatives, and whether it was found."""
-
-    @abc.abstractmethod
-    def merit(self, target: Any) -> Any:
-        """The figures of merit that are reported, as one function of the result's matrix."""

@@ -14,8 +14,6 @@ from qtomo_jax.numerics.bipartite import lifted, trace_output
 from qtomo_jax.numerics.linalg import eigvalsh, matmul
 from qtomo_jax.numerics.packed import Packed, dagger, pack, unpack
 from qtomo_jax.spaces.base import Point, evaluate
-from qtomo_jax.spaces.channel_merit import merit_for
-from qtomo_jax.spaces.merit import Merit
 from qtomo_jax.spaces.states import States
 from qtomo_jax.spaces.trace_preserving import (
     Normalised,
@@ -27,17 +25,10 @@ from qtomo_jax.spaces.trace_preserving import (
 _ROUGH_STEPS = 20
 
 
-class PositiveMaps(States):
-    """Choi matrices of any scale, for Poisson counts. They are searched just as states are."""
+class Channels(States):
+    """Those that preserve the trace. `rank` is the Kraus rank."""
 
     unknown: Unknown = eqx.field(static=True, kw_only=True)
-
-    def merit(self, target: Any) -> Merit:
-        return merit_for(self.unknown, target)
-
-
-class Channels(PositiveMaps):
-    """Those that preserve the trace. `rank` is the Kraus rank."""
 
     def constrained(self, loss: Loss) -> Loss:
         return Normalised(loss, self.unknown)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.linalg import TINY, eigh, matmul
 from qtomo_jax.numerics.packed import Packed, dagger, pack, split, square, square_slopes, unpack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.spaces.base import Chart, Point, Position
 
 

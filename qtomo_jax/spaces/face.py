@@ -9,7 +9,7 @@ from jaxtyping import Array
 from qtomo_jax.noise.losses import Loss
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import Packed, dagger, split, square, unpack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.spaces.base import evaluate
 
 

@@ -15,12 +15,11 @@ from qtomo_jax.numerics.arrays import Flag, Numeric, Scalar
 from qtomo_jax.numerics.hermitian import compose, project_unit_trace, simplex_shift
 from qtomo_jax.numerics.linalg import eigh, eigvalsh
 from qtomo_jax.numerics.packed import Packed, RealFactor, generic, pack, split, unpack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.spaces.base import Chart, Point, Position, Space, evaluate
 from qtomo_jax.spaces.eigen_chart import eigen_chart
 from qtomo_jax.spaces.face import face, face_chart
 from qtomo_jax.spaces.interior_chart import InteriorChart
-from qtomo_jax.spaces.merit import Merit
 
 _MOST_NOISE = 0.05
 _LARGE_DIMENSION = 64
@@ -70,15 +69,15 @@ class States(Space):
         matrix = pack(compose(jnp.where(kept, spectrum, 0), vectors + tilt))
         return matrix / jnp.trace(matrix)
 
-    def narrowed(self, sigma: Packed, allowed: Any) -> tuple[Self, Bool[Array, ""], Packed] | None:
-        dim, width = self.dim, self.dim // _NARROWING
-        if dim < _LARGE_DIMENSION or not self.is_convex():
-            return None
-        values, vectors = eigh(unpack(sigma))
-        inside = (values[-width] - values[0] < 1e-3 / dim) & allowed
-        kept = jnp.where(inside & (jnp.arange(dim) < dim - width), 0, values)
-        moved = pack(compose(kept / kept.sum(), vectors))
-        return dataclasses.replace(self, rank=width), inside, moved
+    def narrow_part(self) -> Self | None:
+        is_large = self.dim >= _LARGE_DIMENSION and self.is_convex()
+        return dataclasses.replace(self, rank=self.dim // _NARROWING) if is_large else None
+
+    def admitted(self, sigma: Packed, allowed: Any) -> tuple[Bool[Array, ""], Packed]:
+        (values, vectors), dim = eigh(unpack(sigma)), self.dim
+        inside = (values[-self.rank] - values[0] < 1e-3 / dim) & allowed
+        kept = jnp.where(inside & (jnp.arange(dim) < dim - self.rank), 0, values)
+        return inside, pack(compose(kept / kept.sum(), vectors))
 
     def chart(self, point: Point, barrier: Scalar | float) -> tuple[Chart, Position]:
         return eigen_chart(point, self.rank, barrier, self.columns)
@@ -135,9 +134,6 @@ class States(Space):
 
     def projection(self, matrix: Array) -> tuple[Array, Flag]:
         return project_unit_trace(matrix), True
-
-    def merit(self, target: Any) -> Merit:
-        return Merit(self.dims, target)
 
     @property
     def _limit(self) -> Numeric:

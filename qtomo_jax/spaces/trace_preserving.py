@@ -19,7 +19,7 @@ from qtomo_jax.numerics.derivatives import root_of
 from qtomo_jax.numerics.hermitian import compose, project_unit_trace, simplex_shift
 from qtomo_jax.numerics.linalg import eigh, matmul, whitener
 from qtomo_jax.numerics.packed import Packed, pack, unpack
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.states.convert import Rho
 
 # Both were tuned on gates of two and three qubits. The likelihood's curvature falls as 1/d_in², and

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.numerics.arrays import Numeric, namespace, numeric
+from qtomo_jax.numerics.arrays import Numeric, numeric
+from qtomo_jax.runtime.staging import namespace
 from qtomo_jax.states.convert import Rho, State, as_matrix, check_dim
 
 

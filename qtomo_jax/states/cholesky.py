@@ -14,7 +14,7 @@ from qtomo_jax.numerics.arrays import numeric
 from qtomo_jax.numerics.hermitian import square_root
 from qtomo_jax.numerics.linalg import qr
 from qtomo_jax.numerics.packed import dagger, trace
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix
 
 

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import MAX_DIMENSION, check_dense, check_entries
-from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, is_traced, numeric
-from qtomo_jax.numerics.module import Module
+from qtomo_jax.numerics.arrays import Module, Numeric, broadcast_batches, first, numeric
 from qtomo_jax.numerics.packed import dagger
-from qtomo_jax.numerics.programs import compiled, compiled_briefly
+from qtomo_jax.runtime.programs import compiled, compiled_briefly
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import Rho, State, as_ket_or_matrix
 
 _LARGEST_AS_MATRIX = 64

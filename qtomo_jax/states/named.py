@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.limits import MAX_KET_QUBITS, MAX_QUBITS, check_dimension, check_qubits
-from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, namespace, numeric
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, numeric
+from qtomo_jax.runtime.staging import namespace
 from qtomo_jax.states.convert import Rho, State, as_ket_or_matrix, as_matrix, projector
 from qtomo_jax.states.factored import Factored
 from qtomo_jax.states.labels import letter_kets

@@ -12,7 +12,7 @@ from qtomo_jax.errors import whole_number
 from qtomo_jax.limits import MAX_KET_QUBITS, MAX_QUBITS, check_dimension, check_entries
 from qtomo_jax.numerics.arrays import batch_shape, check_key
 from qtomo_jax.numerics.linalg import qr
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.states.cholesky import normalised_square
 from qtomo_jax.states.convert import Rho
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.numerics.arrays import Numeric, numeric
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.states.convert import Rho, State, as_matrix
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])

@@ -11,7 +11,8 @@ import numpy as np
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.limits import check_dense
-from qtomo_jax.numerics.arrays import Numeric, namespace
+from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.runtime.staging import namespace
 from qtomo_jax.states.convert import Rho, State, as_matrix
 from qtomo_jax.states.factored import Factored, as_factored, with_floor
 
@@ -24,8 +25,8 @@ def partial_trace(rho: State, keep: Subsystems, dims: Sequence[int] | None = Non
     Args:
         rho: A state or a batch: kets (..., d), density matrices (..., d, d) or an estimate.
         keep: The subsystems to keep, in the order that they are to have.
-        dims: The dimension of each subsystem. By default they are qubits, or those of a QuTiP or
-            Qiskit object.
+        dims: The dimension of each subsystem. By default they are qubits, or those of a fit or
+            of a QuTiP or Qiskit object.
 
     Returns:
         Their density matrix, with the batch axes first.
@@ -66,8 +67,8 @@ def partial_transpose(rho: State, subsystems: Subsystems, dims: Sequence[int] | 
     Args:
         rho: A state or a batch: kets (..., d), density matrices (..., d, d) or an estimate.
         subsystems: Those to transpose, numbered from 0.
-        dims: The dimension of each subsystem. By default they are qubits, or those of a QuTiP or
-            Qiskit object.
+        dims: The dimension of each subsystem. By default they are qubits, or those of a fit or
+            of a QuTiP or Qiskit object.
 
     Returns:
         A Hermitian matrix of shape (..., d, d).
@@ -94,12 +95,14 @@ def default_dims(dim: int) -> tuple[int, ...]:
 
 
 def dims_of(state: State, given: Sequence[int] | None = None) -> Sequence[int] | None:
-    """The `given` dims, or else those of a QuTiP or Qiskit object of several subsystems."""
+    """The `given` dims, or else those of a fit, or of a QuTiP or Qiskit object that has several."""
     first: Any = state
     for _ in range(3):  # as deep as a list of a measurement's effects
         first = first[0] if isinstance(first, list | tuple) and first else first
     if given is not None or not hasattr(first, "dims"):
         return given
+    if isinstance(first.dims, tuple):
+        return first.dims
     kind = getattr(first, "type", "")
     if callable(first.dims):
         sizes: Any = first.dims()

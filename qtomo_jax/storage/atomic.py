@@ -3,7 +3,7 @@
 import contextlib
 import os
 import secrets
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from qtomo_jax.errors import InputError
@@ -30,6 +30,18 @@ def write_atomically(path: FilePath, content: bytes | str) -> None:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def write_each(outputs: Iterable[Callable[[], object]]) -> None:
+    """Try every output, so that one which fails stops no other. Then name all the failures."""
+    failures = []
+    for output in outputs:
+        try:
+            output()
+        except InputError as error:
+            failures.append(str(error))
+    if failures:
+        raise InputError("; ".join(failures))
 
 
 def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath | None]) -> None:

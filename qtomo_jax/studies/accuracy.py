@@ -23,11 +23,11 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes, whole_totals
 from qtomo_jax.model.outcome_sums import expectation, outcome_probabilities
 from qtomo_jax.numerics.arrays import Numeric, check_key
-from qtomo_jax.numerics.batching import chunked_map
-from qtomo_jax.numerics.programs import compiled
-from qtomo_jax.numerics.tracing import trace_on_states
 from qtomo_jax.priors.base import Prior, density_of
 from qtomo_jax.priors.qubit import QubitPrior
+from qtomo_jax.runtime.batching import chunked_map
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.convert import Rho, State, measurable
 from qtomo_jax.studies import scatter

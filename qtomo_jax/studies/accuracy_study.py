@@ -9,7 +9,7 @@ import pydantic
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.output.sheets import Chart, Sheet
-from qtomo_jax.io.state_notation import parse_state
+from qtomo_jax.io.targets import parse_state
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.notation import parse_measurement
 from qtomo_jax.model.cartesian import cartesian_radius

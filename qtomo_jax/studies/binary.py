@@ -7,8 +7,9 @@ from jaxtyping import PRNGKeyArray
 
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.dense import Effects
-from qtomo_jax.numerics.arrays import Numeric, namespace
+from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.hermitian import compose
+from qtomo_jax.runtime.staging import namespace
 from qtomo_jax.states.sampling import random_unitary
 
 

@@ -18,7 +18,7 @@ from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.measurements.dense import from_effects
 from qtomo_jax.model.simulation import simulate
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.states.bloch import from_ball, from_coordinates, to_coordinates
 from qtomo_jax.states.cholesky import Cholesky
 from qtomo_jax.studies.binary import binary, random_binary

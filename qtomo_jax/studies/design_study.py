@@ -4,8 +4,8 @@ import numpy as np
 
 from qtomo_jax import design
 from qtomo_jax.io.output.sheets import Chart, Sheet
-from qtomo_jax.io.state_notation import parse_state
 from qtomo_jax.io.tables.plans import Plan, setting_columns
+from qtomo_jax.io.targets import parse_state
 from qtomo_jax.measurements.notation import parse_measurement
 from qtomo_jax.studies.config import Study
 from qtomo_jax.studies.work import Work

@@ -17,7 +17,7 @@ from qtomo_jax.measurements.qubits import pauli
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.enumeration import enumerate_outcomes
 from qtomo_jax.model.estimate import Estimate
-from qtomo_jax.numerics.precision import is_single
+from qtomo_jax.runtime.precision import is_single
 from qtomo_jax.states.named import ghz, with_white_noise
 from qtomo_jax.states.sampling import random_ket
 

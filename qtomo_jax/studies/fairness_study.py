@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qtomo_jax import design
 from qtomo_jax.io.output.sheets import Chart, Sheet
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.studies.binary import random_binary
 from qtomo_jax.studies.config import Dimension, Study
 from qtomo_jax.studies.work import Work

@@ -10,6 +10,8 @@ from scipy import stats
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.output.sheets import Chart, Sheet
+from qtomo_jax.kinds.figures import Figures
+from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.observables import string_label
 from qtomo_jax.measurements.optics import polarisation
 from qtomo_jax.measurements.qubits import pauli
@@ -17,7 +19,6 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.model.expectations import from_expectations
 from qtomo_jax.model.simulation import simulate
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.spaces.merit import Merit
 from qtomo_jax.states.sampling import random_ket
 from qtomo_jax.states.stokes import stokes
 from qtomo_jax.studies.config import Section, Study
@@ -93,10 +94,11 @@ class Config(Study):
     def _simulate(self, index: int, case: Case) -> dict[str, dict[str, Any]]:
         keys = jax.random.split(jax.random.fold_in(jax.random.key(self.seed), index), 3)
         target, rho = _states(keys[0], case)
-        data, merit = _experiments(keys[1], rho, case), Merit((2,) * case.qubits, target)
+        data = _experiments(keys[1], rho, case)
+        functions = Figures(unknown_of(data.measurement), target).functions
         normal_width, cells = np.ptp(stats.norm.interval(self.confidence)), {}
-        for name in (x for x in _FIGURES if x in merit.names):
-            figure = merit.metric(name)
+        for name in (x for x in _FIGURES if x in functions):
+            figure = functions[name]
             found = interval(keys[2], data, figure, self.confidence, resamples=self.resamples)
             truth, values, (low, high) = (
                 float(figure(rho)),

@@ -1,5 +1,6 @@
 """A study's results as files."""
 
+import functools
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,10 +10,10 @@ import numpy as np
 
 from qtomo_jax.io.output.provenance import versions
 from qtomo_jax.io.output.sheets import Sheet, csv_text
-from qtomo_jax.numerics.precision import precision_name
 from qtomo_jax.plot.charts import draw_sheet
 from qtomo_jax.plot.style import image
-from qtomo_jax.storage.atomic import write_atomically
+from qtomo_jax.runtime.precision import precision_name
+from qtomo_jax.storage.atomic import write_atomically, write_each
 from qtomo_jax.studies.config import Study
 
 FORMAT = 1
@@ -28,13 +29,12 @@ def write_results(
     folder: Path, study: Study, text: str, sheets: Sequence[Sheet], source: str
 ) -> None:
     """A CSV file for each table, a picture for each chart, the config, and results.json."""
-    if (folder / "config.toml").resolve() != Path(source).resolve():
-        write_atomically(folder / "config.toml", text)
-    tables = {}
+    is_source = (folder / "config.toml").resolve() == Path(source).resolve()
+    files, tables = {} if is_source else {"config.toml": text}, {}
     for sheet in sheets:
         rows = [list(map(plain, row)) for row in sheet.rows]
         tables[sheet.name] = {"title": sheet.title, "columns": sheet.columns, "rows": rows}
-        write_atomically(folder / f"{sheet.name}.csv", "\ufeff" + csv_text(sheet.columns, rows))
+        files[f"{sheet.name}.csv"] = "\ufeff" + csv_text(sheet.columns, rows)
     record = {
         "format": FORMAT,
         "versions": versions(),
@@ -42,7 +42,10 @@ def write_results(
         "config": study.model_dump(),
         "tables": tables,
     }
-    write_atomically(folder / "results.json", json.dumps(record, indent=1))
-    for sheet in sheets:
-        if sheet.chart is not None:
-            write_atomically(folder / f"{sheet.name}.png", image(draw_sheet(sheet), "png"))
+    files["results.json"] = json.dumps(record, indent=1)
+
+    def draw(sheet: Sheet) -> None:
+        write_atomically(folder / f"{sheet.name}.png", image(draw_sheet(sheet), "png"))
+
+    texts = [functools.partial(write_atomically, folder / name, x) for name, x in files.items()]
+    write_each([*texts, *(functools.partial(draw, x) for x in sheets if x.chart is not None)])

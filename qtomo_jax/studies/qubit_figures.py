@@ -11,9 +11,9 @@ from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
 from qtomo_jax.io.output.sheets import Chart, Mark, Sheet
 from qtomo_jax.model.data import Data
-from qtomo_jax.numerics.batching import map_threads
 from qtomo_jax.priors.base import density_of
 from qtomo_jax.priors.notation import parse_prior
+from qtomo_jax.runtime.batching import map_threads
 from qtomo_jax.states.bloch import from_ball, to_ball
 from qtomo_jax.studies.accuracy import AccuracyStep
 from qtomo_jax.studies.config import Method

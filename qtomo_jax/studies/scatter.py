@@ -14,8 +14,8 @@ from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.model.simulation import simulate_from
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.batching import even_size
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.runtime.batching import even_size
+from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.studies.work import Work
 

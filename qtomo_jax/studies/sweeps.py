@@ -14,15 +14,15 @@ from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.catalogue import named_estimator
 from qtomo_jax.estimators.estimate import check_estimator
 from qtomo_jax.io.output.sheets import Chart, Sheet
-from qtomo_jax.io.state_notation import parse_state
+from qtomo_jax.io.targets import parse_state
 from qtomo_jax.measurements.base import Measurement, built_in, check_of_states
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.arrays import check_key
 from qtomo_jax.numerics.frames import data_frame
-from qtomo_jax.numerics.progress import progress
 from qtomo_jax.priors.base import Prior
 from qtomo_jax.report.results import picture_kind
 from qtomo_jax.report.text import render_sheet
+from qtomo_jax.runtime.progress import progress
 from qtomo_jax.states.convert import State, measurable, single
 from qtomo_jax.storage.atomic import write_atomically
 from qtomo_jax.storage.files import FilePath

@@ -15,10 +15,10 @@ import pydantic
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.sources import read_json
 from qtomo_jax.limits import MAX_OWN_FILE_BYTES
-from qtomo_jax.numerics.batching import each_in_threads
-from qtomo_jax.numerics.jax_versions import job_store
-from qtomo_jax.numerics.precision import precision_name
-from qtomo_jax.numerics.progress import progress
+from qtomo_jax.runtime.batching import each_in_threads
+from qtomo_jax.runtime.jax_versions import job_store
+from qtomo_jax.runtime.precision import precision_name
+from qtomo_jax.runtime.progress import progress
 from qtomo_jax.storage.atomic import write_atomically
 
 FORMAT = 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from typing import Any
@@ -16,28 +17,28 @@ from qtomo_jax.errors import InputError, check_confidence, warn
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.measurements.base import check_of_states
+from qtomo_jax.measurements.observables import string_label
 from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.data import Data, replace, state_for, unlabelled
 from qtomo_jax.model.likelihood import log_likelihood
 from qtomo_jax.noise.base import LinearEstimate, background
-from qtomo_jax.numerics.arrays import (
-    Numeric,
-    broadcast_batches,
-    check_key,
-    is_traced,
-    numeric,
-)
+from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, check_key, numeric
 from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.programs import compiled
-from qtomo_jax.numerics.tracing import trace_on_states
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.staging import is_traced
+from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.states.convert import State, as_matrix, as_operator
+from qtomo_jax.states.stokes import PAULIS, stokes
 from qtomo_jax.uncertainty.counted import check_counted
 from qtomo_jax.uncertainty.hoeffding import linear_estimate
 from qtomo_jax.uncertainty.replicas import Function
 from qtomo_jax.uncertainty.tangents import check_curvature, checked_guess, tangent
 
 _UNDETERMINED = "the measured effects do not determine this operator's expectation"
+_MOST_STRINGS = 31
+# Each string's error costs a linear inversion.
+_MOST_QUBITS_WITH_ERRORS = 7
 
 
 class Unbiased(eqx.Module):
@@ -207,6 +208,22 @@ def linear_figures(data: Data, operator: Numeric, confidence: float) -> LinearEs
     return map_data_sets(
         linear_estimate, log_odds, data, passes=20, label="Bounds", is_brief=True, operator=operator
     )
+
+
+def expectations(rho: Numeric, data: Data | None) -> dict[str, Any]:
+    """The largest Pauli expectations of a state, and their linear estimates from one data set."""
+    fitted, qubits = np.asarray(stokes(rho)), len(rho).bit_length() - 1
+    strings = 1 + np.sort(np.argsort(-abs(fitted[1:]), kind="stable")[:_MOST_STRINGS])
+    labels = [string_label(int(string), qubits) for string in strings]
+    found = {"labels": labels, "fitted": fitted[strings]}
+    if data is None or qubits > _MOST_QUBITS_WITH_ERRORS:
+        return found
+    operators = [
+        functools.reduce(np.kron, PAULIS[["IXYZ".index(x) for x in label]]) for label in labels
+    ]
+    repeated = replace(data, counts=np.broadcast_to(data.counts, (len(labels), *data.counts.shape)))
+    linear = jax.device_get(linear_figures(repeated, np.array(operators), 0.5))
+    return found | {"value": linear.value, "error": linear.error}
 
 
 def _check_determined(found: LinearEstimate) -> None:

@@ -9,7 +9,7 @@ from qtomo_jax.model.data import (
     warn_of_doubts,
 )
 from qtomo_jax.noise.base import TABLE
-from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.runtime.staging import is_traced
 
 
 def are_frequencies(data: Data) -> bool:

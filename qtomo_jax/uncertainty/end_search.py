@@ -15,8 +15,8 @@ import scipy.special
 from jaxtyping import Float
 
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.loops import array_module, scan
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.staging import array_module, scan
 from qtomo_jax.uncertainty.extremes import SIGNS, TRIALS
 from qtomo_jax.uncertainty.paths import Path
 

@@ -19,12 +19,12 @@ from qtomo_jax.model.data import Data, unlabelled
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.noise.base import background
-from qtomo_jax.numerics.arrays import Numeric, check_key, is_traced, namespace
+from qtomo_jax.numerics.arrays import Numeric, check_key
 from qtomo_jax.numerics.formatting import degrees_text
-from qtomo_jax.numerics.loops import on_host
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled_briefly
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled_briefly, compiled_part
+from qtomo_jax.runtime.staging import is_traced, namespace, on_host
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.uncertainty.counted import check_counted
@@ -183,6 +183,7 @@ def _possible(data: Data) -> Array:
     return uniform * data.noise.exposure(data) + background(data) > 0
 
 
+@compiled_part
 def _test(method: Method, data: Data, rho: Rho, code: Array) -> Goodness:
     means, possible = fitted_means(data, rho), _possible(data)
     rank, highest = method.fitted_rank(data, rho)

@@ -13,9 +13,11 @@ from qtomo_jax.noise.base import LinearEstimate
 from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import Packed
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled_part
 
 
+@compiled_part
 def linear_estimate(log_odds: Scalar, data: Data, operator: Array) -> LinearEstimate:
     """The lower bound fails with a probability of at most exp(−log_odds)."""
     frame = as_frame(data.measurement)

@@ -13,14 +13,15 @@ from qtomo_jax.limits import check_dimension, check_entries, check_rank
 from qtomo_jax.measurements.base import Measurement, check_of_states
 from qtomo_jax.model.fisher import Slopes
 from qtomo_jax.model.simulation import per_setting
-from qtomo_jax.numerics.arrays import Numeric, is_traced, non_negative, numeric
+from qtomo_jax.numerics.arrays import Numeric, non_negative, numeric
 from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.hermitian import drop_rounding
 from qtomo_jax.numerics.linalg import eigh, eigvalsh
 from qtomo_jax.numerics.packed import dagger, trace, unpack
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import Rho, State, measurable
 
 # Abate and Whitt's inversion of a Laplace transform: an error of about exp(−damping).

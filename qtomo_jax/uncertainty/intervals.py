@@ -14,10 +14,10 @@ from qtomo_jax.estimators.estimate import estimate
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.model.data import Data, unlabelled
 from qtomo_jax.model.status import Status, is_void
-from qtomo_jax.numerics.arrays import check_key, is_traced
+from qtomo_jax.numerics.arrays import check_key
 from qtomo_jax.numerics.formatting import interval_text, percent, to_match
-from qtomo_jax.numerics.loops import array_module, on_host
-from qtomo_jax.numerics.placement import follows_placement
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.staging import array_module, is_traced, on_host
 from qtomo_jax.uncertainty.counted import check_counted
 from qtomo_jax.uncertainty.functions import traced_function
 from qtomo_jax.uncertainty.goodness import SIGNIFICANCE, asymptotic, excess_scatter, is_suspect

@@ -17,10 +17,10 @@ from qtomo_jax.model.batches import effort
 from qtomo_jax.model.data import TABLES, Data, replace, unlabelled
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.noise.base import NoiseModel
-from qtomo_jax.numerics.arrays import Numeric, frozen, is_staged, is_traced
-from qtomo_jax.numerics.batching import even_size, flatten_batch
-from qtomo_jax.numerics.loops import array_module, on_host, scan
-from qtomo_jax.numerics.progress import progress
+from qtomo_jax.numerics.arrays import Numeric, frozen
+from qtomo_jax.runtime.batching import even_size, flatten_batch
+from qtomo_jax.runtime.progress import progress
+from qtomo_jax.runtime.staging import array_module, is_staged, is_traced, on_host, scan
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.uncertainty.end_search import REFINEMENTS, search
 from qtomo_jax.uncertainty.extremes import SIGNS, TRIALS
@@ -106,12 +106,6 @@ def invert(
     return Ends(*map(restored, found))
 
 
-def rehearse(data: Data, metrics: MetricSet) -> None:
-    """Compile what `invert` needs for the paths of one data set, before its fit is known."""
-    centre = space_for(data.measurement).centre()
-    follow(_flattened(on_host(unlabelled(data)), np.ones(())), centre[None], metrics, 1)
-
-
 def _copies(resamples: int) -> int:
     """How many data sets a round simulates at each of its points."""
     return max(2, -(-resamples // (REFINEMENTS * TRIALS)))
@@ -164,21 +158,27 @@ def _ends(
 
 def _draw(noise: NoiseModel, seed: Numeric, means: Numeric, totals: Numeric) -> Numeric:
     """On the host even when traced, so that a key gives the same counts either way."""
-    shape, kind = (*totals.shape, means.shape[-1]), jnp.result_type(float)
+    shape, dtype = (*totals.shape, means.shape[-1]), jnp.result_type(float)
 
-    def draw(model: NoiseModel, *arrays: np.ndarray) -> np.ndarray:
-        generator = np.random.default_rng(np.asarray(arrays[0]).tolist())
+    def draw(model: NoiseModel, seed: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+        generator = np.random.default_rng(np.asarray(seed).tolist())
         # An invalid member of a batch must not stop the others.
-        means, totals = (np.nan_to_num(np.asarray(x, float), posinf=0) for x in arrays[1:])
+        means, totals = (np.nan_to_num(np.asarray(x, float), posinf=0) for x in arrays)
         means = np.broadcast_to(means.clip(0) if model.counts_events else means, shape)
-        return model.draw_on_host(generator, means, totals.clip(0)).astype(kind)
+        return model.draw_on_host(generator, means, totals.clip(0)).astype(dtype, order="C")
 
     def under(model: NoiseModel) -> Numeric:
         if not is_traced(seed, means, totals):
             return draw(model, seed, means, totals)
-        result = jax.ShapeDtypeStruct(shape, kind)
-        return jax.pure_callback(
-            functools.partial(draw, model), result, seed, means, totals, vmap_method="sequential"
-        )
+
+        # A callback's thread may have another precision than the caller's, so bits go each way.
+        def draw_bits(seed: np.ndarray, *bits: np.ndarray) -> np.ndarray:
+            arrays = (np.array(x, order="C").view(dtype) for x in bits)
+            return draw(model, seed, *arrays).view(np.uint32)
+
+        bits = [jnp.asarray(x, dtype).view(np.uint32) for x in (means, totals)]
+        result = jax.eval_shape(lambda: jnp.zeros(shape, dtype).view(np.uint32))
+        drawn = jax.pure_callback(draw_bits, result, seed, *bits, vmap_method="sequential")
+        return drawn.view(dtype)
 
     return noise.decide(under)

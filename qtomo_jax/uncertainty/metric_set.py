@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.loops import array_module, on_host, scan
 from qtomo_jax.numerics.packed import pack, unpack
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled_briefly
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled_briefly
+from qtomo_jax.runtime.staging import array_module, on_host, scan
 from qtomo_jax.uncertainty.replicas import Function, on_each
 
 GROUP = 16

@@ -19,9 +19,9 @@ from qtomo_jax.model.data import TABLES, Data, replace
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.noise.base import TABLE
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.loops import array_module, on_host, scan
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled_briefly
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled_briefly
+from qtomo_jax.runtime.staging import array_module, on_host, scan
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.uncertainty.extremes import (
     SIGNS,

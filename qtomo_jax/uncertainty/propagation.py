@@ -13,22 +13,24 @@ from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from qtomo_jax.errors import InputError, warn
 from qtomo_jax.estimators.base import Estimator
-from qtomo_jax.estimators.estimate import check_estimator, required_key
+from qtomo_jax.estimators.estimate import check_estimator, fit_quietly, required_key
 from qtomo_jax.estimators.plan import Plan, fit_member, plan_for
 from qtomo_jax.measurements.base import check_of_states
 from qtomo_jax.measurements.frame import as_frame
-from qtomo_jax.model.batches import framed, map_data_sets
+from qtomo_jax.model.batches import is_long, map_data_sets
 from qtomo_jax.model.data import Data, replace, state_for
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.model.status import Code, Status, is_void, worst
 from qtomo_jax.noise.base import background
-from qtomo_jax.numerics.arrays import frozen, is_traced, non_negative
+from qtomo_jax.numerics.arrays import frozen, non_negative
 from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.hermitian import compose
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import unpack
-from qtomo_jax.numerics.placement import follows_placement
 from qtomo_jax.numerics.quantiles import by_parts
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.programs import compiled_part
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import Rho, State
 from qtomo_jax.uncertainty.counted import check_counted
 from qtomo_jax.uncertainty.functions import traced_function
@@ -143,9 +145,12 @@ def first_order(
     """`propagate` for checked input, with no warning."""
     plan = plan_for(estimator, data)
     task, passes = _Task(function, plan, errors), 3 * plan.method.cost(data)
-    return map_data_sets(
-        _propagate, task, data, passes=passes, label="Errors", state=state, key=key
-    )
+    start = None
+    if state is None and is_long(data, passes) and not estimator.needs_key(data):
+        # A fit that is being differentiated cannot be stopped, so most of it is done beforehand.
+        start = fit_quietly(data, estimator, key).rho
+    inputs: Any = {"state": state, "key": key, "start": start}
+    return map_data_sets(_propagate, task, data, passes=passes, label="Errors", **inputs)
 
 
 def _named_leaves(data: Data) -> list[tuple[str, Any]]:
@@ -182,7 +187,10 @@ def _checked_errors(data: Data, errors: Mapping[str, ArrayLike]) -> dict[str, An
     return checked
 
 
-def _propagate(task: _Task, data: Data, state: Rho | None, key: Any) -> Propagated:
+@compiled_part
+def _propagate(
+    task: _Task, data: Data, state: Rho | None, key: Any, start: Rho | None
+) -> Propagated:
     frame = as_frame(data.measurement)
     plain = replace(data, measurement=frame.ideal)
     leaves, wanted = _named_leaves(plain), ("counts", *task.errors)
@@ -192,9 +200,9 @@ def _propagate(task: _Task, data: Data, state: Rho | None, key: Any) -> Propagat
         moved = jax.tree.unflatten(
             jax.tree.structure(plain), [arrays.get(i, x) for i, (_, x) in enumerate(leaves)]
         )
-        moved = framed(moved) if task.errors else replace(moved, measurement=frame)
+        moved = replace(moved, measurement=as_frame(moved.measurement) if task.errors else frame)
         if state is None:
-            fit = fit_member(task.plan, moved, key=key)
+            fit = fit_member(task.plan, moved, key=key, start=start)
             rho, status = fit.rho, fit.status
         else:
             rho, status = _inverted_about(state, moved, data)

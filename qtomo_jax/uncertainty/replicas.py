@@ -22,14 +22,19 @@ from qtomo_jax.model.inversion import inconsistency
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.model.outcome_sums import outcome_probabilities
 from qtomo_jax.model.simulation import draw_batch
-from qtomo_jax.numerics.arrays import Numeric, is_staged, is_traced, namespace
-from qtomo_jax.numerics.batching import even_size, flatten_batch, is_one_cpu, restore_batch
-from qtomo_jax.numerics.keys import split_key
-from qtomo_jax.numerics.lanes import map_first, map_fixed_blocks
-from qtomo_jax.numerics.loops import on_host
-from qtomo_jax.numerics.matrix_batches import compiled_in_blocks
-from qtomo_jax.numerics.programs import compiled, compiled_briefly, compiled_draws
-from qtomo_jax.numerics.progress import progress
+from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.runtime.batching import (
+    chunk_size,
+    compiled_in_blocks,
+    even_size,
+    flatten_batch,
+    light_sizes,
+    map_batch,
+    restore_batch,
+)
+from qtomo_jax.runtime.programs import compiled, compiled_part
+from qtomo_jax.runtime.progress import progress
+from qtomo_jax.runtime.staging import is_staged, is_traced, namespace, on_host
 from qtomo_jax.states.convert import Rho
 
 Function: TypeAlias = Callable[[Rho], ArrayLike | Sequence[ArrayLike]]
@@ -37,7 +42,7 @@ Function: TypeAlias = Callable[[Rho], ArrayLike | Sequence[ArrayLike]]
 DEFAULT_RESAMPLES = 1000
 _MOST_ENUMERATED = 30_000
 _STAGE_ENTRIES = 2**22
-_LANE_ENTRIES, _FIXED_BLOCK_ENTRIES, _SMALL_BATCH_ENTRIES = 2**8, 2**13, 2**17
+_SMALL_BATCH_ENTRIES = 2**17
 _SAMPLED_MATRICES = 1000  # about what a sampler keeps of each fit
 
 
@@ -65,7 +70,7 @@ def replicate(
     """If `tested`, each replica has the misfits that a test of the fit compares."""
     data, batch = unlabelled(data), data.batch_shape
     sets = math.prod(batch)
-    draw_key, fit_key = split_key(key)
+    draw_key, fit_key = jax.random.split(key)
     totals = None if resamples is not None else _enumerable_totals(data, estimator)
     if totals is not None:
         outcomes = enumerate_outcomes(data.measurement, totals)
@@ -108,16 +113,11 @@ def replicate(
 
 def evaluate(function: Function, rho: Numeric) -> Array:
     """A function of one matrix, over any batch axes. All small batches share one program."""
-    if is_staged() or not is_one_cpu() or rho.size > _SMALL_BATCH_ENTRIES:
+    if is_staged() or rho.size > _SMALL_BATCH_ENTRIES:
         return _evaluate_many(function, rho)
     flat = np.asarray(rho).reshape(-1, *rho.shape[-2:])
-    lanes = max(1, _LANE_ENTRIES // flat[0].size)
-    found = map_fixed_blocks(
-        lambda block, count: _evaluate_first(function, block, count, lanes),
-        flat,
-        lanes * max(1, _FIXED_BLOCK_ENTRIES // (lanes * flat[0].size)),
-        "Figures",
-    )
+    sizes: Any = light_sizes(flat[0].size) | {"lanes": chunk_size(4 * flat[0].size)}
+    found = map_batch(on_each, function, flat, label="Figures", is_brief=True, **sizes)
     return restore_batch(found, rho.shape[:-2])
 
 
@@ -131,11 +131,6 @@ def on_each(function: Function, rho: Numeric) -> Array:
 _evaluate_many = compiled_in_blocks(on_each)
 
 
-@compiled_briefly
-def _evaluate_first(function: Function, block: Array, count: Numeric, lanes: int) -> Array:
-    return map_first(lambda one: jnp.asarray(function(one)) * 1.0, block, count, lanes)
-
-
 def misfits(data: Data, rho: Rho) -> Float[Array, "*batch 2"]:
     """The deviance of each fit, and the inconsistency of its counts."""
     if not data.batch_shape:  # as a batch, it shares the program of its replicas
@@ -144,6 +139,7 @@ def misfits(data: Data, rho: Rho) -> Float[Array, "*batch 2"]:
     return map_data_sets(_misfit, None, data, passes=5, label="Tests", is_brief=True, rho=rho)
 
 
+@compiled_part
 def _misfit(_: None, data: Data, rho: Rho) -> Float[Array, "2"]:
     deviance = data.noise.deviances(data.counts, fitted_means(data, rho)).sum()
     return jnp.stack([deviance, inconsistency(data)])
@@ -167,7 +163,7 @@ def _outcome_weights(means: Array, totals: tuple[int, ...]) -> Array:
     return jax.vmap(lambda table: outcome_probabilities(table, totals))(shares)
 
 
-@compiled_draws
+@compiled
 def _draw(key: PRNGKeyArray, data: Data, rho: Rho | None, indices: Any, sources: Any) -> Array:
     """From the states of a batch with one axis, or without them from its frequencies."""
     means = data.counts if rho is None else fitted_means(data, rho)

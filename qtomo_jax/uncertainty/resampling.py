@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
@@ -17,16 +18,12 @@ from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import check_estimator, estimate
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import is_void
-from qtomo_jax.numerics import batching
-from qtomo_jax.numerics.arrays import Numeric, check_key, is_staged, is_traced
-from qtomo_jax.numerics.devices import Spread, current_spread
+from qtomo_jax.numerics.arrays import Numeric, check_key
 from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.keys import split_key
-from qtomo_jax.numerics.loops import on_host
-from qtomo_jax.numerics.matrix_batches import light_sizes
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.programs import compiled_briefly
 from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
+from qtomo_jax.runtime import batching
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.staging import is_staged, is_traced, on_host
 from qtomo_jax.uncertainty.counted import check_counted
 from qtomo_jax.uncertainty.functions import traced_function
 from qtomo_jax.uncertainty.replicas import Function, Replicas, evaluate, replicate
@@ -114,7 +111,7 @@ def bootstrap(
     check_confidence(confidence)
     one_of("interval", interval, INTERVALS)
     estimator = check_estimator(estimator, data)
-    fit_key, key = split_key(check_key(key))
+    fit_key, key = jax.random.split(check_key(key))
     fit = estimate(data, estimator, key=fit_key if estimator.needs_key(data) else None)
     replicas = replicate(key, data, fit, function, estimator, resamples, bool(parametric))
     value = evaluate(function, fit.rho)
@@ -131,45 +128,31 @@ def summarise(
     levels, batch = central_levels(confidence), void.shape
     value, void = on_host((value, void))
     flat = value.reshape(-1, *value.shape[len(batch) :]), void.reshape(-1)
-    entries, spread = math.prod(replicas.values.shape[1:]), current_spread()
+    members = *flat, replicas.values, replicas.weights
+    sizes = batching.light_sizes(math.prod(replicas.values.shape[1:]))
+    sizes["lanes"] = min(sizes["lanes"], void.size)
     options = levels, ndtri(levels), interval, replicas.exact
-    lanes, block = light_sizes(entries)
-    found = batching.map_blocks(
-        lambda part: _summarise(part, *options, lanes, spread),
-        (*flat, replicas.values, replicas.weights),
-        block,
-        "Summaries",
+    found = batching.map_batch(
+        _summarise, options, members, label="Summaries", is_brief=True, **sizes
     )
     fields = *found, replicas.values, replicas.weights, replicas.failures, replicas.failure_rate
     shaped = [x.reshape(batch + x.shape[1:]) for x in on_host(fields)]
     return Bootstrap(*(shaped if is_staged() else batching.gathered(shaped)), exact=replicas.exact)
 
 
-@compiled_briefly
-def _summarise(
-    members: tuple[Array, ...],
-    levels: Any,
-    scores: Any,
-    interval: str,
-    exact: bool,
-    lanes: int,
-    spread: Spread | None,
-) -> tuple[Array, ...]:
-    def one(member: tuple[Array, ...]) -> tuple[Array, ...]:
-        value, void, values, weights = member
-        mean, error = moments(values, weights)
-        if not exact:
-            error /= jnp.sqrt(1 - weights @ weights)
-        ends = quantiles(values, weights, levels, smooth=not exact)
-        if interval == "basic":
-            ends = 2 * value[..., None] - ends[..., ::-1]
-        if interval == "normal":
-            ends = value[..., None] + scores * error[..., None]
-        lost = void | jnp.isnan(weights).any()
-        scatter = (jnp.where(lost, jnp.nan, x) for x in (error, mean - value, ends))
-        return jnp.where(void, jnp.nan, value), *scatter
-
-    return batching.map_members(one, members, lanes, spread)
+def _summarise(options: tuple[Any, ...], member: tuple[Array, ...]) -> tuple[Array, ...]:
+    (levels, scores, interval, exact), (value, void, values, weights) = options, member
+    mean, error = moments(values, weights)
+    if not exact:
+        error /= jnp.sqrt(1 - weights @ weights)
+    ends = quantiles(values, weights, levels, smooth=not exact)
+    if interval == "basic":
+        ends = 2 * value[..., None] - ends[..., ::-1]
+    if interval == "normal":
+        ends = value[..., None] + scores * error[..., None]
+    lost = void | jnp.isnan(weights).any()
+    scatter = (jnp.where(lost, jnp.nan, x) for x in (error, mean - value, ends))
+    return jnp.where(void, jnp.nan, value), *scatter
 
 
 def _warn(result: Bootstrap) -> None:

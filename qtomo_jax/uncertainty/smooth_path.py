@@ -9,8 +9,8 @@ mixing in that state's own leading ket. For values beyond that line it is the fi
 import numpy as np
 
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.loops import array_module
-from qtomo_jax.numerics.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.staging import array_module
 from qtomo_jax.spaces.base import Space
 from qtomo_jax.uncertainty.extremes import SIGNS, Place, between, placed_singly, purified
 from qtomo_jax.uncertainty.metric_set import MetricSet

@@ -11,13 +11,14 @@ from jaxtyping import Array, Complex
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.model.estimate import Estimate
-from qtomo_jax.numerics.arrays import Numeric, is_traced
+from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import pack, unpack
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
-from qtomo_jax.numerics.tracing import trace_on_states
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.staging import is_traced
+from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.states.convert import Rho, State, as_matrix
 from qtomo_jax.uncertainty.replicas import Function, evaluate
 

@@ -2,13 +2,12 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
-from qtomo_jax.cli import cache, runtime
+from qtomo_jax.cli import runtime
 
 # The command on a device that says it is a TPU, and refuses any program with 64-bit numbers.
 ON_A_TPU = """
@@ -101,14 +100,6 @@ def test_a_truncated_cache_entry_is_replaced_in_silence(python, child_environmen
     second = python(*command, environment=environment)
     assert (second.stdout, second.stderr) == (first.stdout, "")
     assert entry.stat().st_size > 0.9 * size
-
-
-def test_the_cache_keeps_what_was_used_last(tmp_path):
-    for name, used in (("old-cache", 1), ("read-cache", 9), ("new-cache", 5), ("notes.txt", 0)):
-        Path(tmp_path, name).write_bytes(bytes(10))
-        os.utime(tmp_path / name, (used, min(used, 2)))
-    cache.prune(tmp_path, 25)
-    assert sorted(os.listdir(tmp_path)) == ["new-cache", "notes.txt", "read-cache"]
 
 
 @pytest.mark.thorough

@@ -18,7 +18,7 @@ from references import born, pauli_counts, pauli_kets, random_state
 
 import qtomo_jax as qtomo
 from qtomo_jax.measurements import pauli
-from qtomo_jax.numerics.jax_versions import enable_x64
+from qtomo_jax.runtime.jax_versions import enable_x64
 
 PHI_PLUS = np.outer([1, 0, 0, 1], [1, 0, 0, 1]) / 2
 

@@ -2,6 +2,8 @@
 
 import contextlib
 import copy
+import enum
+import functools
 import pickle
 import types
 
@@ -15,26 +17,22 @@ from references import EIGENKETS, bloch, qubit
 import qtomo_jax as qtomo
 from qtomo_jax import design, priors, uncertainty
 from qtomo_jax.measurements import from_kets, pauli
-from qtomo_jax.numerics.jax_versions import stop_listening
 
 KEY = jax.random.key(0)
 DATA = qtomo.Data(pauli(1), [[55, 45], [40, 60], [90, 10]])
 UP, DOWN = np.array([1.0, 0]), np.array([0.0, 1])
 
 
+LOWERED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: LOWERED.extend([event] * event.endswith("to_mlir_module_duration"))
+)
+
+
 @contextlib.contextmanager
 def compilations():
-    seen = []
-
-    def listen(event, seconds, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        stop_listening(listen)
+    LOWERED.clear()
+    yield LOWERED
 
 
 def weighted(function):
@@ -263,3 +261,34 @@ def test_a_field_that_cannot_be_compiled_is_explained():
 
     with pytest.raises(qtomo.InputError, match="field of your own class"):
         qtomo.estimate(DATA, Own(types.SimpleNamespace(gain=1)))
+
+
+SETTINGS = {"weights": np.zeros(1)}
+
+
+def test_an_estimator_sees_a_change_wherever_its_code_can_reach():
+    class Mode(enum.Enum):
+        USUAL = 1
+
+    class Options(dict):
+        pass
+
+    class Base(qtomo.Estimator):
+        gain = 0
+
+    module, holder, listed = types.ModuleType("of_a_user"), types.SimpleNamespace(gain=0), [0]
+    options, total = Options(), functools.partial(sum, listed)
+    module.gain = options.gain = Mode.USUAL.gain = 0
+
+    class Own(Base):
+        def fit(self, data, **_):
+            gains = [x.gain for x in (Mode.USUAL, self, module, holder, options)]
+            share = (sum(gains) + total() + SETTINGS["weights"][0]) / 10
+            return qtomo.Estimate(jnp.diag(jnp.array([share, 1 - share])))
+
+    owners = Mode.USUAL, Base, module, holder, options
+    changes = [functools.partial(setattr, x, "gain", 1) for x in owners]
+    changes += [lambda: listed.append(1), lambda: SETTINGS["weights"].fill(1), lambda: None]
+    for number, change in enumerate(changes):
+        assert qtomo.estimate(DATA, Own()).rho[0, 0] == pytest.approx(number / 10)
+        change()

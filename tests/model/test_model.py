@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import qtomo_jax as qtomo
-from qtomo_jax.numerics.jax_versions import enable_x64
+from qtomo_jax.runtime.jax_versions import enable_x64
 
 PAULI = qtomo.measurements.pauli(1)
 FILTERS = qtomo.measurements.polarisation(["H", "V", "D", "R"])

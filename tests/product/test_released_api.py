@@ -18,6 +18,8 @@ RELEASES = {
     "api-c77f2db.txt": "3f39753e1674bce3e7003d8476b797fcb91e42d41d1f5d71c6b88c1e3006ceb3",
 }
 FIXTURES = Path(__file__).with_name("fixtures")
+# Their listed signatures leave out required private fields, so no release let a user build them.
+MADE_BY_THE_LIBRARY = "qtomo.ChannelEstimate", "qtomo.DetectorEstimate"
 KIND = inspect.Parameter
 
 
@@ -72,7 +74,7 @@ def check_entry(line):
     fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
     if bracket or name not in [field.name for field in fields]:
         value = getattr(owner, name)
-    if bracket:
+    if bracket and path not in MADE_BY_THE_LIBRARY:
         check_binding(bracket + rest, value.__init__ if inspect.isclass(value) else value)
 
 

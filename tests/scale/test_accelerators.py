@@ -6,12 +6,12 @@ import jax
 import numpy as np
 import pytest
 from jax import export
-from references import pauli_counts, random_state
+from references import pauli_counts, random_state, random_unitary
 
 import qtomo_jax as qtomo
-from qtomo_jax import design
+from qtomo_jax import channels, design, measurements, states
 from qtomo_jax.measurements import pauli, waveplates
-from qtomo_jax.numerics.jax_versions import enable_x64
+from qtomo_jax.runtime.jax_versions import enable_x64
 
 RHO = random_state(0, 4, 2)
 COUNTS = pauli_counts(0, RHO, 1000, (2,))
@@ -81,3 +81,66 @@ def test_programs_lower_with_no_callback_and_exact_products(name, platform, doub
     assert double or "f64>" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+GATE, CHOI = random_unitary(0, 4), np.asarray(channels.depolarising(0.1, 4))
+KETS = np.array([random_unitary(seed, 4) for seed in range(5)])
+EFFECTS = KETS[..., None] * KETS.conj()[..., None, :]
+CONFUSION = np.array([[0.97, 0.05], [0.03, 0.95]])
+PLATES = np.hstack([ANGLES, ANGLES[::-1]])
+
+
+def every_use(measurement, truth=RHO):
+    """A measurement builds its effects only when they are asked for."""
+    data = qtomo.Data(measurement, np.ones(measurement.shape))
+    return measurement.effects(), measurement.probabilities(truth), data
+
+
+# A function, and the argument that is traced.
+CONVERSIONS = {
+    "waveplates": (lambda x: every_use(waveplates(x)), PLATES),
+    "both ports": (lambda x: every_use(waveplates(x, both_ports=True)), PLATES),
+    "apply": (lambda x: waveplates(x).apply(RHO), PLATES),
+    "kets": (lambda x: every_use(measurements.from_kets(x)), KETS),
+    "effects": (lambda x: every_use(measurements.from_effects(x)), EFFECTS),
+    "readout": (lambda x: every_use(measurements.with_readout(pauli(2), x)), CONFUSION),
+    "crosstalk": (lambda x: every_use(measurements.with_crosstalk(pauli(2), x)), np.eye(4)),
+    "efficiency": (lambda x: measurements.with_efficiency(pauli(2), x).as_measured(RHO), 0.9),
+    "product": (lambda x: every_use(measurements.tensor_product(*[waveplates(x)] * 2)), ANGLES),
+    "process": (lambda x: every_use(measurements.process(x, pauli(2)), CHOI), EFFECTS[0]),
+    "from_unitary": (channels.from_unitary, GATE),
+    "from_kraus": (channels.from_kraus, GATE[None]),
+    "from_ptm": (channels.from_ptm, np.eye(16)),
+    "from_chi": (channels.from_chi, np.eye(16) / 16),
+    "rotation": (lambda x: channels.gate("rxx", x), 0.3),
+    "damping": (channels.amplitude_damping, 0.3),
+    **{
+        x: (getattr(channels, x), CHOI)
+        for x in ("to_ptm", "to_chi", "to_kraus", "to_choi", "unitarity", "survival")
+    },
+    "channel on a state": (lambda x: channels.apply(x, RHO), CHOI),
+    **{
+        x: (lambda choi, x=x: getattr(channels, x)(choi, GATE), CHOI)
+        for x in ("compose", "tensor", "process_fidelity", "average_gate_fidelity")
+    },
+    "diamond": (lambda x: channels.diamond_distance(x, GATE), CHOI),
+    "stokes": (lambda x: states.from_stokes(states.stokes(x)), RHO),
+    "bloch": (lambda x: qtomo.Bloch.from_state(x).rho, RHO),
+    "cholesky": (lambda x: qtomo.Cholesky.from_state(x).rho, RHO),
+    "partial trace": (lambda x: states.partial_trace(x, 0), RHO),
+    "of a factor": (lambda x: states.partial_trace(states.Factored(x), 0), np.ones(128) / 128**0.5),
+    "ket": (lambda x: states.with_white_noise(x, 0.9), GATE[0]),
+    "figures": (
+        lambda x: [qtomo.concurrence(x), qtomo.bures_distance(x, RHO), qtomo.entropy(x)],
+        RHO,
+    ),
+    "metrology": (lambda x: qtomo.quantum_fisher_information(x, np.diag([1.0, 0, 0, -1])), RHO),
+    "bounds": (lambda x: design.cramer_rao(waveplates(x, both_ports=True), np.eye(2) / 2), ANGLES),
+}
+
+
+@pytest.mark.parametrize("name", CONVERSIONS)
+def test_no_product_outside_a_fit_is_left_to_a_gpus_short_mantissa(name):
+    function, argument = CONVERSIONS[name]
+    text = jax.jit(function).lower(argument).as_text()
+    assert not [x for x in text.splitlines() if "dot_general" in x and "HIGHEST" not in x]

@@ -1,4 +1,5 @@
 import errno
+import io
 import json
 import os
 import signal
@@ -15,6 +16,7 @@ import pytest
 
 import qtomo_jax as qtomo
 from qtomo_jax.cli import jobs
+from qtomo_jax.runtime import jax_versions
 from qtomo_jax.studies import scatter
 
 CONFIG = """format = 1
@@ -169,6 +171,73 @@ def test_a_slurm_task_takes_the_gpus_that_it_was_given(monkeypatch, variables, g
     (options,) = calls
     assert options["cluster_detection_method"] == "slurm"
     assert options.get("local_device_ids") == gpus
+
+
+@pytest.fixture
+def join(monkeypatch):
+    """The options of JAX's job, or None, and the share of a GPU's memory."""
+
+    def run(variables, *flags, has_terminal=False):
+        def open_terminal(_):
+            if not has_terminal:
+                raise OSError("No such device or address")
+            return io.StringIO()
+
+        calls, task = [], dict(pair.split("=") for pair in variables.split())
+        monkeypatch.setattr(jax.distributed, "initialize", lambda **options: calls.append(options))
+        monkeypatch.setattr(os, "environ", task)
+        monkeypatch.setattr(os, "isatty", lambda _: False)
+        monkeypatch.setattr(jobs, "open", open_terminal, raising=False)
+        jobs.join_job(*flags or [None] * 3)
+        return calls[0] if calls else None, float(task.get("XLA_CLIENT_MEM_FRACTION", 0.75))
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("variables", "flags", "share"),
+    [
+        ("SLURM_STEP_NUM_TASKS=3 CUDA_VISIBLE_DEVICES=0", (), 0.25),
+        ("SLURM_STEP_NUM_TASKS=4 CUDA_VISIBLE_DEVICES=0,1", (), 0.375),
+        ("SLURM_STEP_NUM_TASKS=4 CUDA_VISIBLE_DEVICES=1 SLURM_GPUS_ON_NODE=2", (), 0.375),
+        ("SLURM_STEP_NUM_TASKS=4 CUDA_VISIBLE_DEVICES=1 SLURM_GPUS_PER_TASK=1", (), 0.75),
+        ("SLURM_STEP_NUM_TASKS=2 CUDA_VISIBLE_DEVICES=0,1", (), 0.75),
+        ("SLURM_STEP_NUM_TASKS=3 CUDA_VISIBLE_DEVICES=0 XLA_CLIENT_MEM_FRACTION=0.1", (), 0.1),
+        ("", ("localhost:7000", 3, 1), 0.25),
+    ],
+)
+def test_processes_on_one_gpu_share_its_memory(join, variables, flags, share):
+    assert join(variables, *flags)[1] == share
+
+
+def test_a_command_takes_a_gpus_memory_only_as_it_needs_it(qtomo_command, monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    qtomo_command("read", "absent.csv")
+    assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+
+
+def test_an_interactive_slurm_shell_is_one_process_and_the_tasks_that_it_starts_are_a_job(join):
+    variables = "SLURM_STEP_NUM_TASKS=4 SLURM_PTY_PORT=45000"
+    assert join(variables, has_terminal=True)[0] is None
+    assert join(variables)[0]["cluster_detection_method"] == "slurm"
+
+
+def test_the_coordinator_of_a_job_on_one_machine_listens_on_loopback(join):
+    variables = "SLURM_STEP_NUM_TASKS=4 SLURM_JOB_ID=4101 SLURM_STEP_NUM_NODES="
+    options = join(f"{variables}1")[0]
+    assert (
+        options["coordinator_bind_address"] == options["coordinator_address"] == "127.0.0.1:61445"
+    )
+    assert "coordinator_address" not in join(f"{variables}2")[0]
+    assert join("", "127.0.0.1:7000", 2, 0)[0]["coordinator_bind_address"] == "127.0.0.1:7000"
+
+
+def test_a_jax_that_hides_a_jobs_store_is_named(monkeypatch):
+    assert jax_versions.job_store() is None
+    monkeypatch.setattr(jax.distributed, "is_initialized", lambda: True)
+    monkeypatch.delattr("jax._src.distributed.global_state")
+    with pytest.raises(qtomo.InputError, match="Run it as one process"):
+        jax_versions.job_store()
 
 
 def test_no_program_hands_lapack_a_batch_that_could_hang():

@@ -8,7 +8,7 @@ from references import pauli_counts, random_state
 
 import qtomo_jax as qtomo
 from bench import memory
-from qtomo_jax.numerics import batching
+from qtomo_jax.runtime import batching
 from qtomo_jax.uncertainty import bootstrap, replicas
 
 

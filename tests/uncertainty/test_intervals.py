@@ -7,6 +7,7 @@ from scipy import stats
 
 import qtomo_jax as qtomo
 from qtomo_jax.measurements import pauli, polarisation
+from qtomo_jax.runtime.jax_versions import enable_x64
 from qtomo_jax.uncertainty import interval
 
 KEY = jax.random.key(0)
@@ -97,3 +98,20 @@ def test_intervals_cover_at_a_nearly_pure_complex_state(function):
     assert np.mean((low <= function(rho)) & (function(rho) <= high)) >= 0.83
     # At the edge the bias is uncertain too, which adds to the width that the scatter implies.
     assert np.mean(high - low) < 2 * (2 * 1.645 * found.value.std())
+
+
+@pytest.mark.thorough
+def test_an_interval_under_jit_where_double_precision_is_only_local():
+    def ends(counts):
+        data = qtomo.Data(pauli(1), counts)
+        return qtomo.uncertainty.interval(jax.random.key(0), data, qtomo.purity).interval
+
+    counts = np.array([[55.0, 45], [40, 60], [90, 10]])
+    outside = ends(counts)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with enable_x64(True):
+            inside = np.asarray(jax.jit(ends)(counts))
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    np.testing.assert_allclose(inside, outside, atol=1e-3)

@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.precision import epsilon
-from qtomo_jax.numerics.programs import compiled
 from qtomo_jax.priors.qubit import QubitPrior
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled
 
 Rule: TypeAlias = tuple[Numeric, Numeric]  # nodes in (0, 1), and their weights
 Window: TypeAlias = tuple[Array, Array]

@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import Method
-from qtomo_jax.estimators.bayes.factor_chart import Position
-from qtomo_jax.estimators.bayes.hamiltonian import run_chains
+from qtomo_jax.estimators.bayes.factor_chart import FactorChart, Position
 from qtomo_jax.estimators.bayes.posterior import Posterior, sample_covariance
 from qtomo_jax.estimators.bayes.posterior_density import LogLikelihood, posterior_chart
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import Code, worst
 from qtomo_jax.numerics import chains
 from qtomo_jax.numerics.arrays import check_key, frozen
-from qtomo_jax.numerics.batching import chunk_size
 from qtomo_jax.numerics.derivatives import WithRule
 from qtomo_jax.priors.density import Density
+from qtomo_jax.runtime.batching import chunk_size, chunked_map
+from qtomo_jax.runtime.iteration import Iteration, iterate
+from qtomo_jax.runtime.programs import compiled_part
 from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.states.convert import Rho
 
@@ -86,25 +88,16 @@ class SampledMean(eqx.Module, Method):
         return self.prior.invariant
 
     def fit(self, data: Data, *, key: PRNGKeyArray | None = None, **options: Any) -> Posterior:
-        sampler, chart = self.sampler, posterior_chart(data, frozen(self.prior))
-        likelihood = LogLikelihood(data)
-        fixed_prior, fixed_likelihood = frozen((self.prior, likelihood))
+        chart, likelihood = posterior_chart(data, frozen(self.prior)), _likelihood_of(data)
+        keys = jax.random.split(check_key(key), self.sampler.chains)
+        drawn = iterate(_Chains(*frozen((chart, self.prior, likelihood)), self.sampler, keys))
+        return self._conclude(chart, likelihood, *drawn)
 
-        def log_density(position: Position) -> Array:
-            rho, log_measure = chart(position)
-            return log_measure + fixed_prior.log_weight(rho) + fixed_likelihood(rho)
-
-        positions, divergences = run_chains(
-            jax.random.split(check_key(key), sampler.chains),
-            log_density,
-            len(chart.centre),
-            sampler.warmup,
-            sampler.draws,
-            chunk_size(likelihood.marginal.counts.size),
-            target_accept_prob=sampler.target_accept,
-            max_tree_depth=sampler.max_depth,
-            adapt_mass_matrix=sampler.warmup >= _WARMUP_TO_RESCALE,
-        )
+    @compiled_part
+    def _conclude(
+        self, chart: FactorChart, likelihood: LogLikelihood, positions: Array, divergences: Array
+    ) -> Posterior:
+        sampler = self.sampler
         samples = jax.lax.map(jax.vmap(lambda position: chart(position)[0]), positions)
         coordinates = to_coordinates(samples)
         watched = coordinates
@@ -129,6 +122,80 @@ class SampledMean(eqx.Module, Method):
             _covariance=None if sampler.keep_samples else sample_covariance(samples, weights),
             _weights=weights if sampler.keep_samples else None,
         )
+
+
+@compiled_part
+def _likelihood_of(data: Data) -> LogLikelihood:
+    return LogLikelihood(data)
+
+
+class _Draws(NamedTuple):
+    number: Int[Array, ""]  # negative during the warm-up
+    chains: Any  # numpyro's state of each
+    positions: Float[Array, "draws chains size"]
+    divergences: Int[Array, ""]
+
+
+class _Chains(Iteration[tuple[Float[Array, "chains draws size"], Int[Array, ""]]]):
+    """A chain for each key, in coordinates that make the posterior about a standard normal."""
+
+    chart: FactorChart
+    prior: Density
+    likelihood: LogLikelihood
+    sampler: NUTS
+    keys: PRNGKeyArray
+
+    def init(self) -> _Draws:
+        begin, sampler = self._kernels()[0], self.sampler
+        empty = jnp.zeros((sampler.draws, sampler.chains, len(self.chart.centre)))
+        return _Draws(jnp.int32(-sampler.warmup), self._each(begin, self.keys), empty, jnp.int32(0))
+
+    def step(self, state: _Draws) -> _Draws:
+        begin, advance = self._kernels()
+        begin(self.keys[0])  # numpyro's second kernel reads what the first leaves in their closure
+        moved = self._each(advance, state.chains)
+        # The warm-up writes over the first place.
+        place = jnp.maximum(state.number, 0)
+        positions = jax.lax.dynamic_update_index_in_dim(state.positions, moved.z, place, 0)
+        diverged = (state.number >= 0) * moved.diverging.sum(dtype=jnp.int32)
+        return _Draws(state.number + 1, moved, positions, state.divergences + diverged)
+
+    def done(self, state: _Draws) -> Bool[Array, ""]:
+        return state.number >= self.sampler.draws
+
+    def share_done(self, state: _Draws) -> Float[Array, ""]:
+        return (self.sampler.warmup + state.number) / (self.sampler.warmup + self.sampler.draws)
+
+    def result(self, state: _Draws) -> tuple[Array, Array]:
+        return state.positions.swapaxes(0, 1), state.divergences
+
+    def _kernels(self) -> tuple[Callable[[PRNGKeyArray], Any], Callable[[Any], Any]]:
+        """How one chain begins, and how it advances."""
+        from numpyro.infer.hmc import hmc
+
+        def potential(position: Position) -> Array:
+            rho, log_measure = self.chart(position)
+            return -(log_measure + self.prior.log_weight(rho) + self.likelihood(rho))
+
+        (initialise, advance), sampler = hmc(potential, algo="NUTS"), self.sampler
+
+        def begin(key: PRNGKeyArray) -> Any:
+            start_key, chain_key = jax.random.split(key)
+            start = jax.random.uniform(start_key, self.chart.centre.shape, minval=-1.5, maxval=1.5)
+            return initialise(
+                start,
+                sampler.warmup,
+                step_size=0.5,
+                rng_key=chain_key,
+                target_accept_prob=sampler.target_accept,
+                max_tree_depth=sampler.max_depth,
+                adapt_mass_matrix=sampler.warmup >= _WARMUP_TO_RESCALE,
+            )
+
+        return begin, advance
+
+    def _each(self, function: Callable[[Any], Any], chains: Any) -> Any:
+        return chunked_map(function, chains, chunk_size(self.likelihood.marginal.counts.size))
 
 
 @WithRule

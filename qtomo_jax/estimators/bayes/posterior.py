@@ -14,12 +14,12 @@ from qtomo_jax.errors import InputError, check_confidence
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics import chains
-from qtomo_jax.numerics.batching import flatten_batch, map_blocks, restore_batch
 from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.placement import follows_placement
-from qtomo_jax.numerics.programs import compiled_briefly
 from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
-from qtomo_jax.numerics.tracing import trace_on_states
+from qtomo_jax.runtime.batching import flatten_batch, map_blocks, restore_batch
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.programs import compiled_briefly
+from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.states.convert import Rho
 

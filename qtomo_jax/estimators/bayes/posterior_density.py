@@ -16,6 +16,7 @@ from qtomo_jax.model.marginal import MarginalLikelihood
 from qtomo_jax.numerics.arrays import frozen
 from qtomo_jax.numerics.packed import pack, unpack
 from qtomo_jax.priors.density import Density
+from qtomo_jax.runtime.programs import compiled_part
 from qtomo_jax.states.convert import Rho
 
 
@@ -36,8 +37,13 @@ class LogLikelihood(eqx.Module):
 def posterior_chart(data: Data, prior: Density) -> FactorChart:
     """Coordinates centred on the maximum of the likelihood, or on I/d if there are no counts."""
     data = frozen(replace(data, measurement=as_frame(data.measurement)))
-    dim, total = data.measurement.dim, data.counts.sum()
     guess = MLE(rank=prior.rank, tol=0.1).method_for(data).first_pass(data).fit(data).rho
+    return _chart_about(guess, data, prior)
+
+
+@compiled_part
+def _chart_about(guess: Rho, data: Data, prior: Density) -> FactorChart:
+    dim, total = data.measurement.dim, data.counts.sum()
     guess = jnp.where(jnp.isfinite(guess).all(), guess, jnp.eye(dim) / dim)
     likelihood = LogLikelihood(data)
     gradient = jax.grad(lambda packed: -likelihood(unpack(packed)))(pack(guess))

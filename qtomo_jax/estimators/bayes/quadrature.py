@@ -22,11 +22,12 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.model.marginal import MarginalLikelihood
 from qtomo_jax.model.status import Code, worst
 from qtomo_jax.numerics.arrays import Numeric, frozen
-from qtomo_jax.numerics.batching import chunk_size
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import pack
-from qtomo_jax.numerics.precision import epsilon
 from qtomo_jax.priors.qubit import QubitPrior
+from qtomo_jax.runtime.batching import chunk_size
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled_part
 from qtomo_jax.states.bloch import from_ball
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.states.stokes import PAULIS
@@ -116,6 +117,7 @@ class QuadratureMean(eqx.Module, Method):
     def is_covariant(self) -> bool:
         return self.prior.other is None or self.prior.other.invariant
 
+    @compiled_part
     def fit(self, data: Data, **options: Any) -> Posterior:
         linear_map = as_frame(data.measurement).linear_map
         effects = jax.vmap(lambda basis: linear_map(basis))(jnp.asarray(pack(PAULIS) / 2))

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from qtomo_jax.model.estimate import Estimate, members_of, noise_name
-from qtomo_jax.model.status import Status
-from qtomo_jax.numerics.arrays import is_traced
+from qtomo_jax.measurements.unknowns import Unknown
+from qtomo_jax.model.estimate import Estimate, Fit, members_of
+from qtomo_jax.model.status import Status, is_void
+from qtomo_jax.noise.base import NoiseModel
 from qtomo_jax.numerics.frames import batch_frame
-from qtomo_jax.numerics.placement import follows_placement
+from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.factored import Factored
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class LowRankEstimate(Factored):
+class LowRankEstimate(Factored, Fit):
     """A fit by `LowRank`, or a batch of them: a `states.Factored` that reads as an `Estimate`.
 
     Attributes:
@@ -39,13 +42,19 @@ class LowRankEstimate(Factored):
 
     status: Status
     steps: Int[Array, "*batch"]
-    _model: Int[Array, "*batch"]
+    _noise: Int[Array, "*batch"]
+    _unknown: Unknown | None = eqx.field(default=None, static=True)
+    _NOT_UNIQUE = (
+        "the random starts ended at different states, so the counts do not single out one state of "
+        "this rank, or the best has not been found. Add settings or shots, lower the rank, or "
+        "raise starts"
+    )
 
     def __init__(
         self, factor: Array, noise: Array, status: Status, steps: Array, model: Array
     ) -> None:
         self.factor, self.noise = factor, noise
-        self.status, self.steps, self._model = status, steps, model
+        self.status, self.steps, self._noise = status, steps, model
 
     @property
     def ket(self) -> Array:
@@ -61,15 +70,6 @@ class LowRankEstimate(Factored):
     def certified(self) -> Bool[Array, "*batch"]:
         """Always false."""
         return jnp.zeros(self.noise.shape, bool)
-
-    @property
-    def converged(self) -> Bool[Array, "*batch"]:
-        return self.status == "converged"
-
-    @property
-    def likelihood(self) -> str | None:
-        """The noise model of the fit, as `Data.likelihood` names it."""
-        return noise_name(self._model)
 
     @property
     def message(self) -> str:
@@ -100,13 +100,24 @@ class LowRankEstimate(Factored):
         fields = {name: np.asarray(getattr(self, name)) for name in names}
         return batch_frame("data_set", self.noise.shape, fields)
 
+    def _size(self) -> int:
+        return self.dim
+
+    def _own_fields(self) -> dict[str, Any]:
+        return {"factor": np.asarray(self.factor), "noise": float(self.noise)}
+
+    def _with_matrix(self) -> Estimate:
+        private: Any = {"_noise": self._noise, "_unknown": self._unknown}
+        return Estimate(self.rho, self.status, self.gap, self.certified, self.steps, **private)
+
+    def _concluded(self, status: Status, noise: NoiseModel) -> Self:
+        void = is_void(status)
+        factor, share = jnp.where(void, 0, self.factor), jnp.where(void, 1, self.noise)
+        return type(self)(factor, share, status, self.steps, noise.code())
+
     def __repr__(self) -> str:
         state = super().__repr__().replace("Factored", type(self).__name__)
         return state if is_traced(self) else f"{state}: {self.message}"
-
-
-def as_estimate(fit: LowRankEstimate) -> Estimate:
-    return Estimate(fit.rho, fit.status, fit.gap, fit.certified, fit.steps, _noise=fit._model)
 
 
 def leading_eigenvalues(fit: Factored) -> list[float]:

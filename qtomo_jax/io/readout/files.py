@@ -15,7 +15,7 @@ from qtomo_jax.io.registers import are_decimal
 from qtomo_jax.io.sources import Text, named_errors, opened
 from qtomo_jax.io.tables.columns import Columns
 from qtomo_jax.io.tables.grid import Grid
-from qtomo_jax.measurements.base import Measurement, built_in, is_of_states
+from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.measurements.detectors import Readout, with_readout
 from qtomo_jax.model.data import MOST_FREQUENCY, Data, noted, replace
 from qtomo_jax.numerics.arrays import non_negative
@@ -40,9 +40,7 @@ def add_readout(data: Data, source: Any, options: ReadOptions, register: Registe
 
 
 def _without_readout(measurement: Measurement) -> Measurement:
-    if not is_of_states(measurement):
-        return built_in(measurement).with_output(_without_readout)
-    return measurement.ideal if isinstance(measurement, Readout) else measurement
+    return built_in(measurement).with_output(lambda x: x.ideal if isinstance(x, Readout) else x)
 
 
 def _matrices(content: Any, options: ReadOptions, register: Register) -> np.ndarray:

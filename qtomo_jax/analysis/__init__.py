@@ -1,1 +1,0 @@
-"""The routine analysis of an experiment, as the command line reports it. Private."""

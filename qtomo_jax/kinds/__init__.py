@@ -1,0 +1,3 @@
+"""The kinds of tomography. Each module reads one kind's targets, and describes its results."""
+
+__all__ = ["channel", "detector", "state"]

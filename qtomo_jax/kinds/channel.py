@@ -1,0 +1,206 @@
+"""The tomography of channels, and of gates among them."""
+
+import functools
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from qtomo_jax import channels
+from qtomo_jax.channels.convert import Choi, ChoiMatrix, as_choi, check_completely_positive
+from qtomo_jax.channels.metrics import is_gate
+from qtomo_jax.errors import FitWarning, InputError
+from qtomo_jax.io.targets import is_matrix_file, parse_gate
+from qtomo_jax.kinds.base import Kind, Panel, Rows, matrix_panels, matrix_tables, system
+from qtomo_jax.kinds.figures import Figure, Shape, add_figures, is_pure
+from qtomo_jax.kinds.summary import Summary
+from qtomo_jax.measurements.base import Measurement, unknown_of
+from qtomo_jax.measurements.unknowns import Unknown
+from qtomo_jax.metrics import fidelity
+from qtomo_jax.model.data import Data
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.status import is_void
+from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.numerics.hermitian import inner
+from qtomo_jax.numerics.packed import trace
+
+_LARGEST_WITH_DIAMOND = 64
+_LITTLE_ENDIAN = (
+    "A named gate is Qiskit's own matrix, so qubit 0 controls cx, and qubit 1 controls xc. In a "
+    "product such as h,i the last gate is on qubit 0."
+)
+
+
+class ChannelKind(Kind):
+    name = "channel"
+    matrix = "The Choi matrix", "choi"
+    spectrum = "eigenvalues of the Choi state"
+    conventions = (
+        "The Choi matrix is Σ |i⟩⟨j| ⊗ Λ(|i⟩⟨j|), and the Choi state is that over its trace.",
+        "The transfer matrix takes an input's Pauli expectations (columns) to the output's (rows).",
+        "The diamond distance runs from 0 to 2.",
+    )
+
+    def target(
+        self, measurement: Measurement, given: Any, name: str, *, right: str, as_factor: bool
+    ) -> Numeric:
+        unknown = unknown_of(measurement)
+        if isinstance(given, str):
+            given = parse_gate(given, unknown.inputs, _is_little_endian(measurement), name)
+        choi = as_choi(given, name, sizes=(unknown.inputs, math.prod(unknown.dims)))
+        check_completely_positive(choi, name)
+        if choi.matrix.ndim != 2:
+            raise InputError(f"{name}: expected one channel, got a batch {choi.matrix.shape[:-2]}")
+        return choi.matrix
+
+    def target_notes(self, measurement: Measurement, given: Any) -> list[str]:
+        is_named = isinstance(given, str) and not is_matrix_file(given)
+        has_order = _is_little_endian(measurement) and unknown_of(measurement).inputs > 2
+        return [_LITTLE_ENDIAN] * (is_named and has_order)
+
+    def fields(self, data: Data, fit: Estimate, target: Numeric) -> dict[str, Any]:
+        unknown = unknown_of(data.measurement)
+        choi = unknown.shown(np.asarray(fit.rho))
+        values = np.linalg.eigvalsh(choi / trace(choi))[::-1]
+        fields = {"choi": choi, "target_choi": target, "eigenvalues": values.tolist()}
+        is_small = unknown.keeps_system and unknown.dim <= _LARGEST_WITH_DIAMOND
+        if target is not None and is_small and not is_void(fit.status):
+            # Both ends are shown, so a wide gap between them needs no warning.
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                bounds = channels.diamond_distance(fit, target, tol=1e-4)  # pyright: ignore[reportArgumentType]
+            fields["diamond_distance"] = {name: float(x) for name, x in bounds._asdict().items()}
+        return fields
+
+    def warnings(self, summary: Summary) -> Iterator[str]:
+        """The commonest slip with a gate on several qubits is to number them from the other end."""
+        choi, target, qubits = summary.choi, summary.target_choi, len(summary.dims)
+        if choi is None or target is None or not summary.dims == summary.input_dims == [2] * qubits:
+            return
+        places = np.arange(2**qubits).reshape(summary.dims).T.ravel()
+        order = (places[:, None] * 2**qubits + places).ravel()
+        given, mirrored = (
+            np.vdot(x, choi).real / (trace(x) * trace(choi))
+            for x in (target, target[np.ix_(order, order)])
+        )
+        if mirrored > given + 0.2:
+            yield (
+                "The channel is much closer to the target with its qubits in the reverse order, "
+                f"where the overlap is {mirrored:.3f}. Check the order; xc is cx with the other "
+                "control."
+            )
+
+    def describe(self, dims: Sequence[int], input_dims: Sequence[int] | None) -> str:
+        before, after = system(input_dims or ()), system(dims)
+        return (
+            f"a channel on {before}" if before == after else f"a channel from {before} to {after}"
+        )
+
+    def tables(self, summary: Summary) -> list[Rows]:
+        if (dims := _choi_dims(summary)) != [2, 2]:
+            return matrix_tables({"Choi": summary.choi}, dims, None)
+        rows = zip("IXYZ", np.asarray(channels.to_ptm(summary)), strict=True)
+        cells = ([letter, *(f"{x:z.4f}" for x in row)] for letter, row in rows)
+        return [[["transfer matrix", *"IXYZ"], *cells]]
+
+    def panels(self, summary: Summary) -> list[Panel]:
+        from qtomo_jax.plot import bloch_image, transfer_matrix
+
+        dims, target = _choi_dims(summary), summary.target_choi
+        if set(dims) != {2}:
+            return matrix_panels("Choi matrix", np.asarray(summary.choi), dims)
+        found = [Panel(lambda ax: transfer_matrix(summary, ax))]
+        if target is not None:
+            found.append(Panel(lambda ax: transfer_matrix(summary, ax, minus=target)))
+        if len(dims) == 2:
+            return [*found, Panel(lambda ax: bloch_image(summary, ax), "3d")]
+        return [*found, Panel(functools.partial(_draw_weights, summary.eigenvalues))]
+
+
+def _is_little_endian(measurement: Measurement) -> bool:
+    return getattr(measurement, "is_little_endian", False)
+
+
+def _choi_dims(summary: Summary) -> list[int]:
+    return [*(summary.input_dims or ()), *summary.dims]
+
+
+def _draw_weights(values: list[float], ax: Any) -> None:
+    from qtomo_jax.plot.style import POSITIVE, finish
+
+    shown = np.array(values[:16])
+    ax.bar(1 + np.arange(len(shown)), shown.clip(1e-12), color=POSITIVE, log=True)
+    ax.set(xlabel="Kraus operator", ylabel="weight", ylim=(1e-5, 1.5), xticks=range(1, 17, 3))
+    finish(ax)
+
+
+def _process_fidelity(choi: ChoiMatrix, target: ChoiMatrix, has_rank_one: bool) -> Float[Array, ""]:
+    return (inner if has_rank_one else fidelity)(choi / trace(choi), target / trace(target))
+
+
+def _gate_fidelity(choi: ChoiMatrix, gate: ChoiMatrix, dim: int) -> Float[Array, ""]:
+    return (dim * _process_fidelity(choi, gate, True) + 1) / (dim + 1)
+
+
+def _unitarity(choi: ChoiMatrix, inputs: int) -> Float[Array, ""]:
+    return channels.unitarity(choi, input_dim=inputs)
+
+
+def _survival(choi: ChoiMatrix, inputs: int) -> Float[Array, ""]:
+    return channels.survival(choi, input_dim=inputs)
+
+
+def _choi_purity(choi: ChoiMatrix) -> Float[Array, ""]:
+    return inner(choi, choi) / trace(choi) ** 2
+
+
+def _fidelity_shape(unknown: Unknown, target: Numeric) -> Shape:
+    """Where losses are counted, the fidelity is that of the systems which survive."""
+    if is_pure(target):
+        return "ratio" if unknown.lost_levels else "linear"
+    return "neither" if unknown.lost_levels else "concave"
+
+
+_figure = functools.partial(Figure, kinds=("channel",), range=(0, 1))
+_of_inputs = functools.partial(_figure, arguments=lambda unknown, _: (unknown.inputs,))
+add_figures(
+    _figure(
+        "process_fidelity",
+        _process_fidelity,
+        shape=_fidelity_shape,
+        needs_target=True,
+        arguments=lambda _, target: (is_pure(target),),
+        is_headline=True,
+    ),
+    _of_inputs(
+        "average_gate_fidelity",
+        _gate_fidelity,
+        shape=_fidelity_shape,
+        needs_target=True,
+        applies=lambda unknown, target: is_gate(Choi(target, unknown.inputs)),
+        follows="process_fidelity",
+    ),
+    _of_inputs(
+        "unitarity",
+        _unitarity,
+        shape="convex",
+        applies=lambda unknown, _: unknown.keeps_system,
+        is_headline=True,
+    ),
+    _of_inputs(
+        "survival",
+        _survival,
+        shape=lambda unknown, _: "linear" if unknown.lost_levels else "neither",
+        title="mean survival",
+        applies=lambda unknown, _: not unknown.keeps_system,
+        is_headline=True,
+    ),
+    _figure(
+        "choi_purity",
+        _choi_purity,
+        shape=lambda unknown, _: "neither" if unknown.lost_levels else "convex",
+        title="purity of the Choi state",
+    ),
+)

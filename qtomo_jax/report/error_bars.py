@@ -1,0 +1,341 @@
+"""Error bars and intervals for the figures of merit of a batch of fits.
+
+Each comes from the best method that is quick. Intervals are by test inversion, or rough ones where
+that is too slow.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri, stdtrit
+
+from qtomo_jax.errors import InputError, check_confidence, one_of, whole_number
+from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.bayes.posterior import Posterior
+from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.kinds.figures import Figures
+from qtomo_jax.measurements.base import unknown_of
+from qtomo_jax.measurements.detectors import Readout
+from qtomo_jax.measurements.plates import as_waveplates
+from qtomo_jax.model.batches import effort
+from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.status import is_void
+from qtomo_jax.numerics.quantiles import central_levels
+from qtomo_jax.states.bloch import from_coordinates
+from qtomo_jax.uncertainty import resampling
+from qtomo_jax.uncertainty.counted import are_frequencies
+from qtomo_jax.uncertainty.extremes import SIGNS
+from qtomo_jax.uncertainty.functions import of_shown
+from qtomo_jax.uncertainty.goodness import Goodness
+from qtomo_jax.uncertainty.intervals import checked_resamples
+from qtomo_jax.uncertainty.inverted_tests import cost, default_resamples, invert
+from qtomo_jax.uncertainty.metric_set import MetricSet
+from qtomo_jax.uncertainty.propagation import first_order
+from qtomo_jax.uncertainty.replicas import DEFAULT_RESAMPLES, Replicas, evaluate, replicate
+
+ERROR_METHODS = ("auto", "interval", "bootstrap", "propagate", "none")
+# Counts × resamples that take about ten seconds on a CPU.
+_RESAMPLING_BUDGET = 3e6
+_FEWEST_RESAMPLES = 100
+_FEWEST_FOR_BIAS = 5
+POSTERIOR = "the posterior"
+INVERSION, ROUGH = "test inversion", "a rough correction of the bias"
+# About a minute on two cores: one data set of five qubits, or 150 of two.
+_MOST_COST = 6e7
+# Up to this dimension no bias was seen to exceed twice the scatter.
+_SMALL_DIMENSION = 4
+# The bias that resamples show may be as little as √2 − 1 of the true one.
+_BIAS_DOUBT = 1.5
+_LEAST_ERROR = 1e-9
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What a user asked of an analysis."""
+
+    estimator: Estimator
+    seed: int = 0
+    errors: str = "auto"
+    resamples: int | None = None
+    confidence: float = 0.95
+    angle_error: float | None = None  # radians
+    details: bool = False  # what only pictures need
+    target: Any = None  # as it was given: a name, a file or an object
+    target_option: str = "target"  # what an error calls it
+    right: str = "-i"
+    figures: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # a user's own
+
+    @property
+    def wants_intervals(self) -> bool:
+        """Whether the intervals are to be more than those of the error bars."""
+        return self.errors in ("auto", "interval")
+
+    @property
+    def insists_on_errors(self) -> bool:
+        """Whether error bars were asked for, however long they take."""
+        named = self.errors not in ("auto", "none")
+        return named or self.resamples is not None or self.angle_error is not None
+
+    def __post_init__(self) -> None:
+        one_of("errors", self.errors, ERROR_METHODS)
+        check_confidence(self.confidence)
+        if self.resamples is not None:
+            whole_number("resamples", self.resamples, least=2)
+            if self.errors in ("propagate", "none"):
+                raise InputError(f"resamples: the errors {self.errors!r} use no resamples")
+        if self.angle_error is not None and self.errors == "none":
+            raise InputError("an angle error has no effect without error bars")
+
+
+@dataclasses.dataclass
+class Bars:
+    """Columns with the batch axes and then one entry for each figure, and how they were found."""
+
+    columns: dict[str, np.ndarray]
+    method: str | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
+    replicas: Replicas | None = None
+    resamples: int = 0
+    interval_method: str | None = None
+
+
+class Test(NamedTuple):
+    """The asymptotic test of a maximum-likelihood fit, which may be the user's own."""
+
+    found: Goodness
+    estimator: Estimator
+    fits: Estimate
+    is_own: bool
+
+
+def why_no_errors(data: Data) -> str | None:
+    if data.counts.min() < 0 and data.noise.counts_events:
+        return "Negative counts have no error bars: give the raw counts and the calibration."
+    if are_frequencies(data):
+        return "These are frequencies, which have no error bars until --shots is given."
+    return None
+
+
+def affordable_resamples(data: Data, options: Options) -> int | None:
+    """How many resamples to draw, or None if enough of them would be slow."""
+    if options.resamples is not None or options.errors == "bootstrap":
+        return options.resamples or DEFAULT_RESAMPLES
+    count = min(_quick_resamples(data) // 100 * 100, DEFAULT_RESAMPLES)
+    return count if count >= _FEWEST_RESAMPLES and options.wants_intervals else None
+
+
+def _quick_resamples(data: Data) -> int:
+    each = effort(data) * unknown_of(data.measurement).difficulty
+    return int(_RESAMPLING_BUDGET / (each * math.prod(data.batch_shape)))
+
+
+def error_bars(
+    data: Data, fits: Estimate, figures: Figures, options: Options, tested: bool
+) -> Bars:
+    """With `tested`, any resamples serve a test of the fit as well."""
+    values = np.asarray(evaluate(figures.vector, fits.rho))
+    bars = Bars({"value": values, "error": np.full(values.shape, np.nan)})
+    if options.errors == "none":
+        return bars
+    if cause := why_no_errors(data):
+        bars.notes.append(cause)
+        return bars
+    resamples = affordable_resamples(data, options)
+    if isinstance(fits, Posterior) and options.errors == "auto" and options.resamples is None:
+        bars.method, bars.interval_method = "posterior means and deviations", POSTERIOR
+        bars.columns = _columns(
+            fits.summary(figures.vector, options.confidence), "value", "interval"
+        )
+    elif resamples is not None:
+        _resample(bars, data, fits, figures, options, resamples, tested)
+    else:
+        _propagate(bars, data, figures, options)
+        if options.wants_intervals:
+            _measure_bias(bars, data, fits, figures, options)
+    return bars
+
+
+def _columns(found: Any, *names: str) -> dict[str, np.ndarray]:
+    return {name: np.asarray(getattr(found, name)) for name in ("error", *names)}
+
+
+def _resample(
+    bars: Bars,
+    data: Data,
+    fits: Estimate,
+    figures: Figures,
+    options: Options,
+    resamples: int,
+    tested: bool,
+) -> None:
+    key = jax.random.key(options.seed + 1)
+    bars.resamples = resamples
+    bars.replicas = replicate(
+        key, data, fits, figures.vector, options.estimator, resamples, tested=tested
+    )
+    found = resampling.summarise(
+        bars.columns["value"], is_void(fits.status), bars.replicas, options.confidence, "basic"
+    )
+    bars.columns |= _columns(found, "bias", "interval")
+    bars.method = f"parametric bootstrap, {resamples:,} resamples"
+    if failures := int(np.sum(np.asarray(found.failures) * np.asarray(fits.converged))):
+        bars.notes.append(f"{failures:,} resamples did not converge, and were left out.")
+
+
+def _propagate(bars: Bars, data: Data, figures: Figures, options: Options) -> None:
+    found = first_order(
+        data, figures.vector, options.estimator, {}, key=jax.random.key(options.seed)
+    )
+    bars.columns |= _columns(found)
+    ends = np.multiply.outer(bars.columns["error"], _scores(options))
+    bars.columns["interval"] = bars.columns["value"][..., None] + ends
+    bars.method = "first-order propagation"
+
+
+def _measure_bias(
+    bars: Bars, data: Data, fits: Estimate, figures: Figures, options: Options
+) -> None:
+    """Propagation shows no bias, and on the boundary it may miss the scatter too."""
+    count, few = max(_quick_resamples(data), _FEWEST_FOR_BIAS), Bars(dict(bars.columns))
+    _resample(few, data, fits, figures, options, count, False)
+    propagated, resampled = bars.columns["error"], few.columns["error"]
+    bars.columns["error"] = np.where(propagated > resampled / 2, propagated, resampled)
+    bars.columns["bias"], bars.resamples = few.columns["bias"], count
+    bars.method = f"{bars.method}, with the bias of {count} resamples"
+    bars.notes += few.notes
+
+
+def add_parameter_errors(bars: Bars, data: Data, figures: Figures, options: Options) -> None:
+    """Resamples and posteriors know only shot noise; the apparatus adds to it in quadrature."""
+    errors = {}
+    if options.angle_error is not None:
+        data = replace(data, measurement=as_waveplates(data.measurement))
+        errors["angles"] = np.asarray(options.angle_error)
+    for part in jax.tree.leaves(data.measurement, lambda x: isinstance(x, Readout)):
+        if isinstance(part, Readout) and part.calibration is not None:
+            errors.setdefault("calibration", []).append(np.sqrt(part.calibration))
+    if not errors:
+        return
+    estimator = MLE() if options.estimator.needs_key(data) else options.estimator
+    sources = first_order(data, figures.vector, estimator, errors).sources
+    parts = {f"error_from_{name}": np.asarray(sources[name]) for name in errors}
+    extra, columns = np.sqrt(sum(part**2 for part in parts.values())), bars.columns
+    columns |= {"error_from_counts": columns["error"], **parts}
+    centre = columns["interval"].mean(-1, keepdims=True)
+    reach = np.hypot(columns["interval"] - centre, np.multiply.outer(extra, _scores(options)))
+    columns |= {"error": np.hypot(columns["error"], extra), "interval": centre + reach * [-1, 1]}
+    addition = f", with the error of the {' and the '.join(errors)}"
+    bars.method = f"{bars.method}{addition}"
+    bars.interval_method = bars.interval_method and f"{bars.interval_method}{addition}"
+
+
+def _scores(options: Options) -> np.ndarray:
+    return ndtri(central_levels(options.confidence))
+
+
+def entry_deviations(data: Data, fits: Estimate, bars: Bars, options: Options) -> np.ndarray:
+    """Of the real and the imaginary part of each entry that is shown, over the same resamples."""
+    key, shown = jax.random.key(options.seed + 1), of_shown(jnp.asarray, data)
+    replicas = jax.device_get(replicate(key, data, fits, shown, options.estimator, bars.resamples))
+    weights = replicas.weights.reshape(*replicas.weights.shape, *[1] * (replicas.values.ndim - 2))
+    offsets = replicas.values - (weights * replicas.values).sum(1, keepdims=True)
+    real, imaginary = (np.sqrt((weights * x**2).sum(1)) for x in (offsets.real, offsets.imag))
+    return np.nan_to_num(real + 1j * imaginary).reshape(data.batch_shape + real.shape[1:])
+
+
+def covariance(
+    fit: Estimate, figures: Figures, bars: Bars, number: int, *names: str
+) -> np.ndarray | None:
+    """Of some linear figures of the data set with this number, if it is known."""
+    if not all(name in figures.records and figures.shape(name) == "linear" for name in names):
+        return None
+    places = [list(figures.records).index(name) for name in names]
+    if isinstance(fit, Posterior):
+        dim = fit.rho.shape[-1]
+        corners = from_coordinates(np.eye(dim**2, dim**2 - 1))  # a step along each axis, and I/d
+        values = np.asarray(evaluate(figures.vector, corners))[:, places]
+        gradients = values[:-1] - values[-1]
+        return gradients.T @ np.asarray(fit.covariance) @ gradients
+    if bars.replicas is None or not fit.converged:
+        return None
+    values, weights = (np.asarray(x[number]) for x in (bars.replicas.values, bars.replicas.weights))
+    return np.cov(values[:, places].T, aweights=weights)
+
+
+def set_intervals(
+    bars: Bars, data: Data, test: Test, figures: Figures, widening: np.ndarray, options: Options
+) -> None:
+    """Replace the error bars' own intervals. The counts scatter `widening` times their noise."""
+    if bars.interval_method == POSTERIOR:
+        centre = (ends := bars.columns["interval"]).mean(-1, keepdims=True)
+        bars.columns["interval"] = centre + (ends - centre) * widening[..., None, None]
+        return
+    leaders = list(dict.fromkeys(map(figures.leader, figures.records)))
+    if options.errors == "interval":
+        checked_resamples(data, options.confidence, None)
+    resamples = default_resamples(data, len(leaders), options.confidence)
+    if options.errors == "interval" or cost(data, len(leaders), resamples) <= _MOST_COST:
+        ends = _by_inversion(data, test, figures, leaders, resamples, widening, options)
+        bars.interval_method = INVERSION
+    else:
+        ends = _rough(bars, test, figures, widening, options)
+        bars.interval_method = ROUGH
+        bars.notes.append(
+            "Test inversion would take over a minute here, so the intervals are rough, and a "
+            "figure whose bias cannot be gauged is left undetermined. --errors interval "
+            '(error_method="interval" in Python) runs it anyway.'
+        )
+    is_lost = np.asarray(is_void(test.fits.status))[..., None] | np.isnan(bars.columns["value"])
+    bars.columns["interval"] = np.where(is_lost[..., None], np.nan, ends)
+
+
+def keep_physical(bars: Bars, figures: Figures) -> None:
+    low, high = figures.limits().T
+    bars.columns["interval"] = bars.columns["interval"].clip(low[:, None], high[:, None])
+
+
+def _by_inversion(
+    data: Data,
+    test: Test,
+    figures: Figures,
+    leaders: list[str],
+    resamples: int,
+    widening: np.ndarray,
+    options: Options,
+) -> Float[np.ndarray, "*batch figures 2"]:
+    """They are of the true state, and so do not depend on the estimator that is reported."""
+    key = jax.random.key(options.seed + 2)
+    searched = MetricSet(tuple(figures.functions[name] for name in leaders))
+    found = invert(key, data, test.fits.rho, searched, options.confidence, resamples, widening)
+    at_ends, ends = np.asarray(evaluate(figures.vector, found.states)), []
+    for index, name in enumerate(figures.records):
+        path = leaders.index(figures.leader(name))
+        own = name in leaders
+        ends.append(found.interval[..., path, :] if own else at_ends[..., path, :, index])
+    return np.sort(np.stack(ends, -2), -1)
+
+
+def _rough(
+    bars: Bars, test: Test, figures: Figures, widening: np.ndarray, options: Options
+) -> Float[np.ndarray, "*batch figures 2"]:
+    """About the value less its bias. The whole range stands for a figure that is undetermined."""
+    value, count = bars.columns["value"], bars.resamples
+    error, bias = (bars.columns[name] * widening[..., None] for name in ("error", "bias"))
+    score = stdtrit(count - 1, (1 + options.confidence) / 2) * (1 + 1 / count) ** 0.5
+    reach = score * error + _BIAS_DOUBT * abs(bias)
+    ranges, dim = figures.limits(), test.fits.rho.shape[-1]
+    # A value at the edge whose bias points outwards must not get an interval of no width.
+    centre = (value - bias).clip(*ranges.T)
+    # On the boundary of a large space, even the sign of a curved figure's bias may be wrong.
+    is_regular = (np.asarray(test.found.rank) == dim) | (dim <= _SMALL_DIMENSION)
+    is_linear = [figures.shape(name) in ("linear", "ratio") for name in figures.records]
+    is_gauged = is_regular[..., None] | np.array(is_linear)
+    is_gauged &= error > _LEAST_ERROR
+    return np.where(is_gauged[..., None], centre[..., None] + reach[..., None] * SIGNS, ranges)

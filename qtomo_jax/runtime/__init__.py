@@ -1,0 +1,1 @@
+"""How work is compiled, stored, batched and placed. It knows no physics."""
