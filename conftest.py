@@ -1,11 +1,14 @@
-"""Tests run in double precision, with compiled programs cached between runs."""
+"""Tests run in double precision. The command has its own store of programs, as it has for users."""
 
 import gc
 import os
 from pathlib import Path
 
+ROOT = Path(__file__).parent
 # OpenBLAS threads spin while they wait, which starves the other test process.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Every command of every test goes through this one cache.
+os.environ["XDG_CACHE_HOME"] = str(ROOT / ".jax_cache" / "home")
 
 import jax
 import pytest
@@ -14,11 +17,11 @@ from jax.experimental.compilation_cache import compilation_cache
 from qtomo_jax.runtime import store
 from qtomo_jax.runtime.programs import share_of_maps_used
 
-ROOT = Path(__file__).parent
-
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+# Tracing makes millions of lasting objects, and a search for cycles among them is slow.
+gc.set_threshold(200_000, 20, 100)
 
 
 def pytest_configure(config):
@@ -26,7 +29,8 @@ def pytest_configure(config):
     if config.option.markexpr != "long":
         # XLA's older code generator, while it lasts, is the quicker.
         older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1{older}")
+        level = int(config.option.markexpr == "thorough")
+        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level={level}{older}")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -70,6 +74,5 @@ def child_environment():
     """For a process that a test starts: the same precision, cache and helpers."""
     return os.environ | {
         "JAX_ENABLE_X64": "1",
-        "JAX_COMPILATION_CACHE_DIR": str(ROOT / ".jax_cache"),
         "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
     }

@@ -10,8 +10,7 @@ from qtomo_jax.estimators.bayes.nuts import NUTS
 from qtomo_jax.estimators.bayes.posterior import Credible, Posterior
 from qtomo_jax.estimators.bayes.quadrature import Quadrature
 from qtomo_jax.estimators.estimate import estimate
-from qtomo_jax.estimators.fisher_distance import FisherDistance
-from qtomo_jax.estimators.least_squares import LeastSquares
+from qtomo_jax.estimators.least_squares import FisherDistance, LeastSquares
 from qtomo_jax.estimators.linear import LinearInversion, ProjectedInversion
 from qtomo_jax.estimators.low_rank.estimator import LowRank
 from qtomo_jax.estimators.low_rank.result import LowRankEstimate

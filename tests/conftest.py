@@ -6,7 +6,7 @@ from qtomo_jax.cli import main
 
 
 @pytest.fixture
-def qtomo_command(capsys, tmp_path, monkeypatch):
+def qtomo_command(capsys, tmp_path, monkeypatch, without_jax_cache):
     """Run the command in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
 

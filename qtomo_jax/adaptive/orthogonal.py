@@ -40,13 +40,15 @@ def orthogonal_product(
         fresh = _unit(jnp.split(draw, [sum(dims[: i + 1]) for i in range(len(dims) - 1)]))
         factors = [jnp.where(restart, a, b) for a, b in zip(fresh, search.factors, strict=True)]
         missed = overlaps(factors)
-        slopes = jax.jacfwd(overlaps, holomorphic=True)(factors)
+        gradients = jax.jacfwd(overlaps, holomorphic=True)(factors)
         # Moving a factor along itself only changes its length.
-        slopes = [x - jnp.outer(missed, y.conj()) for x, y in zip(slopes, factors, strict=True)]
+        gradients = [
+            x - jnp.outer(missed, y.conj()) for x, y in zip(gradients, factors, strict=True)
+        ]
         damping = jnp.vdot(missed, missed).real + 16 * epsilon()
-        gram = sum(x @ dagger(x) for x in slopes) + damping * jnp.eye(len(missed))
+        gram = sum(x @ dagger(x) for x in gradients) + damping * jnp.eye(len(missed))
         pull = jnp.linalg.solve(gram, missed)
-        factors = _unit([y - dagger(x) @ pull for x, y in zip(slopes, factors, strict=True)])
+        factors = _unit([y - dagger(x) @ pull for x, y in zip(gradients, factors, strict=True)])
         residual = jnp.linalg.norm(overlaps(factors))
         best = [
             jnp.where(residual < search.least, a, b)

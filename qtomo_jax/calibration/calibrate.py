@@ -12,9 +12,15 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, PyTree
 from scipy.special import chdtrc
 
-from qtomo_jax.calibration.profile import Profile, Trial, loses_counts, measurement_at
+from qtomo_jax.calibration.profile import (
+    Profile,
+    Spectrum,
+    Trial,
+    loses_counts,
+    measurement_at,
+    most_likely,
+)
 from qtomo_jax.calibration.result import Calibration, direction_text
-from qtomo_jax.calibration.scoring import Spectrum, most_likely
 from qtomo_jax.errors import InputError, warn
 from qtomo_jax.limits import check_entries, check_rank
 from qtomo_jax.measurements.base import Measurement, check_of_states, counting
@@ -25,7 +31,7 @@ from qtomo_jax.numerics.packed import generic, unpack
 from qtomo_jax.runtime.staging import is_staged
 from qtomo_jax.runtime.tracing import trace
 from qtomo_jax.states.convert import State, measurable, single
-from qtomo_jax.uncertainty.counted import are_frequencies
+from qtomo_jax.uncertainty.arguments import are_frequencies
 from qtomo_jax.uncertainty.goodness import SIGNIFICANCE
 
 

@@ -19,6 +19,9 @@ from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.runtime.tracing import Traced
 
+_MOST_STEPS = 200
+_LEAST_WEIGHT = 1e-3  # of a parameter in an undetermined direction
+
 
 class Trial(NamedTuple):
     """The fit at one value of the parameters."""
@@ -67,8 +70,8 @@ def measurement_at(build: Traced, place: Numeric) -> Measurement:
 @compiled
 def loses_counts(build: Traced, place: Numeric, probe: Numeric) -> Bool[Array, ""]:
     """Whether the parameters move the sum of a setting's probabilities."""
-    slopes = jax.jacfwd(lambda x: born_rule(build(x), probe))(jnp.asarray(place, float))
-    return (abs(slopes.sum(1)) > epsilon() ** 0.5 * abs(slopes).max((0, 1))).any()
+    jacobian = jax.jacfwd(lambda x: born_rule(build(x), probe))(jnp.asarray(place, float))
+    return (abs(jacobian.sum(1)) > epsilon() ** 0.5 * abs(jacobian).max((0, 1))).any()
 
 
 @compiled
@@ -84,10 +87,10 @@ def _assess(
     # Stray counts where the model allows none would otherwise turn its rounding into deviance.
     floored = jnp.maximum(means, epsilon() ** 0.5 * counts.max())
     weights = jax.lax.rsqrt(floored)[..., None]
-    slopes = jax.jacfwd(means_of)(place, states)
+    jacobian = jax.jacfwd(means_of)(place, states)
     ratios = jnp.where(means < floored, 1, counts / floored)
     # The states are at their optimum, so their own change adds nothing to the gradient.
-    score = jnp.einsum("pe,pen->n", ratios - 1, slopes)
+    score = jnp.einsum("pe,pen->n", ratios - 1, jacobian)
 
     outside = compose(jnp.arange(dim) < dim - rank, eigh(states)[1])
     changes = unpack(jnp.eye(dim**2).reshape(-1, 1, dim, dim))
@@ -95,7 +98,7 @@ def _assess(
     push = jax.linearize(lambda moved: means_of(place, moved), states)[1]
     reach, sizes, _ = svd(jax.vmap(push, out_axes=-1)(tangents) * weights)
     is_reached = sizes > epsilon() ** 0.5 * sizes[:, :1]
-    reach, whitened = reach * is_reached[:, None], slopes * weights
+    reach, whitened = reach * is_reached[:, None], jacobian * weights
     left = whitened - reach @ (reach.swapaxes(1, 2) @ whitened)
 
     possible = ((means > 0) | (counts > 0)).reshape(data.counts.shape)
@@ -109,3 +112,53 @@ def _assess(
         possible.sum() - constraints - is_reached.sum(),
         ((means < floored) & (counts > floored)).sum(),
     )
+
+
+class Spectrum(NamedTuple):
+    """The Fisher matrix, in units in which each parameter alone would have the information one."""
+
+    values: Float[np.ndarray, " determined"]
+    axes: Float[np.ndarray, "n determined"]
+    open_axes: Float[np.ndarray, "n undetermined"]
+    scales: Float[np.ndarray, " n"]
+
+    @classmethod
+    def of(cls, trial: Trial) -> "Spectrum":
+        has_effect = trial.scales > 1e3 * epsilon() * trial.scales.max()
+        scales = np.where(has_effect, trial.scales, trial.scales.max() or 1)
+        values, axes = np.linalg.eigh(trial.information / np.outer(scales, scales))
+        is_seen = values > epsilon() ** 0.6
+        return cls(values[is_seen], axes[:, is_seen], axes[:, ~is_seen], scales)
+
+    def inverse(self, damping: float = 0.0) -> Float[np.ndarray, "n n"]:
+        axes = self.axes / self.scales[:, None]
+        return axes / (self.values + damping) @ axes.T
+
+    def open_directions(self) -> list[Float[np.ndarray, " n"]]:
+        """In the parameters' own units, and in reduced row echelon form, so that each is short."""
+        rows = self.open_axes.T.copy()
+        for index in range(len(rows)):
+            sizes = abs(rows[index])
+            pivot = np.argmax(sizes > 0.5 * sizes.max())
+            rows[index] /= rows[index, pivot]
+            others = np.arange(len(rows)) != index
+            rows[others] -= np.outer(rows[others, pivot], rows[index])
+        directions = np.where(abs(rows) > _LEAST_WEIGHT, rows, 0) / self.scales
+        return [x / x[np.flatnonzero(x)[0]] for x in directions]
+
+
+def most_likely(profile: Profile, first: Trial) -> tuple[Trial, bool]:
+    """The best trial, and whether no step could gain a noticeable part of a deviation."""
+    best, damping = first, 1e-3
+    for _ in range(_MOST_STEPS):
+        spectrum = Spectrum.of(best)
+        gain = float(best.score @ spectrum.inverse() @ best.score)
+        # Intensities may scatter far less than counts would, and then set their own scale.
+        unit = min(1, best.deviance / max(best.freedom, 1))
+        rounding = 16 * epsilon() * float(profile.data.counts.sum())
+        if gain <= 1e-4 * unit + rounding or damping > 1e8:
+            return best, best.are_converged and gain <= 1e-2 * unit + rounding
+        trial = profile.at(best.place + spectrum.inverse(damping) @ best.score, best)
+        is_better = trial.deviance < best.deviance and np.isfinite(trial.information).all()
+        best, damping = (trial, damping / 10) if is_better else (best, max(10 * damping, 1e-6))
+    return best, False

@@ -13,6 +13,7 @@ from qtomo_jax.limits import check_channel
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, numeric
 from qtomo_jax.numerics.bipartite import trace_output
 from qtomo_jax.numerics.packed import dagger
+from qtomo_jax.runtime.precision import full_precision
 from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import STATE_TOLERANCE, HasDims, check_hermitian, projector
 
@@ -175,6 +176,7 @@ def _is_unitary(array: Numeric) -> bool:
     return array.shape[-1] == 2 if is_traced(array) else bool(_near_unitary(array).all())
 
 
+@full_precision
 def _near_unitary(array: Numeric) -> Numeric:
     error = abs(dagger(array) @ array - np.eye(array.shape[-1]))
     return error.max((-2, -1), keepdims=True) <= STATE_TOLERANCE

@@ -92,7 +92,7 @@ def diamond_distance(
 class _Input(NamedTuple):
     factor: Array  # A
     value: Scalar
-    slopes: Array  # the eigenvalues of G
+    spectrum: Array  # the eigenvalues of G
     directions: Array  # and its eigenvectors
     witness: Array  # the gradient of the value in Δ
 
@@ -130,13 +130,13 @@ def _search(difference: Array, inputs: int, tolerance: Scalar) -> _Search:
 
     def step(search: _Search) -> _Search:
         best = search.best
-        ratios = (best.slopes / best.slopes[-1]).clip(epsilon())
+        ratios = (best.spectrum / best.spectrum[-1]).clip(epsilon())
         factor = best.factor @ compose(ratios**search.power, best.directions)
         trial = at(dagger(factor) @ factor)
         is_kept = (trial.value >= best.value) | (search.power <= 0.5)
         return _Search(
             jax.tree.map(lambda a, b: jnp.where(is_kept, a, b), trial, best),
-            jnp.fmin(search.upper, trial.slopes[-1]),
+            jnp.fmin(search.upper, trial.spectrum[-1]),
             jnp.where(is_kept, 1.6 * search.power, search.power / 4).clip(0.5, 1e6),
             search.steps + 1,
         )
@@ -146,5 +146,5 @@ def _search(difference: Array, inputs: int, tolerance: Scalar) -> _Search:
         return is_open & (search.steps < _MOST_STEPS)
 
     first = at(jnp.eye(inputs, dtype=complex))
-    start = _Search(first, first.slopes[-1], jnp.full((), 0.5, float), jnp.int32(0))
+    start = _Search(first, first.spectrum[-1], jnp.full((), 0.5, float), jnp.int32(0))
     return jax.lax.while_loop(going, step, start)

@@ -168,6 +168,7 @@ def _first(channels: tuple[Channel, ...]) -> Choi:
     return as_choi(channels[0], "channels")
 
 
+@full_precision
 def _contracted(indices: str, left: Choi, right: Choi, inputs: int, outputs: int) -> Choi:
     check_channel(inputs, outputs)
     batch = broadcast_batches(one=left.matrix.shape[:-2], another=right.matrix.shape[:-2])

@@ -24,7 +24,7 @@ def bench(
     configure_jax(precision)
     import jax
 
-    from qtomo_jax.io.output.provenance import versions
+    from qtomo_jax.io.sheets import versions
     from qtomo_jax.report.terminal import paragraph, table
     from qtomo_jax.runtime.precision import precision_name
     from qtomo_jax.runtime.progress import progress

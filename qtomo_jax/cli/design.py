@@ -132,8 +132,8 @@ def simulate(
 def _plan(settings: str, right: str, *convention: str | None) -> "Plan":
     from qtomo_jax.io.options import ReadOptions
     from qtomo_jax.io.tables.plans import Plan, read_plan
-    from qtomo_jax.measurements.conventions import checked_choices
     from qtomo_jax.measurements.notation import parse_measurement
+    from qtomo_jax.measurements.optics import checked_choices
 
     plates = checked_choices(**dict(zip(shared.PLATE_OPTIONS, convention, strict=True)))
     options = ReadOptions(right, plates=plates)

@@ -94,7 +94,7 @@ def fit(
     from qtomo_jax.report.results import Results, as_json_text, picture_kind
     from qtomo_jax.runtime.precision import is_single
     from qtomo_jax.storage.atomic import check_outputs
-    from qtomo_jax.uncertainty.counted import with_shots
+    from qtomo_jax.uncertainty.arguments import with_shots
 
     limit = int(rank) if rank and rank.isdecimal() else rank
     estimator = named_estimator(

@@ -12,10 +12,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qtomo_jax.design.bounds import check_complete, checked_weights, has_free_rate
-from qtomo_jax.design.charts import check_size, slopes_at
+from qtomo_jax.design.charts import check_size, linearised_at
 from qtomo_jax.design.criterion import Criterion, Weights
 from qtomo_jax.design.ensembles import DEFAULT_SAMPLES, Ensemble, ball_reciprocal, ensemble
-from qtomo_jax.design.minimal import ball_moments, is_minimal
 from qtomo_jax.design.weights import (
     DEFAULT_TOLERANCE,
     Design,
@@ -25,14 +24,16 @@ from qtomo_jax.design.weights import (
     solve,
 )
 from qtomo_jax.errors import InputError, one_of
-from qtomo_jax.measurements.base import Measurement, born_rule, check_of_states
-from qtomo_jax.model.fisher import Slopes, floored
+from qtomo_jax.measurements.base import Measurement, born_rule, built_in, check_of_states
+from qtomo_jax.model.fisher import Linearised, floored
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.hermitian import on_positive
+from qtomo_jax.numerics.linalg import whitener
+from qtomo_jax.numerics.packed import trace
 from qtomo_jax.priors.base import Prior
 from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.runtime.staging import is_traced
-from qtomo_jax.solvers.smooth import local_minimum
+from qtomo_jax.solvers.optax_solver import local_minimum
 from qtomo_jax.states.bloch import from_coordinates
 from qtomo_jax.states.convert import State
 
@@ -190,11 +191,11 @@ def _spread(measurement: Measurement, weights: Any, *family: Any) -> tuple[Array
     return found
 
 
-def _centre(measurement: Measurement) -> Slopes:
-    return slopes_at(measurement, jnp.zeros(measurement.dim**2 - 1), "bloch")
+def _centre(measurement: Measurement) -> Linearised:
+    return linearised_at(measurement, jnp.zeros(measurement.dim**2 - 1), "bloch")
 
 
-def _reach(centre: Slopes, states: Ensemble) -> Array:
+def _reach(centre: Linearised, states: Ensemble) -> Array:
     return states.radius * on_positive(jnp.sqrt)((centre.gradients**2).sum(-1))
 
 
@@ -281,3 +282,38 @@ def _fair(measurement: Measurement, states: Ensemble, exact: bool) -> Design:
 
     logits, converged = local_minimum(loss, jnp.zeros(measurement.shape[0]))
     return _design(moments, jax.nn.softmax(logits), np.inf, converged)
+
+
+def is_minimal(measurement: Measurement) -> bool:
+    """Whether there are only as many independent probabilities as the state has parameters."""
+    (settings, outcomes), size = measurement.shape, measurement.dim**2 - 1
+    if built_in(measurement).is_normalised() is not True or settings > size:
+        return False
+    if settings * (outcomes - 1) <= size or is_traced(
+        effects := built_in(measurement).dense_effects()
+    ):
+        return settings * (outcomes - 1) == size
+    return int((trace(np.asarray(effects)) > 0).sum()) - settings == size
+
+
+def ball_moments(
+    centre: Linearised, radius: Array
+) -> tuple[Float[Array, " settings"], Float[Array, "settings settings"]]:
+    """The mean and the covariance of the b over a ball, which may reach beyond the states.
+
+    Linear inversion is efficient here, so with G the Gram matrix of a setting's dual vectors,
+    b = p · diag(G) − pᵀGp.
+    """
+    probabilities, gradients = centre
+    size = gradients.shape[-1]
+    whitening = whitener(jnp.tensordot(gradients, gradients, ((0, 1), (0, 1))))
+    duals = gradients @ whitening.T @ whitening
+    gram = jnp.einsum("sai,sbi->sab", duals, duals)
+    lengths, pulled = jnp.einsum("saa->sa", gram), jnp.einsum("sab,sb->sa", gram, probabilities)
+    linear = jnp.einsum("sa,sai->si", lengths - 2 * pulled, gradients)
+    products = jnp.einsum("sai,tbi->satb", gram @ gradients, gradients)
+    traces = jnp.einsum("sasa->s", products)
+    second, fourth = radius**2 / (size + 2), radius**4 / ((size + 2) * (size + 4))
+    covariance = second * linear @ linear.T + (fourth - second**2) * jnp.outer(traces, traces)
+    covariance += 2 * fourth * jnp.einsum("satb,tbsa->st", products, products)
+    return ((lengths - pulled) * probabilities).sum(-1) - second * traces, covariance

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qtomo_jax.design.charts import CONSTRAINED, Coordinates, checked_point, slopes_at
+from qtomo_jax.design.charts import CONSTRAINED, Coordinates, checked_point, linearised_at
 from qtomo_jax.design.criterion import Criterion
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import Measurement, built_in
@@ -141,7 +141,7 @@ def has_free_rate(measurement: Measurement, coordinates: Coordinates = "bloch") 
 
 def criterion_at(measurement: Measurement, point: Array, coordinates: Coordinates) -> Criterion:
     free_rate = has_free_rate(measurement, coordinates)
-    return Criterion.at(slopes_at(measurement, point, coordinates), free_rate)
+    return Criterion.at(linearised_at(measurement, point, coordinates), free_rate)
 
 
 def _checked(
@@ -177,7 +177,7 @@ def _each(
 
 def _fisher(measurement: Measurement, point: Array, weights: Array, coordinates: Any) -> Array:
     free_rate = has_free_rate(measurement, coordinates)
-    return slopes_at(measurement, point, coordinates).information(weights, free_rate)
+    return linearised_at(measurement, point, coordinates).information(weights, free_rate)
 
 
 def _bound(measurement: Measurement, point: Array, weights: Array, coordinates: Any) -> Array:

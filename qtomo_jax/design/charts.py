@@ -15,7 +15,7 @@ from qtomo_jax.measurements.base import (
     check_of_states,
     unknown_of,
 )
-from qtomo_jax.model.fisher import Slopes
+from qtomo_jax.model.fisher import Linearised
 from qtomo_jax.numerics.arrays import Numeric, numeric
 from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.runtime.tracing import trace
@@ -56,7 +56,7 @@ def check_size(measurement: Measurement) -> None:
     check_entries("the probabilities' gradients", *measurement.shape, measurement.dim**2)
 
 
-def slopes_at(measurement: Measurement, point: Array, coordinates: Coordinates) -> Slopes:
+def linearised_at(measurement: Measurement, point: Array, coordinates: Coordinates) -> Linearised:
     def square(parameters: Array) -> Rho:
         factor = triangle(parameters, measurement.dim, measurement.dim)
         return factor @ dagger(factor)
@@ -69,7 +69,7 @@ def slopes_at(measurement: Measurement, point: Array, coordinates: Coordinates) 
         return matrix / jnp.trace(matrix).real
 
     if coordinates == CONSTRAINED:
-        return Slopes.of(measurement, on_sphere, jnp.zeros(len(point) - 1))
+        return Linearised.of(measurement, on_sphere, jnp.zeros(len(point) - 1))
     named = square if coordinates == "cholesky" else unknown_of(measurement).at
     chart: Any = named if isinstance(coordinates, str) else coordinates
-    return Slopes.of(measurement, chart, point)
+    return Linearised.of(measurement, chart, point)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from qtomo_jax.model.fisher import Slopes, floored
+from qtomo_jax.model.fisher import Linearised, floored
 from qtomo_jax.numerics.linalg import eigvalsh, whitener
 from qtomo_jax.runtime.batching import chunked_map
 from qtomo_jax.runtime.precision import epsilon
@@ -30,10 +30,10 @@ class Criterion(eqx.Module):
     free_rate: bool = eqx.field(static=True)
 
     @classmethod
-    def at(cls, slopes: Slopes, free_rate: bool) -> "Criterion":
-        probabilities = slopes.probabilities[None]
+    def at(cls, linearised: Linearised, free_rate: bool) -> "Criterion":
+        probabilities = linearised.probabilities[None]
         return cls(
-            slopes.gradients, probabilities, 1 / floored(probabilities), jnp.ones(1), free_rate
+            linearised.gradients, probabilities, 1 / floored(probabilities), jnp.ones(1), free_rate
         )
 
     def bounds(self, weights: Weights) -> Float[Array, " states"]:

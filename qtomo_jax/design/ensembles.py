@@ -12,7 +12,7 @@ from qtomo_jax.estimators.bayes.ball import prior_nodes
 from qtomo_jax.estimators.bayes.posterior import Posterior, has_states, weighted_states
 from qtomo_jax.numerics.arrays import Numeric, check_key, non_negative
 from qtomo_jax.priors.base import Prior, density_of
-from qtomo_jax.priors.qubit import QubitPrior
+from qtomo_jax.priors.density import QubitPrior
 from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.states.convert import measurable
 

@@ -15,8 +15,12 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
 from qtomo_jax.measurements.base import Measurement, born_rule, built_in, check_of_states
-from qtomo_jax.model.enumeration import enumerate_outcomes, whole_totals
-from qtomo_jax.model.outcome_sums import expectation, outcome_probabilities
+from qtomo_jax.model.enumeration import (
+    enumerate_outcomes,
+    expectation,
+    outcome_probabilities,
+    whole_totals,
+)
 from qtomo_jax.priors.base import Prior
 from qtomo_jax.runtime.batching import chunked_map
 from qtomo_jax.runtime.programs import compiled

@@ -7,8 +7,7 @@ from typing import Any
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.bayes.bme import BME
-from qtomo_jax.estimators.fisher_distance import FisherDistance
-from qtomo_jax.estimators.least_squares import LeastSquares
+from qtomo_jax.estimators.least_squares import FisherDistance, LeastSquares
 from qtomo_jax.estimators.linear import LinearInversion, ProjectedInversion
 from qtomo_jax.estimators.low_rank.estimator import LowRank
 from qtomo_jax.estimators.mle import MLE

@@ -6,14 +6,17 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from qtomo_jax.estimators.base import BuiltInEstimator, Method
-from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.measurements.frame import Weights, as_frame
+from qtomo_jax.measurements.maps import Values
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.estimate import Estimate
-from qtomo_jax.model.inversion import invert
 from qtomo_jax.model.status import Code, worst
-from qtomo_jax.numerics.arrays import frozen
+from qtomo_jax.noise.base import background
+from qtomo_jax.numerics.arrays import constant, or_one
+from qtomo_jax.numerics.equations import Solved
 from qtomo_jax.numerics.packed import unpack
 from qtomo_jax.runtime.precision import epsilon, is_single
 from qtomo_jax.runtime.programs import compiled_part
@@ -67,7 +70,7 @@ class _Inversion(eqx.Module, Method):
         blurred = False
         if is_single():
             # The equations are solved to a share of their largest term, which may hide the least.
-            frame, weights = frozen((as_frame(data.measurement), weights))
+            frame, weights = constant((as_frame(data.measurement), weights))
             largest = jnp.linalg.norm(frame.linear_map.adjoint(weights * frame.uniform))
             blurred = ~(frame.sensitivity(weights) * largest * (residual + 4 * epsilon()) <= FAR)
         rho, is_found = unpack(matrix / jnp.where(has_rate, size, 1)), True
@@ -85,3 +88,20 @@ class _Inversion(eqx.Module, Method):
 
     def is_covariant(self) -> bool:
         return True
+
+
+def invert(data: Data) -> tuple[Solved, Values, Weights]:
+    """The matrix, and the frequencies and weights that it fits, in the linear map's order."""
+    frame, exposure = as_frame(data.measurement), data.noise.exposure(data)
+    signal = (data.counts - background(data)) / or_one(exposure)
+    values, weights = frame.linear_map.arrange(signal), frame.linear_map.arrange(exposure)
+    solved = frame.inverse(values, weights, data.noise.known_trace(), frame.spans(exposure > 0))
+    return solved, values, weights
+
+
+def inconsistency(data: Data) -> Float[Array, ""]:
+    """What no Hermitian matrix can fit of one data set, as a share of its shot noise."""
+    (matrix, _residual), values, weights = invert(data)
+    misfit = weights @ (values - as_frame(data.measurement).linear_map(matrix)) ** 2
+    shot_noise = data.noise.variances(data.counts) / or_one(data.noise.exposure(data))
+    return misfit / shot_noise.sum().clip(epsilon())

@@ -1,16 +1,21 @@
-"""The method of every estimator that minimises a loss: state the problem, solve it, conclude."""
+"""The estimators that minimise a loss: state the problem, solve it, and conclude."""
+
+from __future__ import annotations
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from qtomo_jax.estimators.base import Method
+from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.estimators.base import BuiltInEstimator, Method
+from qtomo_jax.limits import check_rank
 from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.data import Data, replace
@@ -18,14 +23,15 @@ from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import Code, Status
 from qtomo_jax.noise.losses import Loss, Penalised
 from qtomo_jax.noise.scaled import ScaledCounts
-from qtomo_jax.numerics.arrays import Numeric, frozen
+from qtomo_jax.numerics.arrays import Numeric, constant, non_negative
 from qtomo_jax.numerics.packed import pack
 from qtomo_jax.runtime.batching import chunk_size
 from qtomo_jax.runtime.programs import compiled_part
-from qtomo_jax.solvers.choice import choose_solver
+from qtomo_jax.runtime.staging import is_traced
+from qtomo_jax.solvers.choice import Optimiser, as_solver, choose_solver
 from qtomo_jax.solvers.problem import DEFAULT_MAX_STEPS, Problem, Radial, Solution, Solver
 from qtomo_jax.spaces.choice import space_for
-from qtomo_jax.spaces.implicit import differentiable
+from qtomo_jax.spaces.face import differentiable
 from qtomo_jax.states.convert import Rho
 
 _DEFAULT_GAP, _DEFAULT_GAP_PER_COUNT = 0.1, 1e-6
@@ -65,7 +71,7 @@ class Optimum(Method):
 
         def under(noise: Any) -> Estimate:
             problem = self.problem(replace(data, noise=noise), start, tilt)
-            return self._conclude(problem, self.solve(frozen(problem)))
+            return self._conclude(problem, self.solve(constant(problem)))
 
         return data.noise.decide(under)
 
@@ -80,16 +86,16 @@ class Optimum(Method):
             self.radial if tilt is None else None,
         )
         loss = space.constrained(loss)
-        first = space.start(frozen(loss), frozen(start))
+        first = space.start(constant(loss), constant(start))
         tolerance = largest_gap(self.tol, counts.total) / counts.total
         # A gap of 0.1 hardly pins down a direction on which the counts say little.
         aim = tolerance
         if self.tol is None:
-            curvature = frozen(counts).least_curvature()
+            curvature = constant(counts).least_curvature()
             # With only a few counts, the curvature may fall far below its mean.
             curvature *= jnp.minimum(1, curvature * counts.total / _FEW_COUNTS)
             aim = jnp.fmin(tolerance, _DEFAULT_DISTANCE * curvature)
-        limits = tolerance, aim, frozen(counts).resolution(), self.max_steps
+        limits = tolerance, aim, constant(counts).resolution(), self.max_steps
         return Problem(data, loss, space, *limits, first, start is not None, radial)
 
     def solve(self, problem: Problem) -> Solution:
@@ -102,7 +108,7 @@ class Optimum(Method):
         if not loss.is_convex():
             gap = jnp.full((), jnp.inf, float)
         elif gap is None:
-            fixed = frozen(problem)
+            fixed = constant(problem)
             gap = space.gap(fixed.loss, fixed.evaluate(sigma)) + fixed.loss.rounding(sigma)
         shortfall = loss.counts.total * gap
         certified = shortfall <= largest_gap(self.tol, loss.counts.total)
@@ -145,4 +151,49 @@ def largest_gap(tol: Numeric, total: Array) -> Array:
     """The shortfall in log-likelihood that is good enough, for so many counts."""
     if tol is None:
         return jnp.minimum(_DEFAULT_GAP, _DEFAULT_GAP_PER_COUNT * total)
-    return frozen(jnp.asarray(tol, float))
+    return constant(jnp.asarray(tol, float))
+
+
+class Iterative(BuiltInEstimator):
+    fits_channels: ClassVar[bool] = True
+
+    rank: int | None = eqx.field(default=None, static=True)
+    tol: Float[np.ndarray, ""] | None = None
+    max_steps: Int[np.ndarray, ""] | None = None
+    solver: Any = eqx.field(default=None, static=True)
+
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+        solver: Solver | Optimiser | None = None,
+    ) -> None:
+        self.rank = None if rank is None else whole_number("rank", rank)
+        self.tol = checked_tolerance(tol)
+        self.max_steps = None if max_steps is None else checked_steps(max_steps)
+        as_solver(solver)
+        self.solver = solver
+
+    def check(self, data: Data) -> None:
+        if isinstance(self.rank, int):
+            check_rank(self.rank, data.measurement.dim)
+            unknown_of(data.measurement).check_rank(self.rank)
+
+    def _optimum(self, misfit: Callable[[ScaledCounts], Loss], **choices: Any) -> Optimum:
+        options = {"rank": self.rank, "tol": self.tol, "max_steps": self.max_steps} | choices
+        return Optimum(misfit, solver=as_solver(self.solver), **options)
+
+
+def checked_tolerance(tol: float | None) -> Any:
+    array = None if tol is None else non_negative("tol", tol)
+    if array is not None and array.shape:
+        raise InputError(f"tol: expected one number, got shape {array.shape}")
+    return array
+
+
+def checked_steps(max_steps: int) -> Any:
+    if is_traced(max_steps):
+        return max_steps
+    return np.asarray(min(whole_number("max_steps", max_steps), 2**30), np.int32)

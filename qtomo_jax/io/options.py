@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax.errors import InputError, one_of, whole_number
-from qtomo_jax.states.labels import HANDEDNESS
+from qtomo_jax.states.named import HANDEDNESS
 
 
 @dataclasses.dataclass(frozen=True)

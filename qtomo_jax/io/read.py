@@ -13,7 +13,7 @@ from qtomo_jax.io.options import ReadOptions, Selection, checked_columns, checke
 from qtomo_jax.io.readout.files import add_readout
 from qtomo_jax.io.sources import named_errors, opened
 from qtomo_jax.io.tables.grid import Grid
-from qtomo_jax.measurements.conventions import CHOICES, checked_choices
+from qtomo_jax.measurements.optics import CHOICES, checked_choices
 from qtomo_jax.model.data import Data, noted, replace, sources, with_sources
 from qtomo_jax.storage.files import FilePath, recorded_reads
 

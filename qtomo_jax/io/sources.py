@@ -17,9 +17,8 @@ from qtomo_jax.io.printed import is_printed, parse_printed
 from qtomo_jax.io.tables.grid import Grid, split_text
 from qtomo_jax.io.tables.workbooks import read_workbook
 from qtomo_jax.storage import archives, matlab
-from qtomo_jax.storage.files import FilePath, decode, read_bytes
+from qtomo_jax.storage.files import FilePath, decode, read_bytes, refused_kind, zipped_kind
 from qtomo_jax.storage.hdf5 import Hdf5Arrays, is_hdf5
-from qtomo_jax.storage.signatures import refused_kind, zipped_kind
 
 _JSON_START = re.compile(r'\s*(?:\{\s*["\'}]|\{\s*$|\[\s*(?:[\[{\]]|[-\d.]+\s*,))')
 _FENCE = re.compile(r"\A\s*```\w*[ \t]*\r?\n|\n```\s*\Z")

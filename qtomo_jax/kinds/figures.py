@@ -106,7 +106,7 @@ class Figures:
         ]
         self._ours = {x.name: x for x in ours}
         self.records = self._ours | {x: users_figure(x, y) for x, y in users.items()}
-        self.functions = {x.name: self._of_matrix(x) for x in ours} | dict(users)
+        self.functions: dict[str, Any] = {x.name: self._of_matrix(x) for x in ours} | dict(users)
         self.vector = _Stacked(tuple(self.functions.values()))
 
     def leader(self, name: str) -> str:

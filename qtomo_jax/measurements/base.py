@@ -20,7 +20,7 @@ from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.numerics.arrays import Flag, Module, Numeric, as_flag
 from qtomo_jax.numerics.packed import generic, pack, trace, unpack
-from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon, full_precision
 from qtomo_jax.runtime.programs import call_users, compiled_briefly
 from qtomo_jax.runtime.tracing import explained_errors
 from qtomo_jax.states.convert import State, check_dim
@@ -150,6 +150,7 @@ class BuiltInMeasurement(Measurement):
     def is_normalised(self) -> Flag:
         """Whether each setting's effects sum to the identity."""
 
+    @full_precision
     def apply(self, matrix: Complex[Array, "d d"]) -> Table:
         linear_map = self.to_linear_map()
         return linear_map.tabulate(linear_map(pack(jnp.asarray(matrix))))

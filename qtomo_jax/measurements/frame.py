@@ -16,8 +16,8 @@ from qtomo_jax.measurements.maps import (
     Values,
 )
 from qtomo_jax.measurements.rotations import Rotations
-from qtomo_jax.numerics.arrays import Flag, Numeric, frozen, or_one, select
-from qtomo_jax.numerics.conjugate_gradient import Operator, Solved, conjugate_gradient
+from qtomo_jax.numerics.arrays import Flag, Numeric, constant, or_one, select
+from qtomo_jax.numerics.equations import Operator, Solved, conjugate_gradient
 from qtomo_jax.numerics.packed import Packed, generic
 from qtomo_jax.runtime.precision import epsilon
 
@@ -124,7 +124,7 @@ class Frame(Wrapper):
         target = free_part(linear_map.adjoint(weights * (values - linear_map(centre))))
         change = jax.lax.custom_linear_solve(operator, target, solve, symmetric=True)
         # Worked out again, since JAX cannot differentiate twice a solve that also returns it.
-        left, whole = frozen((operator(change) - target, target))
+        left, whole = constant((operator(change) - target, target))
         return Solved(centre + change, jnp.linalg.norm(left) / or_one(jnp.linalg.norm(whole)))
 
     def _probe(self) -> Packed:
@@ -133,8 +133,8 @@ class Frame(Wrapper):
     def _softness(self) -> Array:
         probe = self._probe()
         if self.dual is None:
-            return _sensitivity(frozen(self.linear_map), None, jnp.ones_like(self.uniform), probe)
-        return jnp.linalg.norm(_preconditioner(frozen(self.dual))(probe)) / jnp.linalg.norm(probe)
+            return _sensitivity(constant(self.linear_map), None, jnp.ones_like(self.uniform), probe)
+        return jnp.linalg.norm(_preconditioner(constant(self.dual))(probe)) / jnp.linalg.norm(probe)
 
     def _spans(self, weights: Weights, needed: Flag = True) -> Bool[Array, ""]:
         """The effects span everything exactly if a generic matrix is recovered from its values."""

@@ -3,23 +3,71 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Sequence, Sized
+import itertools
+from collections.abc import Mapping, Sequence, Sized
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qtomo_jax.errors import InputError, warn
+from qtomo_jax.errors import InputError, one_of, warn
 from qtomo_jax.limits import check_entries, check_qubits
-from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement
-from qtomo_jax.measurements.conventions import Convention, checked_choices
+from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, born_rule, built_in
 from qtomo_jax.measurements.dense import ket_map
 from qtomo_jax.measurements.maps import LinearMap
 from qtomo_jax.measurements.tensor import Subset, tensor_product
 from qtomo_jax.numerics.arrays import Flag, Numeric, numeric
+from qtomo_jax.numerics.packed import generic, unpack
+from qtomo_jax.runtime.precision import full_precision
 from qtomo_jax.runtime.staging import is_traced, namespace
 from qtomo_jax.states.convert import projector
-from qtomo_jax.states.labels import POLARISATIONS, letter_kets
+from qtomo_jax.states.named import POLARISATIONS, letter_kets
+
+# The first of each is the default, which is that of James et al. 2001.
+CHOICES = {
+    "first_plate": ("quarter", "half"),
+    "port": ("V", "H"),
+    "angles_from": ("vertical", "horizontal"),
+    "angles_towards": ("D", "A"),
+}
+# (h, q) for H, V, R, D, L and A. The first five are the settings of James et al. 2001.
+_STANDARD = np.radians([[45, 0], [0, 0], [22.5, 0], [22.5, 45], [22.5, 90], [-22.5, 45]])
+
+
+class Convention(NamedTuple):
+    first_plate: str = "quarter"
+    port: str = "V"
+    angles_from: str = "vertical"
+    angles_towards: str = "D"
+
+    def describe(self) -> str:
+        return (
+            f"light crosses the {self.first_plate}-wave plate first, the polariser passes "
+            f"{self.port}, and angles are from the {self.angles_from} towards {self.angles_towards}"
+        )
+
+    def changes(self) -> dict[str, str]:
+        """The choices that differ from the default."""
+        return {x: y for x, y in zip(CHOICES, self, strict=True) if y != CHOICES[x][0]}
+
+
+def checked_choices(**given: str | None) -> dict[str, str]:
+    """Those that were made, in either letter case."""
+    checked = {}
+    for name, value in given.items():
+        if value is not None:
+            spelt = {choice.lower(): choice for choice in CHOICES[name]}.get(str(value).lower())
+            checked[name] = one_of(name, spelt or value, CHOICES[name])
+    return checked
+
+
+def conventions_with(fixed: Mapping[str, str]) -> list[Convention]:
+    """All that agree with these choices, the nearest to the default first."""
+    options = [[fixed[name]] if name in fixed else values for name, values in CHOICES.items()]
+    every = itertools.starmap(Convention, itertools.product(*options))
+    return sorted(every, key=lambda convention: len(convention.changes()))
+
 
 _DEFAULT = Convention()
 
@@ -168,6 +216,7 @@ class Waveplates(_Projectors):
     def is_normalised(self) -> Flag:
         return self.both_ports
 
+    @full_precision
     def local_kets(self) -> Numeric:
         """What each port of each photon passes, with shape (photons, settings, ports, 2)."""
         first_plate, port, angles_from, angles_towards = self.convention
@@ -184,6 +233,7 @@ class Waveplates(_Projectors):
         ports = ([1, 0] if port == "V" else [0, 1])[: 1 + self.both_ports]
         return xp.einsum("snij,snjo->nsoi", first, second[..., ports])
 
+    @full_precision
     def _kets(self) -> Numeric:
         xp, local = namespace(self), self.local_kets()
         kets = local[0]
@@ -198,3 +248,32 @@ def _reflection(angle: Numeric) -> Numeric:
     xp = namespace(angle)
     cos, sin = xp.cos(2 * angle), xp.sin(2 * angle)
     return xp.stack([cos, -sin, -sin, -cos], -1).reshape(*angle.shape, 2, 2)
+
+
+def as_waveplates(measurement: Measurement) -> Measurement:
+    """The same measurement, with the usual angles for each polarisation as its parameters."""
+    return built_in(measurement).with_output(_by_angles)
+
+
+def _by_angles(measurement: Measurement) -> Measurement:
+    if isinstance(measurement, Waveplates):
+        return measurement
+    if (ideal := getattr(measurement, "ideal", None)) is not None:
+        return eqx.tree_at(lambda noisy: noisy.ideal, measurement, as_waveplates(ideal))
+    photons, dim = len(measurement.dims), measurement.dim
+    if set(measurement.dims) == {2} and measurement.shape[1] in (1, dim):
+        angles = [_STANDARD[_letters(measurement, photon)] for photon in range(photons)]
+        plates = waveplates(np.hstack(angles), both_ports=measurement.shape[1] > 1)
+        probe = unpack(generic(dim)) / dim
+        if np.allclose(born_rule(plates, probe), born_rule(measurement, probe), atol=1e-3):
+            return plates
+    raise InputError(
+        "an angle error needs the waveplates' angles, or settings among H, V, D, A, R and L"
+    )
+
+
+def _letters(measurement: Measurement, photon: int) -> np.ndarray:
+    """For each setting, the standard polarisation that its first outcome passes best."""
+    before, after = np.eye(2**photon), np.eye(measurement.dim // 2 ** (photon + 1))
+    probes = np.kron(np.kron(before, built_in(waveplates(_STANDARD)).dense_effects()[:, 0]), after)
+    return np.asarray(born_rule(measurement, probes))[..., 0].argmax(0)

@@ -8,16 +8,23 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.limits import check_channel, check_entries, check_qubits
 from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, check_of_states, counting
 from qtomo_jax.measurements.inputs import Inputs, given_inputs, rank_of, standard_inputs
-from qtomo_jax.measurements.maps import SMALL_DIMENSION, LinearMap, MatrixMap
-from qtomo_jax.measurements.process_maps import DiagonalMap, LossMap, ProcessMap
+from qtomo_jax.measurements.maps import (
+    SMALL_DIMENSION,
+    LinearMap,
+    MatrixMap,
+    Table,
+    Values,
+    dual_rows,
+)
 from qtomo_jax.measurements.qubits import pauli
 from qtomo_jax.measurements.rounding import without_rounding
 from qtomo_jax.measurements.unknowns import (
@@ -28,7 +35,7 @@ from qtomo_jax.measurements.unknowns import (
     UnknownDetector,
 )
 from qtomo_jax.numerics.arrays import Flag, Numeric
-from qtomo_jax.numerics.packed import pack
+from qtomo_jax.numerics.packed import Packed, pack
 from qtomo_jax.runtime.staging import is_traced, namespace
 from qtomo_jax.states.convert import State
 
@@ -247,3 +254,49 @@ class _Reading(BuiltInMeasurement):
 
     def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         return int(measured.sum())
+
+
+class ProcessMap(LinearMap):
+    """First the output for every input, and then the output's own map on each."""
+
+    rows: Float[Array, "inputs d_in_squared"]  # d_in times each input, packed
+    output: LinearMap
+
+    def __call__(self, packed: Packed) -> Values:
+        size = self.output.dim
+        tensor = packed.reshape(self.dim // size, size, -1, size).swapaxes(1, 2)
+        # Packing a product transposes the output wherever the input is antisymmetric.
+        swapped = tensor.swapaxes(2, 3)
+        tensor = (tensor - swapped + (tensor + swapped).swapaxes(0, 1)) / 2
+        outputs = jnp.matmul(self.rows, tensor.reshape(-1, size**2)).reshape(-1, size, size)
+        return jax.vmap(lambda each: self.output(each))(outputs).reshape(-1)
+
+    def arrange(self, table: Table) -> Values:
+        tables = jnp.broadcast_to(table, self.shape).reshape(-1, *self.output.shape)
+        return jax.vmap(lambda each: self.output.arrange(each))(tables).reshape(-1)
+
+    def tabulate(self, values: Values) -> Table:
+        rows = values.reshape(len(self.rows), -1)
+        return jax.vmap(lambda each: self.output.tabulate(each))(rows).reshape(self.shape)
+
+    def dual(self) -> LinearMap | None:
+        dual = self.output.dual()
+        return dual and ProcessMap(self.dim, self.shape, dual_rows(self.rows), dual)
+
+
+class LossMap(LinearMap):
+    """The last level of the output stands for a lost system, and is each setting's last outcome."""
+
+    kept: LinearMap
+
+    def __call__(self, packed: Packed) -> Values:
+        table = self.kept.tabulate(self.kept(packed[:-1, :-1]))
+        return jnp.concatenate([table, jnp.full((len(table), 1), packed[-1, -1])], 1).reshape(-1)
+
+
+class DiagonalMap(LinearMap):
+    def __call__(self, packed: Packed) -> Values:
+        return (packed * jnp.eye(self.dim)).sum(-1)
+
+    def dual(self) -> LinearMap:
+        return self

@@ -1,21 +1,26 @@
-"""Every data set that an experiment can give."""
+"""Every data set that an experiment can give, and exact sums over them."""
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Float, Int
+from scipy.special import gammaln
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import MAX_OUTCOMES, check_entries
 from qtomo_jax.measurements.base import Measurement, built_in
+from qtomo_jax.measurements.maps import Table
 from qtomo_jax.measurements.rounding import without_rounding
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.simulation import per_setting
 from qtomo_jax.noise.multinomial import check_whole_shots
+from qtomo_jax.runtime.precision import epsilon
 
 
 def enumerate_outcomes(measurement: Measurement, shots: ArrayLike | list) -> Data:
@@ -79,3 +84,29 @@ def compositions(total: int, parts: int) -> Int[np.ndarray, "ways parts"]:
     positions = itertools.chain.from_iterable(itertools.combinations(range(slots), parts - 1))
     bars = np.fromiter(positions, int).reshape(math.comb(slots, parts - 1), parts - 1)
     return np.diff(bars, prepend=-1, append=slots, axis=1) - 1
+
+
+def setting_distributions(
+    probabilities: Table, totals: Sequence[int]
+) -> list[Float[Array, " ways"]]:
+    """For each setting, the multinomial probability of each way to share its shots."""
+    logs = jnp.log(probabilities.clip(epsilon() ** 2))
+    distributions = []
+    for setting, total in enumerate(totals):
+        ways = compositions(total, probabilities.shape[-1])
+        coefficients = gammaln(total + 1) - gammaln(ways + 1).sum(-1)
+        distributions.append(jnp.exp(coefficients + ways.astype(float) @ logs[setting]))
+    return distributions
+
+
+def outcome_probabilities(probabilities: Table, totals: Sequence[int]) -> Float[Array, " outcomes"]:
+    return functools.reduce(jnp.kron, setting_distributions(probabilities, totals))
+
+
+def expectation(
+    features: Float[Array, "outcomes features"], probabilities: Table, totals: Sequence[int]
+) -> Float[Array, " features"]:
+    """The mean of each feature. Settings are independent, so they are summed one at a time."""
+    for distribution in setting_distributions(probabilities, totals):
+        features = distribution @ features.reshape(len(distribution), -1)
+    return features

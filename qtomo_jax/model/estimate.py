@@ -14,8 +14,7 @@ from qtomo_jax.model.status import Code, Status, is_void, worst
 from qtomo_jax.noise.base import NAMES, NoiseModel
 from qtomo_jax.noise.choice import MODELS
 from qtomo_jax.numerics.arrays import Module
-from qtomo_jax.numerics.formatting import format_matrix
-from qtomo_jax.numerics.frames import batch_frame
+from qtomo_jax.numerics.formatting import batch_frame, format_matrix
 from qtomo_jax.runtime.placement import follows_placement, to_be_placed
 from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import Rho

@@ -16,7 +16,7 @@ from qtomo_jax.states.convert import Rho
 Matrix = Float[Array, "n n"]
 
 
-class Slopes(NamedTuple):
+class Linearised(NamedTuple):
     """Each outcome's probability, and its gradient in some coordinates of the state."""
 
     probabilities: Table
@@ -25,7 +25,7 @@ class Slopes(NamedTuple):
     @classmethod
     def of(
         cls, measurement: Measurement, chart: Callable[[Array], Rho], point: Float[Array, " n"]
-    ) -> "Slopes":
+    ) -> "Linearised":
         probabilities, push = jax.linearize(lambda x: built_in(measurement).apply(chart(x)), point)
         return cls(probabilities, jax.vmap(push, out_axes=-1)(jnp.eye(len(point))))
 

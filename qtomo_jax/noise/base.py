@@ -129,8 +129,8 @@ class NoiseModel(Module):
         """The variance of each count."""
 
     @abc.abstractmethod
-    def variance_of_sum(self, means: Table, slopes: Table) -> Scalar:
-        """The variance of Σ slope × count, for one data set."""
+    def variance_of_sum(self, means: Table, coefficients: Table) -> Scalar:
+        """The variance of Σ coefficient × count, for one data set."""
 
     def deviances(self, counts: Array, means: Array) -> Array:
         """Each count's part of twice the log-likelihood that a perfect fit would gain."""

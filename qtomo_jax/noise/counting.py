@@ -63,9 +63,9 @@ def most_likely_rate(
     return jax.lax.fori_loop(0, steps, newton, first)
 
 
-def value_range(slopes: Table, possible: Array, axis: int | None) -> Array:
-    """How far one event can move Σ slope × count."""
-    highest = jnp.where(possible, slopes, -jnp.inf).max(axis)
+def value_range(coefficients: Table, possible: Array, axis: int | None) -> Array:
+    """How far one event can move Σ coefficient × count."""
+    highest = jnp.where(possible, coefficients, -jnp.inf).max(axis)
     return jnp.where(
-        possible.any(axis), highest - jnp.where(possible, slopes, jnp.inf).min(axis), 0
+        possible.any(axis), highest - jnp.where(possible, coefficients, jnp.inf).min(axis), 0
     )

@@ -50,10 +50,12 @@ class FixedTotals(NoiseModel):
         spreads = self.spreads(means)
         return spreads * (1 - spreads / means.sum(-1, keepdims=True).clip(epsilon()))
 
-    def variance_of_sum(self, means: Table, slopes: Table) -> Scalar:
+    def variance_of_sum(self, means: Table, coefficients: Table) -> Scalar:
         spreads = self.spreads(means)
-        centre = (spreads * slopes).sum(-1, keepdims=True) / or_one(spreads.sum(-1, keepdims=True))
-        return (spreads * (slopes - centre) ** 2).sum()
+        centre = (spreads * coefficients).sum(-1, keepdims=True) / or_one(
+            spreads.sum(-1, keepdims=True)
+        )
+        return (spreads * (coefficients - centre) ** 2).sum()
 
     def constraints(self, possible: Bool[Array, "settings outcomes"]) -> Array:
         return possible.any(-1).sum()
@@ -61,11 +63,11 @@ class FixedTotals(NoiseModel):
     def linear_estimate(
         self, data: Tables, operator: Array, expand: Expansion, possible: Array, log_odds: Scalar
     ) -> LinearEstimate:
-        slopes, determined = expand(pack(operator))
-        value = (slopes * (data.counts - background(data))).sum()
-        ranges = value_range(slopes, possible | (background(data) > 0), -1)
+        coefficients, determined = expand(pack(operator))
+        value = (coefficients * (data.counts - background(data))).sum()
+        ranges = value_range(coefficients, possible | (background(data) > 0), -1)
         allowance = jnp.sqrt(data.counts.sum(-1) @ ranges**2 * log_odds / 2)
-        error = jnp.sqrt(self.variance_of_sum(data.counts, slopes))
+        error = jnp.sqrt(self.variance_of_sum(data.counts, coefficients))
         return LinearEstimate(value, error, value - allowance, determined)
 
     def signal_scale(self, shots: Array, exposure: Numeric, background: Array) -> Array:

@@ -55,7 +55,7 @@ class Loss(eqx.Module):
         return None
 
     def gradient_near(self, anchor: Packed, gradient: Packed) -> Callable[[Packed], Packed] | None:
-        """A cheap gradient about a point, if the loss can be minimised from its slopes alone."""
+        """A cheap gradient about a point, if the loss can be minimised from its gradients alone."""
         return None
 
     def rounding(self, sigma: Packed) -> Scalar:

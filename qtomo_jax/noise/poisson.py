@@ -1,4 +1,8 @@
-"""Every count is independent, and one unknown rate multiplies all the signal."""
+"""Every count is independent, and one unknown rate multiplies all the signal.
+
+In the losses, the trace of σ stands for the rate, and σ is whitened by (Σ exposure · E)^(−1/2),
+which makes the counts look multinomial.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from qtomo_jax.measurements.frame import Frame
-from qtomo_jax.measurements.maps import Table
+from qtomo_jax.measurements.maps import Table, Values
 from qtomo_jax.noise.base import TABLE, Expansion, LinearEstimate, NoiseModel, Tables, background
 from qtomo_jax.noise.counting import (
     log_poisson_ratio,
@@ -20,11 +24,11 @@ from qtomo_jax.noise.counting import (
     without_negative_rounding,
 )
 from qtomo_jax.noise.scaled import ScaledCounts
-from qtomo_jax.noise.whitened import WhitenedCounts
 from qtomo_jax.numerics.arrays import Numeric, Scalar, or_one
-from qtomo_jax.numerics.bisection import bisect
-from qtomo_jax.numerics.linalg import eigvalsh
-from qtomo_jax.numerics.packed import pack
+from qtomo_jax.numerics.equations import bisect
+from qtomo_jax.numerics.hermitian import compose, drop_rounding, on_positive
+from qtomo_jax.numerics.linalg import eigh, eigvalsh
+from qtomo_jax.numerics.packed import Packed, pack, unpack
 from qtomo_jax.runtime.precision import epsilon
 
 _RATE_STEPS, _PEAK_STEPS = 25, 6
@@ -77,8 +81,8 @@ class Poisson(NoiseModel):
     def variances(self, means: Array) -> Array:
         return means
 
-    def variance_of_sum(self, means: Table, slopes: Table) -> Scalar:
-        return (means * slopes**2).sum()
+    def variance_of_sum(self, means: Table, coefficients: Table) -> Scalar:
+        return (means * coefficients**2).sum()
 
     def constraints(self, possible: Bool[Array, "settings outcomes"]) -> int:
         return 1
@@ -87,12 +91,12 @@ class Poisson(NoiseModel):
         self, data: Tables, operator: Array, expand: Expansion, possible: Array, log_odds: Scalar
     ) -> LinearEstimate:
         """Given their total, Poisson counts are one multinomial. Each value is tested on that."""
-        (slopes, determined), spectrum = expand(pack(operator)), eigvalsh(operator)
-        rate_slopes, has_rate = expand(jnp.eye(len(operator)))
+        (coefficients, determined), spectrum = expand(pack(operator)), eigvalsh(operator)
+        of_rate, has_rate = expand(jnp.eye(len(operator)))
         counts, noise, total = data.counts, background(data), data.counts.sum()
-        rate = (rate_slopes * (counts - noise)).sum()
-        value = (slopes * (counts - noise)).sum() / rate
-        error = jnp.sqrt(self.variance_of_sum(counts, (slopes - value * rate_slopes) / rate))
+        rate = (of_rate * (counts - noise)).sum()
+        value = (coefficients * (counts - noise)).sum() / rate
+        error = jnp.sqrt(self.variance_of_sum(counts, (coefficients - value * of_rate) / rate))
         if data.background is not None:
             # The background's share depends on the mean total, whose range takes half of the risk.
             log_odds += math.log(2)
@@ -101,7 +105,7 @@ class Poisson(NoiseModel):
         most = total + tail + jnp.sqrt(tail**2 + 2 * total * tail)
 
         def too_low(trial: Scalar) -> Array:
-            terms = slopes - trial * rate_slopes
+            terms = coefficients - trial * of_rate
             offset = total * (terms * noise).sum()
             reach = value_range(terms, possible | (noise > 0), None)
             excess = (terms * counts).sum() - jnp.maximum(offset / least, offset / most)
@@ -164,3 +168,71 @@ def _integral_over_signal(counts: Array, shares: Array, noise: Array) -> Array:
     means = shares[..., None] * signals + noise[..., None]
     logs = log_poisson_ratio(counts[..., None], means).sum(0)
     return jax.nn.logsumexp(logs + np.log(weights), -1) + jnp.log(high - low)
+
+
+class WhitenedCounts(ScaledCounts):
+    background_share: Scalar | float
+    exposed: Packed  # Σ exposure · E
+    whitening: Array
+    colouring: Array
+    condition: Scalar  # of `exposed`
+
+    def __init__(
+        self, frame: Frame, counts: Table, exposure: Table, background: Table | None
+    ) -> None:
+        super().__init__(frame, counts, exposure, background)
+        exposed = frame.linear_map.adjoint(self.exposure)
+        scale = jax.lax.stop_gradient(jnp.diag(exposed).mean())
+        self.exposure, self.exposed = self.exposure / scale, exposed / scale
+        self.background_share = 0.0
+        if self.offset is not None:
+            self.offset = self.offset * scale
+            self.background_share = self.offset @ self.exposure
+        # Whitening only changes coordinates, so no gradient needs to pass through it.
+        values, vectors = eigh(unpack(jax.lax.stop_gradient(self.exposed)))
+        self.condition = 1 / (values[0] / values[-1]).clip(epsilon())
+        values = drop_rounding(values)
+        self.whitening = compose(on_positive(jax.lax.rsqrt)(values), vectors)
+        self.colouring = compose(on_positive(jnp.sqrt)(values), vectors)
+
+    def raw_means(self, sigma: Packed) -> tuple[Values, Scalar]:
+        matrix = self.unwhitened(sigma)
+        values, summed = self.linear_map(matrix), jnp.vdot(self.exposed, matrix)
+        if self.offset is None:
+            return values, summed
+        return values + self.offset, summed + self.background_share
+
+    def scale_free_means(self, sigma: Packed) -> tuple[Values, float]:
+        return self.raw_means(sigma)[0], 0.0
+
+    def convex_slice(self, sigma: Packed) -> None:
+        return None
+
+    def at_best_rate(self, sigma: Packed) -> Packed | None:
+        if self.offset is None:
+            return None
+        means = self.means(sigma)[0]
+        signal, total = means - self.offset, jnp.vdot(self.exposed, self.unwhitened(sigma))
+        rate = most_likely_rate(self.frequencies, signal, self.offset, total, jnp.ones(()), 0, 4)
+        return jnp.where(jnp.isfinite(rate), rate, 1) * sigma
+
+    def least_trace(self) -> float:
+        return 1.0 if self.offset is None else 0.0
+
+    def trace_range(self, misfit: Scalar) -> tuple[Scalar, Scalar]:
+        return jnp.maximum(1 - self.background_share - misfit, 0), 1 + misfit
+
+    def signal_share(self) -> Scalar | float:
+        return 1 - self.background_share
+
+    def is_affine(self) -> bool:
+        return False
+
+    def unwhitened(self, sigma: Packed) -> Packed:
+        return pack(self.whitening @ unpack(sigma) @ self.whitening)
+
+    def variable(self, rho: Packed) -> Packed:
+        return super().variable(pack(self.colouring @ unpack(rho) @ self.colouring))
+
+    def least_rounding(self) -> Scalar:
+        return super().least_rounding() * self.condition

@@ -35,7 +35,7 @@ def with_value(array: Numeric, value: Numeric) -> jax.Array:
     return jax.lax.stop_gradient(value) + (array - jax.lax.stop_gradient(array))
 
 
-def frozen(tree: Any) -> Any:
+def constant(tree: Any) -> Any:
     """A pytree through which no gradient passes."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
 

@@ -1,11 +1,14 @@
-"""Numbers as a physicist likes to read them."""
+"""Numbers as a physicist likes to read them: as text, and as tables of pandas."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qtomo_jax.runtime.staging import is_traced
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 def format_complex(value: complex) -> str:
@@ -78,3 +81,22 @@ def _short(value: Any) -> str:
     if array.ndim or array.dtype.kind not in "f":
         return ("\n" if array.ndim > 1 else "") + str(array)
     return f"{float(array):z.4g}"
+
+
+def data_frame(table: Any) -> "DataFrame":
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas; install it with: pip install pandas") from None
+    return pandas.DataFrame(table)
+
+
+def batch_frame(label: str, batch: tuple[int, ...], fields: Mapping[str, Any]) -> "DataFrame":
+    """One row for each member of a batch, and one column for each of its axes and each field."""
+    names = [label] if len(batch) == 1 else [f"{label}_{axis}" for axis in range(len(batch))]
+    columns: dict[str, Any] = dict(zip(names, map(np.ravel, np.indices(batch)), strict=True))
+    for name, field in fields.items():
+        array = np.asarray(field)
+        rows = array.reshape(-1, *array.shape[len(batch) :])
+        columns[name] = rows if rows.ndim == 1 else list(rows)
+    return data_frame(columns)

@@ -45,7 +45,7 @@ def square(factor: RealFactor) -> Packed:
     return factor @ _turned(factor, 1).T
 
 
-def square_slopes(factor: RealFactor, gradient: Packed) -> RealFactor:
+def square_gradient(factor: RealFactor, gradient: Packed) -> RealFactor:
     """The gradient in T of a function of TT†, from its gradient in that matrix."""
     return gradient @ _turned(factor, 1) + gradient.T @ _turned(factor, -1)
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from qtomo_jax.io.output.sheets import Chart, Mark, Sheet
+from qtomo_jax.io.sheets import Chart, Mark, Sheet
 from qtomo_jax.plot.style import (
     COLOUR_MAP,
     COLOURS,

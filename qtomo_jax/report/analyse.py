@@ -51,8 +51,7 @@ from qtomo_jax.report.results import COLUMN_ENDINGS, Results
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import on_host
 from qtomo_jax.states.convert import State
-from qtomo_jax.uncertainty.counted import are_frequencies
-from qtomo_jax.uncertainty.functions import traced_function
+from qtomo_jax.uncertainty.arguments import are_frequencies, traced_function
 from qtomo_jax.uncertainty.goodness import excess_scatter, standardised
 
 # Up to these dimensions, a fit of low rank has the default error bars, and its matrix.
@@ -154,12 +153,13 @@ def summarise(data: Data, name: str, options: Options) -> list[Summary]:
         one, fit = (data[index], fits[index]) if index else (data, fits)
         title = data.names[number] if data.names else f"{name} {number}" if index else name
         remarks = {"notes": [*notes, *target_notes], "warnings": list(warned)}
-        summary = Summary(name=title, **_fit_fields(one, fit) | shared | remarks)
+        fields: Any = _fit_fields(one, fit) | shared | remarks
+        summary = Summary(name=title, **fields)
         summary.details = {"users_figures": list(users)} if users else None
         members.append(_Member(summary, one, fit))
     if as_factor:
         for member in members:
-            _describe_factor(*member, figures)
+            _describe_factor(member.summary, member.data, member.fit, figures)
     else:
         _describe_matrices(members, data, fits._with_matrix(), figures, options)
     return [member.summary for member in members]

@@ -22,21 +22,19 @@ from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.kinds.figures import Figures
 from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.detectors import Readout
-from qtomo_jax.measurements.plates import as_waveplates
+from qtomo_jax.measurements.optics import as_waveplates
 from qtomo_jax.model.batches import effort
 from qtomo_jax.model.data import Data, replace
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import is_void
-from qtomo_jax.numerics.quantiles import central_levels
+from qtomo_jax.numerics.statistics import central_levels
 from qtomo_jax.states.bloch import from_coordinates
 from qtomo_jax.uncertainty import resampling
-from qtomo_jax.uncertainty.counted import are_frequencies
-from qtomo_jax.uncertainty.extremes import SIGNS
-from qtomo_jax.uncertainty.functions import of_shown
+from qtomo_jax.uncertainty.arguments import are_frequencies, of_shown
+from qtomo_jax.uncertainty.extremes import SIGNS, MetricSet
 from qtomo_jax.uncertainty.goodness import Goodness
 from qtomo_jax.uncertainty.intervals import checked_resamples
 from qtomo_jax.uncertainty.inverted_tests import cost, default_resamples, invert
-from qtomo_jax.uncertainty.metric_set import MetricSet
 from qtomo_jax.uncertainty.propagation import first_order
 from qtomo_jax.uncertainty.replicas import DEFAULT_RESAMPLES, Replicas, evaluate, replicate
 

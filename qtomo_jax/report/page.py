@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.plot.style import image
-from qtomo_jax.report import digest, wording
+from qtomo_jax.report import wording
 from qtomo_jax.report.figure import MOST_PICTURED, picture
 from qtomo_jax.report.terminal import printable
 from qtomo_jax.report.text import render
@@ -58,7 +58,7 @@ def page(
 
 def fragment(summaries: Sequence[Summary]) -> str:
     """For a notebook."""
-    if len(summaries) > digest.MOST_LISTED:
+    if len(summaries) > wording.MOST_LISTED:
         lines = (_tag("span", line) for line in render(summaries).splitlines())
         return _wrapped(["<pre>", *lines, "</pre>"])
     return _wrapped(_results(summaries, int(len(summaries) == 1)))
@@ -71,9 +71,9 @@ def _wrapped(parts: Iterable[str]) -> str:
 def _results(summaries: Sequence[Summary], detailed: int) -> Iterator[str]:
     if target := wording.comparison(summaries):
         yield _tag("p", target)
-    if len(summaries) > digest.MOST_LISTED:
-        yield _table(digest.spread_rows(summaries))
-        yield _tag("p", digest.tally(summaries))
+    if len(summaries) > wording.MOST_LISTED:
+        yield _table(wording.spread_rows(summaries))
+        yield _tag("p", wording.tally(summaries))
     if len(summaries) > 1:
         methods = dict.fromkeys(filter(None, map(wording.error_methods, summaries)))
         yield from (_tag("p", f"Errors: {x}") for x in methods)

@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qtomo_jax.errors import InputError, one_of, shortened
-from qtomo_jax.io.output.provenance import versions
-from qtomo_jax.io.output.sheets import csv_text
+from qtomo_jax.io.sheets import csv_text, versions
 from qtomo_jax.io.sources import read_json
 from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.limits import MAX_OWN_FILE_BYTES
-from qtomo_jax.numerics.frames import data_frame
+from qtomo_jax.numerics.formatting import data_frame
 from qtomo_jax.report.text import render
 from qtomo_jax.storage.atomic import check_outputs, write_atomically
 from qtomo_jax.storage.files import FilePath

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from qtomo_jax.io.output.sheets import Sheet
+from qtomo_jax.io.sheets import Sheet
 from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.numerics.formatting import with_error
-from qtomo_jax.report import digest, wording
+from qtomo_jax.report import wording
 from qtomo_jax.report.terminal import paragraph, printable, table
 
 
@@ -51,7 +51,7 @@ def _too_large(summary: Summary) -> str:
 
 
 def _several(summaries: Sequence[Summary]) -> list[str]:
-    is_long = len(summaries) > digest.MOST_LISTED
+    is_long = len(summaries) > wording.MOST_LISTED
     rest = "--out saves each one's figures" if is_long else "--json prints each matrix"
     lines = [f"{summaries[0].method} of {len(summaries):,} data sets; {rest}."]
     lines.append(paragraph("", wording.comparison(summaries)))
@@ -59,10 +59,10 @@ def _several(summaries: Sequence[Summary]) -> list[str]:
         lines.append(paragraph("Errors: ", "; ".join(methods)))
     parts, shown, common = ["\n".join(filter(None, lines))], summaries, []
     if is_long:
-        odd = digest.outliers(summaries)
-        parts += [table(digest.spread_rows(summaries))]
-        parts += [f"{digest.tally(summaries)}\n{digest.outliers_title(len(odd))}"]
-        shown = odd[: digest.MOST_OUTLIERS]
-        common = digest.common_warnings(summaries, shown)
+        odd = wording.outliers(summaries)
+        parts += [table(wording.spread_rows(summaries))]
+        parts += [f"{wording.tally(summaries)}\n{wording.outliers_title(len(odd))}"]
+        shown = odd[: wording.MOST_OUTLIERS]
+        common = wording.common_warnings(summaries, shown)
     warnings = (paragraph("Warning: ", text) for text in wording.named_warnings(shown) + common)
     return [*parts, table(wording.overview_rows(shown)) if shown else "", "\n".join(warnings)]

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.model.cartesian import cartesian_radius
 from qtomo_jax.model.status import Code
 from qtomo_jax.solvers import newton
 from qtomo_jax.solvers.lbfgs import LBFGS
 from qtomo_jax.solvers.optax_solver import OptaxSolver
 from qtomo_jax.solvers.problem import Problem, Solution, Solver
-from qtomo_jax.solvers.qubit_curve import QubitCurve
+from qtomo_jax.solvers.qubit_curve import QubitCurve, cartesian_radius
 
 
 class Optimiser(Protocol):

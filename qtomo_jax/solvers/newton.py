@@ -21,7 +21,7 @@ from qtomo_jax.runtime.iteration import Iteration, iterate
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.solvers.problem import Problem, Solution, Solver, verdict
 from qtomo_jax.solvers.rounds import is_acceptable, shrinkage
-from qtomo_jax.spaces.interior_chart import InteriorChart
+from qtomo_jax.spaces.base import InteriorChart
 
 LARGEST_DIMENSION = 64
 _MOST_STEPS = 500
@@ -83,8 +83,8 @@ def _has_ended(path: _Path) -> Bool[Array, ""]:
 
 def _step(problem: Problem, path: _Path, floor: float) -> _Path:
     chart, origin = path.chart, jnp.zeros_like(problem.start)
-    value_and_slopes = jax.value_and_grad(lambda place: problem.loss(chart(place)))
-    (value, gradient), push = jax.linearize(value_and_slopes, origin)
+    value_and_gradient = jax.value_and_grad(lambda place: problem.loss(chart(place)))
+    (value, gradient), push = jax.linearize(value_and_gradient, origin)
     stiffness = jnp.where(chart.free, path.barrier * chart.inner + path.damping, 1)
     inward = jnp.diag(chart.support).astype(float)
     noise = _gradient_noise(problem, chart)

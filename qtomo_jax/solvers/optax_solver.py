@@ -1,20 +1,25 @@
-"""Any optax optimiser, run on a factor of σ and stopped by the same certificate."""
+"""optax's optimisers: on a factor of σ, stopped by the certificate, and on any smooth function."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
+from qtomo_jax.numerics.derivatives import held, root_of
+from qtomo_jax.numerics.equations import solve_symmetric
 from qtomo_jax.numerics.packed import RealFactor, square
 from qtomo_jax.runtime.iteration import iterate
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import call_users
 from qtomo_jax.solvers.problem import Problem, Solution, Solver
 from qtomo_jax.solvers.rounds import Progress, Rounds
 from qtomo_jax.spaces.base import Point
 
 _STEPS_BETWEEN_CHECKS = 10
+_MAX_STEPS = 2000
 
 
 class OptaxSolver(Solver):
@@ -73,3 +78,33 @@ def _one_update(optimiser: Any, parameters: Any) -> Any:
     extras = {"value": loss(parameters), "grad": parameters, "value_fn": loss}
     update = optax.with_extra_args_support(optimiser).update
     return update(parameters, optimiser.init(parameters), parameters, **extras)
+
+
+def local_minimum(
+    loss: Callable[[Array], Array], start: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    """By L-BFGS, for a loss of order one. Also whether the gradient has vanished."""
+    import optax
+
+    optimiser, tolerance = optax.lbfgs(), epsilon() ** 0.375
+    fixed = held(loss, start)
+    evaluate = optax.value_and_grad_from_state(fixed)
+
+    def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        place, state = carry
+        value, gradient = evaluate(place, state=state)
+        move, state = optimiser.update(
+            gradient, state, place, value=value, grad=gradient, value_fn=fixed
+        )
+        return place + move, state
+
+    def steepness(state: Any) -> Array:
+        return jnp.abs(optax.tree.get(state, "grad")).max()
+
+    def unfinished(carry: tuple[Array, Any]) -> Array:
+        steps = optax.tree.get(carry[1], "count")
+        return (steps == 0) | ((steepness(carry[1]) > tolerance) & (steps < _MAX_STEPS))
+
+    start = jax.lax.stop_gradient(start)
+    place, state = jax.lax.while_loop(unfinished, step, (start, optimiser.init(start)))
+    return root_of(jax.grad(loss), place, solve_symmetric), steepness(state) <= tolerance

@@ -69,7 +69,7 @@ def _step(problem: Problem, search: _Search) -> _Search:
         problem.space.project(ahead.sigma - length * ahead.gradient, unit_trace)
     )
     move, rounding = trial.sigma - ahead.sigma, 16 * epsilon() * (1 + jnp.abs(point.value))
-    # By slopes, the test of the step's length still works where values are lost to rounding.
+    # By gradients, the test of the step's length still works where values are lost to rounding.
     bend = jnp.vdot(trial.gradient - ahead.gradient, move)
     accepted = bend * length <= jnp.vdot(move, move)
     advanced = accepted & (trial.value <= point.value + rounding)

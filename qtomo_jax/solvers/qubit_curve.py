@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from qtomo_jax.model.cartesian import cartesian_radius
+from qtomo_jax.measurements.efficiency import Depolarised
+from qtomo_jax.measurements.frame import Frame
+from qtomo_jax.measurements.qubits import Pauli
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import Code, worst
-from qtomo_jax.numerics.arrays import Flag, Scalar
-from qtomo_jax.numerics.bisection import bisect, halvings
+from qtomo_jax.numerics.arrays import Flag, Numeric, Scalar
 from qtomo_jax.numerics.derivatives import root_of
+from qtomo_jax.numerics.equations import bisect, halvings
 from qtomo_jax.numerics.packed import pack
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled_part
@@ -27,6 +29,18 @@ Vector: TypeAlias = Float[Array, "3"]
 
 
 _SCAN_POINTS = 48
+
+
+def cartesian_radius(data: Data) -> Numeric | None:
+    """The factor by which the detectors shrink the Bloch vector, or None for any other data."""
+    measurement, radius = data.measurement, 1.0
+    if measurement.shape != (3, 2) or not data.noise.has_shots or data.background is not None:
+        return None
+    while isinstance(measurement, Frame | Depolarised):
+        if isinstance(measurement, Depolarised):
+            radius = radius * measurement.efficiency.reshape(())
+        measurement = measurement.ideal
+    return radius if type(measurement) is Pauli else None
 
 
 class Axes(NamedTuple):

@@ -96,7 +96,7 @@ class Rounds(Iteration[Solution]):
 def is_acceptable(
     value: Scalar, rise: Scalar, before: Scalar, after: Scalar, precision: Any = float
 ) -> Bool[Array, ""]:
-    """Whether a step from `value` is good, given the slopes along it before and after."""
+    """Whether a step from `value` is good, given the derivatives along it before and after."""
     # Near the optimum the change in value is lost to rounding, but the slope is not.
     level = rise <= 64 * epsilon(precision) * (1 + jnp.abs(value))
     return (rise <= _SUFFICIENT_DECREASE * before) | (level & (after <= -0.8 * before))

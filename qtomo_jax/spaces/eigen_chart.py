@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.linalg import TINY, eigh, matmul
-from qtomo_jax.numerics.packed import Packed, dagger, pack, split, square, square_slopes, unpack
+from qtomo_jax.numerics.packed import Packed, dagger, pack, split, square, square_gradient, unpack
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.spaces.base import Chart, Point, Position
 
@@ -46,8 +46,8 @@ def _in_fewest_products(vectors: Complex[Array, "d d"], scales: Float[Array, "d 
         factor = matmul(vectors, jax.lax.complex(*position.reshape(2, *scales.shape) * scales))
 
         def pull_back(gradient: Packed) -> tuple[Position]:
-            slopes = matmul(dagger(vectors), matmul(2 * unpack(gradient), factor))
-            return ((jnp.stack([slopes.real, slopes.imag]) * scales).reshape(-1),)
+            pulled = matmul(dagger(vectors), matmul(2 * unpack(gradient), factor))
+            return ((jnp.stack([pulled.real, pulled.imag]) * scales).reshape(-1),)
 
         return pack(matmul(factor, dagger(factor))), pull_back
 
@@ -67,8 +67,8 @@ def _in_real_products(vectors: Complex[Array, "d d"], scales: Float[Array, "d r"
         factor = (rotation @ (position.reshape(-1, rank) * scales)).reshape(dim, -1)
 
         def pull_back(gradient: Packed) -> tuple[Position]:
-            slopes = square_slopes(factor, gradient).reshape(-1, rank)
-            return ((inverse @ slopes * scales).reshape(-1),)
+            pulled = square_gradient(factor, gradient).reshape(-1, rank)
+            return ((inverse @ pulled * scales).reshape(-1),)
 
         return square(factor), pull_back
 

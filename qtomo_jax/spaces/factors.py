@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, PRNGKeyArray
 
 from qtomo_jax.numerics.arrays import Scalar, or_one
-from qtomo_jax.numerics.conjugate_gradient import solve_symmetric
 from qtomo_jax.numerics.derivatives import root_of
+from qtomo_jax.numerics.equations import solve_symmetric
 from qtomo_jax.numerics.hermitian import inner
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import dagger

@@ -16,10 +16,9 @@ from qtomo_jax.numerics.hermitian import compose, project_unit_trace, simplex_sh
 from qtomo_jax.numerics.linalg import eigh, eigvalsh
 from qtomo_jax.numerics.packed import Packed, RealFactor, generic, pack, split, unpack
 from qtomo_jax.runtime.precision import epsilon
-from qtomo_jax.spaces.base import Chart, Point, Position, Space, evaluate
+from qtomo_jax.spaces.base import Chart, InteriorChart, Point, Position, Space, evaluate
 from qtomo_jax.spaces.eigen_chart import eigen_chart
 from qtomo_jax.spaces.face import face, face_chart
-from qtomo_jax.spaces.interior_chart import InteriorChart
 
 _MOST_NOISE = 0.05
 _LARGE_DIMENSION = 64

@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool
 from qtomo_jax.measurements.maps import Values
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.noise.losses import Loss
-from qtomo_jax.numerics.arrays import Scalar, frozen, or_one
+from qtomo_jax.numerics.arrays import Scalar, constant, or_one
 from qtomo_jax.numerics.bipartite import conjugated, lifted, trace_output
-from qtomo_jax.numerics.conjugate_gradient import solve_symmetric
 from qtomo_jax.numerics.derivatives import root_of
+from qtomo_jax.numerics.equations import solve_symmetric
 from qtomo_jax.numerics.hermitian import compose, project_unit_trace, simplex_shift
 from qtomo_jax.numerics.linalg import eigh, matmul, whitener
 from qtomo_jax.numerics.packed import Packed, pack, unpack
@@ -43,7 +43,7 @@ class Normalised(Loss):
 
     def __init__(self, misfit: Loss, unknown: Unknown) -> None:
         self.counts, self.misfit, self.unknown = misfit.counts, misfit, unknown
-        exposed = frozen(self.counts.linear_map.adjoint(self.counts.exposure))
+        exposed = constant(self.counts.linear_map.adjoint(self.counts.exposure))
         values, vectors = eigh(unpack(trace_output(exposed, unknown.inputs)))
         values = (values / values.mean()).clip(0.03) ** _WHITENING
         roots = jnp.sqrt(values / values.mean())
@@ -72,13 +72,13 @@ class Normalised(Loss):
 
     def gradient_near(self, anchor: Packed, gradient: Packed) -> Callable[[Packed], Packed] | None:
         centre = self.split(anchor)[0]
-        slopes = self.misfit.gradient_near(centre, jax.grad(lambda x: self.misfit(x))(centre))
-        if slopes is None:
+        gradient_at = self.misfit.gradient_near(centre, jax.grad(lambda x: self.misfit(x))(centre))
+        if gradient_at is None:
             return None
 
         def pulled_back(sigma: Packed) -> Packed:
             (channel, penalty), pull_back = jax.vjp(lambda x: self.split(x), sigma)
-            return pull_back((slopes(channel), jnp.ones_like(penalty)))[0]
+            return pull_back((gradient_at(channel), jnp.ones_like(penalty)))[0]
 
         return pulled_back
 
@@ -136,7 +136,7 @@ def nearest_channel(matrix: Rho, unknown: Unknown, most_steps: int) -> Rho:
 def projected_channel(matrix: Rho, unknown: Unknown) -> tuple[Rho, Bool[Array, ""]]:
     """The nearest channel with its derivatives, and whether it was found."""
     inputs, identity = unknown.inputs, jnp.eye(unknown.inputs)
-    best = _best_multiplier(frozen(matrix), unknown, 2000)
+    best = _best_multiplier(constant(matrix), unknown, 2000)
 
     def state(multiplier: Packed) -> Rho:
         shift = lifted(unpack(multiplier), unknown.dim // inputs)

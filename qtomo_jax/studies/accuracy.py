@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import Estimator
@@ -18,21 +18,25 @@ from qtomo_jax.estimators.bayes.ball import prior_nodes
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
 from qtomo_jax.estimators.plan import plan_for
 from qtomo_jax.measurements.base import Measurement, born_rule, built_in, check_of_states
-from qtomo_jax.model.cartesian import cartesian_radius
-from qtomo_jax.model.data import Data
-from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes, whole_totals
-from qtomo_jax.model.outcome_sums import expectation, outcome_probabilities
+from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.enumeration import (
+    count_outcomes,
+    enumerate_outcomes,
+    expectation,
+    outcome_probabilities,
+    whole_totals,
+)
 from qtomo_jax.numerics.arrays import Numeric, check_key
 from qtomo_jax.priors.base import Prior, density_of
-from qtomo_jax.priors.qubit import QubitPrior
+from qtomo_jax.priors.density import QubitPrior
 from qtomo_jax.runtime.batching import chunked_map
 from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.runtime.tracing import trace_on_states
+from qtomo_jax.solvers.qubit_curve import cartesian_radius
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.convert import Rho, State, measurable
 from qtomo_jax.studies import scatter
 from qtomo_jax.studies.performance import Performance
-from qtomo_jax.studies.symmetry import fit_by_symmetry
 from qtomo_jax.studies.work import Work
 
 Loss: TypeAlias = Callable[[Rho, Rho], Float[Array, ""]]
@@ -280,3 +284,23 @@ def _exact_sums(
     return chunked_map(
         at_state, truths, 1 if loss is not None else max(1, _CHUNK_ENTRIES * 8 // features.size)
     )
+
+
+def fit_by_symmetry(
+    data: Data, estimator: Estimator
+) -> tuple[Float[np.ndarray, "outcomes 3"], Bool[np.ndarray, " outcomes"]]:
+    """Bloch coordinates and convergence, from one fit for each class of outcomes."""
+    shots, excess = data.counts[0].sum(-1), data.counts[..., 0] - data.counts[..., 1]
+    sizes = np.abs(excess)
+    # Axes may trade places only if they have the same shots.
+    equal = (shots == shots[0]).all()
+    order = np.argsort(sizes, axis=-1) if equal else np.broadcast_to(np.arange(3), sizes.shape)
+    sizes = np.take_along_axis(sizes, order, -1)
+    keys = np.ravel_multi_index(tuple(sizes.T.astype(int)), (shots + 1).astype(int))
+    _, firsts, classes = np.unique(keys, return_index=True, return_inverse=True)
+    counts = np.stack([shots + sizes[firsts], shots - sizes[firsts]], -1) / 2
+    fit = fit_quietly(replace(data, counts=counts), estimator)
+    coordinates = np.empty(sizes.shape)
+    np.put_along_axis(coordinates, order, to_coordinates(np.asarray(fit.rho))[classes], -1)
+    converged = np.asarray(fit.status.code) == 0
+    return coordinates * np.where(excess < 0, -1, 1), converged[classes]

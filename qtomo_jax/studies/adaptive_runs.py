@@ -1,10 +1,11 @@
 """What the studies of adaptive protocols share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pydantic
+from jaxtyping import Float
 
 from qtomo_jax import adaptive
 from qtomo_jax.adaptive.protocols import PROTOCOLS
@@ -43,3 +44,21 @@ def squared_distances(runs: adaptive.Runs, states: Any) -> np.ndarray:
     """Of shape (runs, steps), for one state for each run."""
     pairs = zip(runs.estimates, states, strict=True)
     return np.array([bures_distance(estimates, state) for estimates, state in pairs]) ** 2
+
+
+class PowerLaw(NamedTuple):
+    factor: float
+    exponent: float
+    exponent_error: float
+    factor_error: float
+
+
+def fit_power_law(
+    shots: Float[np.ndarray, " steps"], curves: Float[np.ndarray, "runs steps"]
+) -> PowerLaw:
+    """A line through the logarithms, with jackknife errors: a run's points are correlated."""
+    runs = len(curves)
+    means = np.vstack([curves.mean(0), (curves.sum(0) - curves) / (runs - 1)])
+    exponents, logs = np.polyfit(np.log(shots), np.log(means).T, 1)
+    errors = (np.sqrt(runs - 1) * x[1:].std() for x in (exponents, np.exp(logs)))
+    return PowerLaw(np.exp(logs[0]), exponents[0], *errors)

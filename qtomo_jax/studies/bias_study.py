@@ -12,7 +12,7 @@ import pydantic
 
 from qtomo_jax import metrics
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
-from qtomo_jax.io.output.sheets import Chart, Sheet
+from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.io.targets import parse_state
 from qtomo_jax.measurements.qubits import pauli
 from qtomo_jax.model.simulation import simulate

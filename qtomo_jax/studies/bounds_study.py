@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from qtomo_jax import design
 from qtomo_jax.design.ensembles import ball_rule
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
-from qtomo_jax.io.output.sheets import Chart, Sheet
+from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.measurements.dense import from_effects
 from qtomo_jax.model.simulation import simulate

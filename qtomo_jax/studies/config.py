@@ -13,7 +13,7 @@ from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.bayes.nuts import NUTS
 from qtomo_jax.estimators.catalogue import named_estimator
-from qtomo_jax.io.output.sheets import Sheet
+from qtomo_jax.io.sheets import Sheet
 from qtomo_jax.storage.files import decode, read_bytes
 from qtomo_jax.studies.work import Work
 

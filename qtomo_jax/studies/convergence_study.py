@@ -11,15 +11,14 @@ import pydantic
 from qtomo_jax import adaptive
 from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.io.output.sheets import Chart, Sheet
+from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.model.data import replace
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.formatting import with_error
 from qtomo_jax.priors.base import density_of
 from qtomo_jax.priors.notation import parse_prior
-from qtomo_jax.studies.adaptive_runs import AdaptiveStudy, squared_distances
+from qtomo_jax.studies.adaptive_runs import AdaptiveStudy, fit_power_law, squared_distances
 from qtomo_jax.studies.performance import method_of
-from qtomo_jax.studies.power_law import fit_power_law
 from qtomo_jax.studies.work import Work
 from qtomo_jax.uncertainty import gill_massar, goodness
 

@@ -14,7 +14,7 @@ from qtomo_jax.estimators.bayes.nuts import NUTS
 from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.io.output.sheets import Chart, Sheet
+from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.measurements.qubits import pauli
 from qtomo_jax.metrics import fidelity
 from qtomo_jax.model.data import Data

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qtomo_jax import design
-from qtomo_jax.io.output.sheets import Chart, Sheet
+from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.io.tables.plans import Plan, setting_columns
 from qtomo_jax.io.targets import parse_state
 from qtomo_jax.measurements.notation import parse_measurement

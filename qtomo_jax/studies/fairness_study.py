@@ -7,7 +7,7 @@ import pydantic
 from jaxtyping import Array, PRNGKeyArray
 
 from qtomo_jax import design
-from qtomo_jax.io.output.sheets import Chart, Sheet
+from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.studies.binary import random_binary
 from qtomo_jax.studies.config import Dimension, Study

@@ -9,7 +9,7 @@ import pydantic
 from scipy import stats
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.output.sheets import Chart, Sheet
+from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.kinds.figures import Figures
 from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.observables import string_label

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qtomo_jax.io.output.provenance import versions
-from qtomo_jax.io.output.sheets import Sheet, csv_text
+from qtomo_jax.io.sheets import Sheet, csv_text, versions
 from qtomo_jax.plot.charts import draw_sheet
 from qtomo_jax.plot.style import image
 from qtomo_jax.runtime.precision import precision_name

@@ -8,8 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.frames import batch_frame
+from qtomo_jax.numerics.formatting import batch_frame, describe
 from qtomo_jax.states.convert import Rho
 
 if TYPE_CHECKING:

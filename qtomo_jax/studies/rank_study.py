@@ -7,10 +7,9 @@ import numpy as np
 import pydantic
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.output.sheets import Chart, Sheet
-from qtomo_jax.studies.adaptive_runs import AdaptiveStudy, squared_distances
+from qtomo_jax.io.sheets import Chart, Sheet
+from qtomo_jax.studies.adaptive_runs import AdaptiveStudy, fit_power_law, squared_distances
 from qtomo_jax.studies.performance import method_of
-from qtomo_jax.studies.power_law import fit_power_law
 from qtomo_jax.studies.work import Work
 
 _RESAMPLES = 100

@@ -13,12 +13,12 @@ from qtomo_jax.errors import InputError, warn, whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.catalogue import named_estimator
 from qtomo_jax.estimators.estimate import check_estimator
-from qtomo_jax.io.output.sheets import Chart, Sheet
+from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.io.targets import parse_state
 from qtomo_jax.measurements.base import Measurement, built_in, check_of_states
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.arrays import check_key
-from qtomo_jax.numerics.frames import data_frame
+from qtomo_jax.numerics.formatting import data_frame
 from qtomo_jax.priors.base import Prior
 from qtomo_jax.report.results import picture_kind
 from qtomo_jax.report.text import render_sheet
@@ -124,8 +124,7 @@ class Sweep:
             The matplotlib axes, one for each state. `sweep` has an example.
         """
         from qtomo_jax.plot.charts import draw_sheet
-        from qtomo_jax.plot.fonts import with_fonts
-        from qtomo_jax.plot.style import image
+        from qtomo_jax.plot.style import image, with_fonts
 
         sheet = sweep_sheets(self)[1]
         if path is None:

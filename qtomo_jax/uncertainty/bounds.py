@@ -17,21 +17,25 @@ from qtomo_jax.errors import InputError, check_confidence, warn
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.measurements.base import check_of_states
+from qtomo_jax.measurements.frame import Frame, as_frame
+from qtomo_jax.measurements.maps import Table
 from qtomo_jax.measurements.observables import string_label
 from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.data import Data, replace, state_for, unlabelled
 from qtomo_jax.model.likelihood import log_likelihood
 from qtomo_jax.noise.base import LinearEstimate, background
-from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, check_key, numeric
+from qtomo_jax.numerics.arrays import Numeric, Scalar, broadcast_batches, check_key, numeric
 from qtomo_jax.numerics.formatting import describe
+from qtomo_jax.numerics.linalg import eigvalsh
+from qtomo_jax.numerics.packed import Packed
 from qtomo_jax.runtime.placement import follows_placement
-from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled, compiled_part
 from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.states.convert import State, as_matrix, as_operator
 from qtomo_jax.states.stokes import PAULIS, stokes
-from qtomo_jax.uncertainty.counted import check_counted
-from qtomo_jax.uncertainty.hoeffding import linear_estimate
+from qtomo_jax.uncertainty.arguments import check_counted
 from qtomo_jax.uncertainty.replicas import Function
 from qtomo_jax.uncertainty.tangents import check_curvature, checked_guess, tangent
 
@@ -261,3 +265,32 @@ def _thinned(key: PRNGKeyArray, data: Data, share: Any) -> tuple[Data, Data]:
 
     aside = jax.random.binomial(key, data.counts, share, dtype=jnp.result_type(float))
     return part(aside, share), part(data.counts - aside, 1 - share)
+
+
+@compiled_part
+def linear_estimate(log_odds: Scalar, data: Data, operator: Array) -> LinearEstimate:
+    """The lower bound fails with a probability of at most exp(−log_odds)."""
+    frame = as_frame(data.measurement)
+    exposure = jnp.broadcast_to(data.noise.exposure(data), frame.shape)
+    possible = (frame.linear_map.tabulate(frame.uniform) > 0) & (exposure > 0)
+    expand = functools.partial(_coefficients, frame, exposure)
+    *found, bound, determined = data.noise.linear_estimate(
+        data, operator, expand, possible, log_odds
+    )
+    value, error = (jnp.where(determined, x, jnp.nan) for x in found)
+    bound = jnp.where(determined, bound, eigvalsh(operator)[0])
+    return LinearEstimate(value, error, bound, determined)
+
+
+def _coefficients(frame: Frame, exposure: Table, operator: Packed) -> tuple[Table, Array]:
+    """The c with Σ c · exposure · E = operator that linear inversion uses, and if any exist."""
+    linear_map, spans = frame.linear_map, frame.spans(exposure > 0)
+    weights = linear_map.arrange(exposure)
+
+    def expectation(values: Array) -> Array:
+        return jnp.vdot(operator, frame.inverse(values, weights, 0.0, spans).solution)
+
+    expansion = jax.grad(expectation)(jnp.zeros_like(weights))
+    missed = jnp.linalg.norm(linear_map.adjoint(expansion) - operator)
+    coefficients = linear_map.tabulate(expansion) / jnp.where(exposure > 0, exposure, 1)
+    return coefficients, missed <= epsilon() ** 0.4 * jnp.linalg.norm(operator)

@@ -1,23 +1,93 @@
 """The states at which a metric is least and greatest, which bound every interval."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.packed import generic, unpack
+from qtomo_jax.numerics.packed import generic, pack, unpack
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled_briefly
 from qtomo_jax.runtime.staging import array_module, on_host, scan
 from qtomo_jax.spaces.base import Space
-from qtomo_jax.uncertainty.metric_set import GROUP, MetricSet
+from qtomo_jax.uncertainty.replicas import Function, on_each
 
+GROUP = 16
 # An axis of length two runs over the sides: first the one that lowers a metric, then the other.
 SIGNS = np.array([-1.0, 1.0])
 TRIALS = GROUP // 2  # states that are compared at once, on each side
 _ASCENT_STEPS = 8
+
+
+class MetricSet(eqx.Module):
+    """Arrays have the axes (data set, metric, ...), and metric i sees only the matrices at i."""
+
+    functions: tuple[Function, ...]
+
+    def values(self, matrices: Numeric) -> Float[np.ndarray, "sets metrics *points"]:
+        """Points go in groups of one size where they can, so as to share one compiled program."""
+        xp, points = array_module(), math.prod(matrices.shape[2:-2])
+        size = points if points % GROUP else GROUP
+        groups = matrices.reshape(*matrices.shape[:2], -1, size, *matrices.shape[-2:])
+        found = scan(
+            lambda _, group: (None, on_host(_values(self.functions, group))),
+            None,
+            xp.moveaxis(groups, 2, 0),
+        )[1]
+        return xp.moveaxis(found, 0, 2).reshape(matrices.shape[:-2])
+
+    def gradients(self, matrices: Numeric) -> Complex[np.ndarray, "sets metrics points d d"]:
+        """The traceless gradients, with zero in place of any entry that is not finite."""
+        return on_host(_gradients(self.functions, matrices))
+
+    def landmarks(self, dim: int) -> list[Numeric]:
+        """The matrices that the functions hold, such as a target. An extreme may lie at one."""
+        leaves = jax.tree.leaves(self.functions)
+        return [on_host(x) for x in leaves if np.shape(x) == (dim, dim)]
+
+
+@compiled_briefly
+def _values(functions: tuple[Function, ...], matrices: Array) -> Array:
+    return jnp.stack([on_each(f, matrices[:, i]) for i, f in enumerate(functions)], 1)
+
+
+@compiled_briefly
+def _gradients(functions: tuple[Function, ...], matrices: Array) -> Array:
+    dim = matrices.shape[-1]
+    found = jnp.stack(
+        [
+            jax.vmap(jax.vmap(_gradient(f, dim)))(pack(matrices[:, i]))
+            for i, f in enumerate(functions)
+        ],
+        1,
+    )
+    found = jnp.where(jnp.isfinite(found), found, 0)
+    return unpack(found - jnp.trace(found, 0, -2, -1)[..., None, None] * jnp.eye(dim) / dim)
+
+
+def _gradient(function: Function, dim: int) -> Any:
+    def of_packed(packed: Array) -> Array:
+        return jnp.asarray(function(unpack(packed)), float)
+
+    def by_differences(packed: Array) -> Array:
+        step = epsilon() ** 0.5
+        moves = jnp.eye(dim**2).reshape(-1, dim, dim)
+        moves -= jnp.trace(moves, 0, 1, 2)[:, None, None] * packed
+        moved = jax.lax.map(of_packed, packed + step * moves)
+        return (moved - of_packed(packed)).reshape(dim, dim) / step
+
+    def gradient(packed: Array) -> Array:
+        try:
+            return jax.grad(of_packed)(packed)
+        except (ValueError, NotImplementedError):  # such as a callback to NumPy, or a while loop
+            return by_differences(packed)
+
+    return gradient
 
 
 class Place(NamedTuple):
@@ -62,12 +132,12 @@ def between(start: Numeric, end: Numeric, share: Numeric) -> Numeric:
     return (1 - share[..., None, None]) * start + share[..., None, None] * end
 
 
-def unit_slopes(metrics: MetricSet, states: Numeric, space: Space, noise: Numeric) -> Numeric:
+def unit_gradients(metrics: MetricSet, states: Numeric, space: Space, noise: Numeric) -> Numeric:
     """Each side's uphill direction, and its norm. Some `noise` keeps the entropy's slope finite."""
     xp = array_module()
-    slopes = SIGNS[:, None, None] * metrics.slopes(states + noise * (space.centre() - states))
-    norms = xp.linalg.norm(slopes, axis=(-2, -1))
-    return slopes / xp.maximum(norms, epsilon())[..., None, None], norms
+    gradients = SIGNS[:, None, None] * metrics.gradients(states + noise * (space.centre() - states))
+    norms = xp.linalg.norm(gradients, axis=(-2, -1))
+    return gradients / xp.maximum(norms, epsilon())[..., None, None], norms
 
 
 def extremes(metrics: MetricSet, start: Numeric, space: Space) -> Place:
@@ -83,7 +153,7 @@ def extremes(metrics: MetricSet, start: Numeric, space: Space) -> Place:
         return best(trials, trials.height)
 
     def ascend(place: Place, shrinkage: Numeric) -> tuple[Place, None]:
-        uphill, _ = unit_slopes(metrics, place.rho, space, epsilon() ** 0.5)
+        uphill, _ = unit_gradients(metrics, place.rho, space, epsilon() ** 0.5)
         lengths = xp.append(far, shrinkage * 4.0 ** -np.arange(-1, TRIALS - 3))
         moved = place.rho[..., None, :, :] + lengths[:, None, None] * uphill[..., None, :, :]
         return highest(place.rho, moved), None

@@ -27,7 +27,7 @@ from qtomo_jax.runtime.programs import compiled_briefly, compiled_part
 from qtomo_jax.runtime.staging import is_traced, namespace, on_host
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.states.convert import Rho
-from qtomo_jax.uncertainty.counted import check_counted
+from qtomo_jax.uncertainty.arguments import check_counted
 from qtomo_jax.uncertainty.replicas import Replicas, misfits, replicate
 
 # Cochran's rule for the χ² approximation.

@@ -11,7 +11,7 @@ from scipy.special import comb
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_dimension, check_entries, check_rank
 from qtomo_jax.measurements.base import Measurement, check_of_states
-from qtomo_jax.model.fisher import Slopes
+from qtomo_jax.model.fisher import Linearised
 from qtomo_jax.model.simulation import per_setting
 from qtomo_jax.numerics.arrays import Numeric, non_negative, numeric
 from qtomo_jax.numerics.formatting import describe
@@ -164,8 +164,8 @@ def _weights(measurement: Measurement, states: Rho, shots: Array, rank: int) -> 
             moved = rho + vectors @ step @ dagger(vectors)
             return moved / trace(moved)
 
-        slopes = Slopes.of(measurement, chart, jnp.zeros(len(rows)))
-        information = slopes.information(jnp.broadcast_to(shots, measurement.shape[:1]), True)
+        linearised = Linearised.of(measurement, chart, jnp.zeros(len(rows)))
+        information = linearised.information(jnp.broadcast_to(shots, measurement.shape[:1]), True)
         spectrum = eigvalsh(information)[1:]  # the lowest is the norm's
         return jnp.where(spectrum > epsilon() ** 0.75 * spectrum[-1], 1 / spectrum, jnp.inf)
 

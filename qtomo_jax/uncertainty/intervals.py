@@ -18,11 +18,10 @@ from qtomo_jax.numerics.arrays import check_key
 from qtomo_jax.numerics.formatting import interval_text, percent, to_match
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import array_module, is_traced, on_host
-from qtomo_jax.uncertainty.counted import check_counted
-from qtomo_jax.uncertainty.functions import traced_function
+from qtomo_jax.uncertainty.arguments import check_counted, traced_function
+from qtomo_jax.uncertainty.extremes import MetricSet
 from qtomo_jax.uncertainty.goodness import SIGNIFICANCE, asymptotic, excess_scatter, is_suspect
 from qtomo_jax.uncertainty.inverted_tests import default_resamples, fewest_resamples, invert
-from qtomo_jax.uncertainty.metric_set import MetricSet
 from qtomo_jax.uncertainty.replicas import Function, evaluate
 
 MOST_RESAMPLES = 100_000

@@ -17,16 +17,14 @@ from qtomo_jax.model.batches import effort
 from qtomo_jax.model.data import TABLES, Data, replace, unlabelled
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.noise.base import NoiseModel
-from qtomo_jax.numerics.arrays import Numeric, frozen
+from qtomo_jax.numerics.arrays import Numeric, constant
 from qtomo_jax.runtime.batching import even_size, flatten_batch
 from qtomo_jax.runtime.progress import progress
 from qtomo_jax.runtime.staging import array_module, is_staged, is_traced, on_host, scan
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.uncertainty.end_search import REFINEMENTS, search
-from qtomo_jax.uncertainty.extremes import SIGNS, TRIALS
-from qtomo_jax.uncertainty.metric_set import MetricSet
-from qtomo_jax.uncertainty.paths import STEPS, follow, repeated
-from qtomo_jax.uncertainty.smooth_path import preferred, way_back
+from qtomo_jax.uncertainty.extremes import SIGNS, TRIALS, MetricSet
+from qtomo_jax.uncertainty.paths import STEPS, follow, preferred, repeated, way_back
 
 _PATHS, _POINTS = 2, 2 * TRIALS
 _STAGE_ENTRIES = 2**22
@@ -77,7 +75,7 @@ def invert(
     xp, batch = array_module(), data.batch_shape
     seed, data, rho, widening = on_host((jax.random.key_data(key), unlabelled(data), rho, widening))
     if is_staged():
-        data, rho, widening, metrics = frozen((data, rho, widening, metrics))
+        data, rho, widening, metrics = constant((data, rho, widening, metrics))
     flat = _flattened(data, xp.broadcast_to(widening, batch))
     rho = flatten_batch(rho, batch, 2)
     usable = xp.isfinite(rho).all((1, 2)) & xp.isfinite(flat.counts).all((1, 2))

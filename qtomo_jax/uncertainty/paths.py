@@ -4,6 +4,11 @@ Those states maximise log-likelihood + λ·f(ρ). Each step to a larger |λ| fit
 replaced by its tangent, which is a convex problem that the usual solver takes. It then moves
 towards that fit, and towards the metric's extreme, as far as the true f rewards it. The space is
 convex, so straight lines join the steps into a path.
+
+Those states keep part of the counts' noise, as uneven small eigenvalues for example. Their fits are
+then less biased than those of a smoother truth, such as a ket with white noise. Far out on the side
+of the mixed states, the tilt has flattened the noise. A second path turns there, and comes back by
+mixing in that state's own leading ket. For values beyond that line it is the first path.
 """
 
 import math
@@ -22,10 +27,12 @@ from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled_briefly
 from qtomo_jax.runtime.staging import array_module, on_host, scan
+from qtomo_jax.spaces.base import Space
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.uncertainty.extremes import (
     SIGNS,
     TRIALS,
+    MetricSet,
     Place,
     best,
     between,
@@ -33,14 +40,16 @@ from qtomo_jax.uncertainty.extremes import (
     higher,
     placed,
     placed_singly,
-    unit_slopes,
+    purified,
+    unit_gradients,
 )
-from qtomo_jax.uncertainty.metric_set import MetricSet
 
 STEPS = 12
 _HALVINGS = 8
 # A step of the path need only be near its optimum.
 _ROUGH_FIT = MLE(tol=0.1, max_steps=60)
+# The path turns at this excess deviance for each parameter, which is about the truth's own.
+_TURNING_DEVIANCE = 0.7
 
 
 class Segment(NamedTuple):
@@ -114,7 +123,7 @@ def follow(data: Data, rho: Numeric, metrics: MetricSet, length: int = STEPS) ->
         # A tilt of √N moves a mixed state by its scatter, and one of N moves any state far.
         strength = (0.3 * total**0.5) ** (1 - progress) * (2 * total) ** progress
         noise = (1 / total).clip(epsilon() ** 0.5, 1e-3)[..., None, None]
-        uphill, norm = unit_slopes(metrics, last.rho, space, noise)
+        uphill, norm = unit_gradients(metrics, last.rho, space, noise)
         reward = strength / xp.maximum(norm, 0.1 * (limit.height - first.height) + epsilon())
         tilted = _tilted_fits(sides, last.rho, uphill * (reward * norm)[..., None, None])
         place = advance(last.rho, tilted, np.append(0, 0.5 ** np.arange(TRIALS - 1)), reward)
@@ -160,3 +169,49 @@ def _tilted_fits(data: Data, start: Numeric, tilt: Numeric) -> Numeric:
 @compiled_briefly
 def _deviances(data: Data, rho: Array) -> Array:
     return data.noise.deviances(data.counts, fitted_means(data, rho)).sum(TABLE)
+
+
+def way_back(path: Path, metrics: MetricSet, space: Space) -> Segment:
+    """One line for each metric. A linear metric averages the noise out, and its line is empty."""
+    xp = array_module()
+    centre = placed_singly(metrics, xp.broadcast_to(space.centre(), path.rho[..., 0, :, :].shape))
+    mixed_side = (centre.height[..., 1:] > path.value[..., None]).astype(int)
+    turn = _turning_points(path, metrics, space)
+    pure = placed_singly(metrics, purified(space, turn.rho))
+    rho, heights = (xp.stack(pair) for pair in zip(turn, pure, strict=True))
+    is_used = (pure.height < turn.height) & ~_is_linear(path, centre, metrics)[..., None]
+    values = xp.where(is_used & xp.isfinite(heights).all(0), SIGNS * heights, np.nan)
+    return Segment(
+        xp.take_along_axis(rho, mixed_side[None, ..., None, None], 3),
+        xp.take_along_axis(values, mixed_side[None], 3),
+    )
+
+
+def preferred(line: Segment, others: Segment, values: Numeric) -> Segment:
+    """The line for the values that it passes, and the other segments for the rest."""
+    xp, is_passed = array_module(), (line.value.min(0) < values) & (values < line.value.max(0))
+    return Segment(
+        xp.where(is_passed[..., None, None], line.rho, others.rho),
+        xp.where(is_passed, line.value, others.value),
+    )
+
+
+def _turning_points(path: Path, metrics: MetricSet, space: Space) -> Place:
+    xp, distance = array_module(), path.deviance.clip(0) ** 0.5
+    wanted = (_TURNING_DEVIANCE * space.parameters(space.dim)) ** 0.5
+    passed = (distance < wanted).sum(-1, keepdims=True).clip(1, distance.shape[-1] - 1)
+    pair = passed - 1, passed
+    near, far = (xp.take_along_axis(distance, x, 3) for x in pair)
+    share = ((wanted - near) / xp.where(far > near, far - near, np.inf)).clip(0, 1)
+    inner, outer = (xp.take_along_axis(path.rho, x[..., None, None], 3) for x in pair)
+    return placed_singly(metrics, between(inner, outer, share)[..., 0, :, :])
+
+
+def _is_linear(path: Path, centre: Place, metrics: MetricSet) -> Numeric:
+    """Whether the metric of a mixture of the estimate, an extreme and the centre is their mean."""
+    mixture = placed_singly(
+        metrics, (path.rho[..., 0, :, :] + path.rho[..., -1, :, :] + centre.rho) / 3
+    )
+    mean = (path.height[..., 0] + path.height[..., -1] + centre.height) / 3
+    size = abs(path.limits).sum(-1, keepdims=True)
+    return (abs(mixture.height - mean) <= epsilon() ** 0.5 * size).all(-1)

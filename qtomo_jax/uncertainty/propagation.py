@@ -22,18 +22,17 @@ from qtomo_jax.model.data import Data, replace, state_for
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.model.status import Code, Status, is_void, worst
 from qtomo_jax.noise.base import background
-from qtomo_jax.numerics.arrays import frozen, non_negative
+from qtomo_jax.numerics.arrays import constant, non_negative
 from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.hermitian import compose
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import unpack
-from qtomo_jax.numerics.quantiles import by_parts
+from qtomo_jax.numerics.statistics import by_parts
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.programs import compiled_part
 from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import Rho, State
-from qtomo_jax.uncertainty.counted import check_counted
-from qtomo_jax.uncertainty.functions import traced_function
+from qtomo_jax.uncertainty.arguments import check_counted, traced_function
 from qtomo_jax.uncertainty.replicas import Function
 
 # An eigenvalue of a matrix printed to four decimals is zero below this.
@@ -213,14 +212,14 @@ def _propagate(
 
     def variances(cotangent: Array) -> dict[str, Array]:
         found = dict.fromkeys(wanted, jnp.zeros(()))
-        for index, slopes in pull_back(cotangent)[0].items():
+        for index, gradients in pull_back(cotangent)[0].items():
             if (name := leaves[index][0]) == "counts":
-                found[name] += data.noise.variance_of_sum(means, slopes)
+                found[name] += data.noise.variance_of_sum(means, gradients)
             else:
                 error = task.errors[name]
                 if isinstance(error, list):  # one for each array of this name
                     error = error[sum(other == name for other, _ in leaves[:index])]
-                found[name] += (jnp.abs(slopes * error) ** 2).sum()
+                found[name] += (jnp.abs(gradients * error) ** 2).sum()
         return found
 
     def deviations(unit: complex) -> dict[str, Array]:
@@ -246,10 +245,10 @@ def _inverted_about(state: Rho, moved: Data, data: Data) -> tuple[Rho, Status]:
     frame, noise = as_frame(data.measurement), data.noise
     exposure, probabilities = data.noise.exposure(data), frame.apply(state)
     rate = noise.rate(data, exposure * probabilities)
-    counts = fitted_means(data, state) + moved.counts - frozen(moved.counts)
+    counts = fitted_means(data, state) + moved.counts - constant(moved.counts)
     scale = rate * noise.exposure(replace(moved, counts=counts))
     excess = (counts - background(moved)) / jnp.where(scale > 0, scale, 1)
     excess -= moved.measurement.apply(state)
     spans, arrange = frame.spans(exposure > 0), frame.linear_map.arrange
     change = frame.inverse(arrange(excess), arrange(exposure), noise.known_trace(), spans).solution
-    return state + unpack(change - frozen(change)), worst((~spans, Code.NOT_UNIQUE))
+    return state + unpack(change - constant(change)), worst((~spans, Code.NOT_UNIQUE))

@@ -13,14 +13,13 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 from qtomo_jax.errors import whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import fit_quietly
+from qtomo_jax.estimators.linear import inconsistency
 from qtomo_jax.limits import check_entries
 from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.data import TABLES, Data, replace, unlabelled
-from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes
+from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes, outcome_probabilities
 from qtomo_jax.model.estimate import Estimate
-from qtomo_jax.model.inversion import inconsistency
 from qtomo_jax.model.likelihood import fitted_means
-from qtomo_jax.model.outcome_sums import outcome_probabilities
 from qtomo_jax.model.simulation import draw_batch
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.runtime.batching import (

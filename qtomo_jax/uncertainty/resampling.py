@@ -20,12 +20,11 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics.arrays import Numeric, check_key
 from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
+from qtomo_jax.numerics.statistics import central_levels, moments, quantiles
 from qtomo_jax.runtime import batching
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import is_staged, is_traced, on_host
-from qtomo_jax.uncertainty.counted import check_counted
-from qtomo_jax.uncertainty.functions import traced_function
+from qtomo_jax.uncertainty.arguments import check_counted, traced_function
 from qtomo_jax.uncertainty.replicas import Function, Replicas, evaluate, replicate
 
 INTERVALS = ("percentile", "basic", "normal")

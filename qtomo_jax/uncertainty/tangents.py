@@ -22,7 +22,7 @@ from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.states.convert import Rho, State, as_matrix
 from qtomo_jax.uncertainty.replicas import Function, evaluate
 
-# On the boundary the entropy has no tangent, and a function's slope off the support is unknown.
+# On the boundary the entropy has no tangent, and a function's gradient off the support is unknown.
 _LEAST_EIGENVALUE_SHARE = 1e-3
 
 
@@ -65,8 +65,8 @@ def tangent(function: Function, guess: Rho) -> Array:
     def one(rho: Rho) -> Array:
         noise = (_LEAST_EIGENVALUE_SHARE - dim * eigvalsh(rho)[0]).clip(0)
         point = pack((1 - noise) * rho + noise * jnp.eye(dim) / dim)
-        value, slope = jax.value_and_grad(lambda x: function(unpack(x)))(point)
-        return unpack(slope + (value - jnp.vdot(slope, point)) * jnp.eye(dim))
+        value, gradient = jax.value_and_grad(lambda x: function(unpack(x)))(point)
+        return unpack(gradient + (value - jnp.vdot(gradient, point)) * jnp.eye(dim))
 
     return jnp.vectorize(one, signature="(d,d)->(d,d)")(guess)
 

@@ -12,8 +12,8 @@ from references import born, pauli_counts, random_state
 import qtomo_jax as qtomo
 from qtomo_jax import adaptive
 from qtomo_jax.adaptive.orthogonal import orthogonal_product
+from qtomo_jax.studies.adaptive_runs import fit_power_law
 from qtomo_jax.studies.config import load_config
-from qtomo_jax.studies.power_law import fit_power_law
 from qtomo_jax.studies.work import Work
 
 KEY = jax.random.key(0)

@@ -90,11 +90,10 @@ def test_schmieds_tables_without_any_double(python, tmp_path):
 
 @pytest.mark.thorough
 def test_a_truncated_cache_entry_is_replaced_in_silence(python, child_environment, tmp_path):
-    environment = child_environment | {"XDG_CACHE_HOME": str(tmp_path)}
-    del environment["JAX_COMPILATION_CACHE_DIR"]
+    environment = child_environment | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     command = "-m", "qtomo_jax", "simulate", "pauli:1", "--state", "0", "--shots", "9"
     first = python(*command, environment=environment)
-    entry = max((tmp_path / "qtomo_jax").iterdir(), key=lambda path: path.stat().st_size)
+    entry = max((tmp_path / "cache/qtomo_jax").iterdir(), key=lambda path: path.stat().st_size)
     size = entry.stat().st_size
     os.truncate(entry, size // 2)
     second = python(*command, environment=environment)

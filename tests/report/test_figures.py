@@ -10,7 +10,7 @@ from references import random_state
 
 import qtomo_jax as qtomo
 from qtomo_jax import plot
-from qtomo_jax.plot import fonts
+from qtomo_jax.plot import style
 from qtomo_jax.report.figure import picture
 
 
@@ -60,8 +60,8 @@ def test_polarisation_data_are_labelled_with_their_letters():
 def test_a_name_is_drawn_in_any_font_that_has_it(monkeypatch):
     figure = Figure()
     title = figure.suptitle("run \u210a \U0010fffd")  # a script g, and a sign that nothing defines
-    monkeypatch.setattr(fonts, "_system_fonts", lambda: [font_manager.findfont("STIXGeneral")])
-    fonts._family_with.cache_clear()
-    FigureCanvasAgg(fonts.with_fonts(figure)).draw()  # it would warn of a missing glyph
-    fonts._family_with.cache_clear()
+    monkeypatch.setattr(style, "_system_fonts", lambda: [font_manager.findfont("STIXGeneral")])
+    style._family_with.cache_clear()
+    FigureCanvasAgg(style.with_fonts(figure)).draw()  # it would warn of a missing glyph
+    style._family_with.cache_clear()
     assert title.get_text() == "run \u210a ?" and "STIXGeneral" in title.get_fontfamily()

@@ -6,7 +6,7 @@ from references import born, pauli_counts, pauli_kets, random_state
 
 import qtomo_jax as qtomo
 from qtomo_jax.measurements import pauli, polarisation, with_efficiency
-from qtomo_jax.measurements.plates import as_waveplates
+from qtomo_jax.measurements.optics import as_waveplates
 from qtomo_jax.uncertainty import bootstrap, propagate
 
 KEY = jax.random.key(0)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.priors.qubit import QubitPrior
+from qtomo_jax.priors.density import QubitPrior
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled
 

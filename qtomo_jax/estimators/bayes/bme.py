@@ -14,8 +14,8 @@ from qtomo_jax.estimators.estimate import check_estimator
 from qtomo_jax.limits import check_entries
 from qtomo_jax.model.data import Data, check_one_data_set, unlabelled
 from qtomo_jax.priors.base import Prior, check_prior, density_of
+from qtomo_jax.priors.density import QubitPrior
 from qtomo_jax.priors.invariant import Bures
-from qtomo_jax.priors.qubit import QubitPrior
 from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.states.convert import Rho
 

@@ -13,14 +13,18 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import Method
-from qtomo_jax.estimators.bayes.factor_chart import FactorChart, Position
 from qtomo_jax.estimators.bayes.posterior import Posterior, sample_covariance
-from qtomo_jax.estimators.bayes.posterior_density import LogLikelihood, posterior_chart
+from qtomo_jax.estimators.bayes.posterior_density import (
+    FactorChart,
+    LogLikelihood,
+    Position,
+    posterior_chart,
+)
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import Code, worst
-from qtomo_jax.numerics import chains
-from qtomo_jax.numerics.arrays import check_key, frozen
+from qtomo_jax.numerics.arrays import check_key, constant
 from qtomo_jax.numerics.derivatives import WithRule
+from qtomo_jax.numerics.statistics import effective_samples, split_r_hat
 from qtomo_jax.priors.density import Density
 from qtomo_jax.runtime.batching import chunk_size, chunked_map
 from qtomo_jax.runtime.iteration import Iteration, iterate
@@ -88,9 +92,10 @@ class SampledMean(eqx.Module, Method):
         return self.prior.invariant
 
     def fit(self, data: Data, *, key: PRNGKeyArray | None = None, **options: Any) -> Posterior:
-        chart, likelihood = posterior_chart(data, frozen(self.prior)), _likelihood_of(data)
+        chart, likelihood = posterior_chart(data, constant(self.prior)), _likelihood_of(data)
         keys = jax.random.split(check_key(key), self.sampler.chains)
-        drawn = iterate(_Chains(*frozen((chart, self.prior, likelihood)), self.sampler, keys))
+        posterior = constant(chart), constant(self.prior), constant(likelihood)
+        drawn = iterate(_Chains(*posterior, self.sampler, keys))
         return self._conclude(chart, likelihood, *drawn)
 
     @compiled_part
@@ -104,8 +109,8 @@ class SampledMean(eqx.Module, Method):
         if len(chart.powers) > 1:  # a pure state's purity has no spread to diagnose
             watched = jnp.concatenate([coordinates, (coordinates**2).sum(-1, keepdims=True)], -1)
         r_hat, effective = (
-            chains.split_r_hat(watched).max(),
-            chains.effective_samples(watched).min(),
+            split_r_hat(watched).max(),
+            effective_samples(watched).min(),
         )
         healthy = (r_hat <= _WORST_R_HAT) & (effective >= _LEAST_EFFECTIVE_SAMPLES)
         healthy &= divergences <= _MOST_DIVERGENT_SHARE * sampler.chains * sampler.draws
@@ -210,7 +215,7 @@ def _weights_jvp(primals: tuple[Rho, Any], tangents: Any) -> tuple[Array, Array]
 
     def log_densities(posterior: tuple[Density, LogLikelihood]) -> Array:
         prior, likelihood = posterior
-        return jax.vmap(lambda rho: prior.log_weight(rho) + likelihood(rho))(frozen(samples))
+        return jax.vmap(lambda rho: prior.log_weight(rho) + likelihood(rho))(constant(samples))
 
     _, scores = eqx.filter_jvp(log_densities, (posterior,), (tangents[1],))
     weights = _weights(samples, posterior)

@@ -13,9 +13,14 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from qtomo_jax.errors import InputError, check_confidence
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import is_void
-from qtomo_jax.numerics import chains
 from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.quantiles import central_levels, moments, quantiles
+from qtomo_jax.numerics.statistics import (
+    central_levels,
+    effective_samples,
+    moments,
+    quantiles,
+    split_r_hat,
+)
 from qtomo_jax.runtime.batching import flatten_batch, map_blocks, restore_batch
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.programs import compiled_briefly
@@ -134,7 +139,7 @@ def _summarise(posteriors: Posterior, function: Callable[[Rho], Any], levels: An
         values = jax.vmap(lambda rho: function(rho))(states)
         if posterior.samples is not None:
             draws = values.reshape(*posterior.samples.shape[:2], *values.shape[1:])
-            diagnostics = chains.split_r_hat(draws.real), chains.effective_samples(draws.real)
+            diagnostics = split_r_hat(draws.real), effective_samples(draws.real)
         interval = quantiles(values, weights, levels, smooth=True)
         result = Credible(*moments(values, weights), interval, *diagnostics)
         return jax.tree.map(lambda x: jnp.where(is_void(posterior.status), jnp.nan, x), result)

@@ -1,7 +1,14 @@
-"""The posterior of a qubit by deterministic quadrature."""
+"""The posterior of a qubit by deterministic quadrature.
+
+On Cartesian axes, the moments of every outcome can be tabulated at once, since the likelihood is a
+product over the axes. On the nested grid z varies with the outer angle alone and y with the outer
+two, so the sums over the grid become three small matrix products.
+"""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,25 +16,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import xlogy
 
 from qtomo_jax.errors import whole_number
 from qtomo_jax.estimators.base import Method
-from qtomo_jax.estimators.bayes.ball import Ball, Nodes, Rule, gauss, integrate
-from qtomo_jax.estimators.bayes.moment_table import moment_table
+from qtomo_jax.estimators.bayes.ball import Ball, Nodes, Rule, gauss, integrate, prior_nodes
 from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.frame import as_frame
-from qtomo_jax.model.cartesian import cartesian_radius
 from qtomo_jax.model.data import Data
-from qtomo_jax.model.marginal import MarginalLikelihood
+from qtomo_jax.model.likelihood import MarginalLikelihood
 from qtomo_jax.model.status import Code, worst
-from qtomo_jax.numerics.arrays import Numeric, frozen
+from qtomo_jax.numerics.arrays import Numeric, constant
 from qtomo_jax.numerics.linalg import eigh
 from qtomo_jax.numerics.packed import pack
-from qtomo_jax.priors.qubit import QubitPrior
+from qtomo_jax.priors.density import QubitPrior
 from qtomo_jax.runtime.batching import chunk_size
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled_part
+from qtomo_jax.solvers.qubit_curve import cartesian_radius
 from qtomo_jax.states.bloch import from_ball
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.states.stokes import PAULIS
@@ -62,15 +69,17 @@ class Quadrature(eqx.Module):
 class _Integrand(eqx.Module):
     prior: QubitPrior
     likelihood: MarginalLikelihood
-    effects: Float[Array, "4 effects"]  # the probabilities of I/2, and their slopes in x, y and z
+    effects: Float[
+        Array, "4 effects"
+    ]  # the probabilities of I/2, and their gradients in x, y and z
     order: int = eqx.field(static=True)
 
     def ball(self) -> Ball:
-        centre, slopes = self.effects[0], self.effects[1:]
+        centre, gradients = self.effects[0], self.effects[1:]
         # The best-measured direction is outermost, so that a thin posterior lies along the grid.
         weights = self.likelihood.counts / centre.clip(epsilon()) ** 2
-        axes = eigh(jax.lax.stop_gradient((slopes * weights) @ slopes.T))[1].T
-        rows = jnp.concatenate([centre[None], axes[::-1] @ slopes])
+        axes = eigh(jax.lax.stop_gradient((gradients * weights) @ gradients.T))[1].T
+        rows = jnp.concatenate([centre[None], axes[::-1] @ gradients])
 
         def log_likelihood(x: Array, y: Array, z: Array) -> Array:
             constant, along_z, along_y, along_x = rows.reshape(4, -1, *[1] * x.ndim)
@@ -79,7 +88,7 @@ class _Integrand(eqx.Module):
         return Ball(self.prior, log_likelihood, axes)
 
     def nodes(self, rules: list[Rule]) -> Nodes:
-        return integrate(self.ball(), frozen(self).ball(), rules)
+        return integrate(self.ball(), constant(self).ball(), rules)
 
     def fine_nodes(self) -> tuple[Rho, Float[Array, " points"]]:
         count = len(_SHIFTS)
@@ -139,3 +148,32 @@ class QuadratureMean(eqx.Module, Method):
             _covariance=covariance / 2,
             _integrand=integrand,
         )
+
+
+def moment_table(
+    prior: QubitPrior, shots: Sequence[int], radius: float, order: int
+) -> Float[np.ndarray, "up_x up_y up_z 4 4"]:
+    """The posterior mean of uuᵀ for u = (1, x, y, z), indexed by each axis's count of +1."""
+    order = max(order, math.ceil(6 * math.sqrt(max(shots))))
+    vectors, weights = prior_nodes(prior, order)
+    grid = (-1, order, 1 if prior.pure else order)
+    x, y, z = np.asarray(vectors, float).reshape(3, *grid)
+
+    def powers(values: np.ndarray, total: int) -> np.ndarray:
+        """likelihood × value^power, with axes (power, *values, count)."""
+        up, mean = np.arange(total + 1), radius * values[..., None].clip(-1, 1)
+        likelihood = np.exp(xlogy(up, 1 + mean) + xlogy(total - up, 1 - mean))
+        return np.stack([likelihood * values[..., None] ** power for power in range(3)])
+
+    weights = np.asarray(weights, float).reshape(grid)
+    lines = np.stack(
+        [(w[:, None] @ powers(x_a, shots[0]))[:, :, 0] for w, x_a in zip(weights, x, strict=True)],
+        1,
+    )
+    along_y, along_z = powers(y[..., 0], shots[1]), powers(z[:, 0, 0], shots[2])
+    table = np.empty((4, 4, *(total + 1 for total in shots)))
+    for row, column in zip(*np.triu_indices(4), strict=True):
+        _, of_x, of_y, of_z = np.bincount([row, column], minlength=4)
+        planes = lines[of_x].swapaxes(1, 2) @ along_y[of_y]
+        table[row, column] = table[column, row] = np.tensordot(planes, along_z[of_z], (0, 0))
+    return np.moveaxis(table / table[0, 0], (0, 1), (-2, -1))

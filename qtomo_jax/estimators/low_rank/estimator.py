@@ -14,16 +14,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import BuiltInEstimator, Method
-from qtomo_jax.estimators.iterative import checked_steps, checked_tolerance
 from qtomo_jax.estimators.low_rank.loss import loss_by_share, loss_of, usable_rotations
 from qtomo_jax.estimators.low_rank.result import LowRankEstimate
-from qtomo_jax.estimators.optimum import largest_gap
+from qtomo_jax.estimators.optimum import checked_steps, checked_tolerance, largest_gap
 from qtomo_jax.limits import MAX_DIMENSION, MAX_QUBITS, check_entries, check_rank
 from qtomo_jax.model.data import Data, check_state_batch, replace
 from qtomo_jax.model.status import Code, worst
-from qtomo_jax.numerics.arrays import Numeric, frozen, or_one
-from qtomo_jax.numerics.bisection import bisect
+from qtomo_jax.numerics.arrays import Numeric, constant, or_one
 from qtomo_jax.numerics.derivatives import root_of
+from qtomo_jax.numerics.equations import bisect
 from qtomo_jax.numerics.hermitian import inner
 from qtomo_jax.runtime.iteration import iterate
 from qtomo_jax.runtime.programs import compiled_part
@@ -126,7 +125,7 @@ class _FactorFit(eqx.Module, Method):
 
     @compiled_part
     def _search(self, data: Data, key: PRNGKeyArray | None, start: Array | None) -> SeveralStarts:
-        data, start, tol = frozen((data, start, self.tol))
+        data, start, tol = constant((data, start, self.tol))
         loss, total = loss_of(data, self.space, self._precision(data)), data.counts.sum()
         tolerance = largest_gap(tol, total) / total
         return SeveralStarts(loss, self.space, key, start, tolerance, self.max_steps, self.starts)
@@ -165,7 +164,7 @@ def _least_in_unit_interval(convex: Callable[[Array], Array], precision: Any) ->
         return jax.jvp(convex, (place,), (jnp.ones_like(place),))[1]
 
     digits = jnp.finfo(precision).nmant * 3 // 4
-    high = bisect(lambda x: frozen(slope(x)) < 0, jnp.zeros(()), jnp.ones(()), jnp.int32(digits))
+    high = bisect(lambda x: constant(slope(x)) < 0, jnp.zeros(()), jnp.ones(()), jnp.int32(digits))
     is_inside = (high > 2.0**-digits) & (high < 1)
     return root_of(
         lambda place: jnp.where(is_inside, slope(jnp.where(is_inside, place, 0.5)), place - high),

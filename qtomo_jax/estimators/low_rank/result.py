@@ -14,7 +14,7 @@ from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.estimate import Estimate, Fit, members_of
 from qtomo_jax.model.status import Status, is_void
 from qtomo_jax.noise.base import NoiseModel
-from qtomo_jax.numerics.frames import batch_frame
+from qtomo_jax.numerics.formatting import batch_frame
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.factored import Factored

@@ -6,9 +6,8 @@ from typing import Any
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.options import ReadOptions, Selection
-from qtomo_jax.io.qiskit.bases import PAULI_LETTERS, basis_of, own_measurement
+from qtomo_jax.io.qiskit.bases import PAULI_LETTERS, basis_of, own_measurement, preparations_of
 from qtomo_jax.io.qiskit.calibrations import calibration_of, is_calibration
-from qtomo_jax.io.qiskit.preparations import preparations_of
 from qtomo_jax.io.qiskit.runs import Part, Run, numbers_of, parts_of
 from qtomo_jax.io.readout.calibration import Register, UncalibratedError
 from qtomo_jax.io.registers import Tally

@@ -12,14 +12,14 @@ from qtomo_jax.io.options import flag
 from qtomo_jax.io.tables.columns import Columns
 from qtomo_jax.io.tables.header import PAULI, PROJECTOR, is_plate
 from qtomo_jax.measurements import Measurement, waveplates
-from qtomo_jax.measurements.conventions import (
+from qtomo_jax.measurements.optics import (
     CHOICES,
     Convention,
+    Waveplates,
     checked_choices,
     conventions_with,
 )
-from qtomo_jax.measurements.optics import Waveplates
-from qtomo_jax.states.labels import letter_kets
+from qtomo_jax.states.named import letter_kets
 
 # A plate that is a few degrees off still agrees with its label.
 _LEAST_OVERLAP = 0.9

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qtomo_jax.io.options import ReadOptions
-from qtomo_jax.io.output.sheets import csv_text
+from qtomo_jax.io.sheets import csv_text
 from qtomo_jax.io.tables.angles import statement
 from qtomo_jax.io.tables.columns import Columns
 from qtomo_jax.io.tables.grid import split_text

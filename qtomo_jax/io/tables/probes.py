@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from qtomo_jax.errors import InputError, shortened
-from qtomo_jax.io.input_labels import eigenstate_label
+from qtomo_jax.io.labels import eigenstate_label
 from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.io.tables.choices import with_choices
 from qtomo_jax.io.tables.columns import Columns

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.input_labels import checked_label, eigenstate_label, in_order, input_notes
+from qtomo_jax.io.labels import checked_label, eigenstate_label, in_order, input_notes
 from qtomo_jax.io.tables.columns import Columns
 from qtomo_jax.io.tables.counts import dataset_names, tally_rows
 from qtomo_jax.io.tables.header import LOST

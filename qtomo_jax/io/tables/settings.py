@@ -17,7 +17,7 @@ from qtomo_jax.limits import MAX_KET_QUBITS, MAX_QUBITS, check_qubits
 from qtomo_jax.measurements import Measurement, polarisation
 from qtomo_jax.measurements.notation import parse_measurement
 from qtomo_jax.measurements.qubits import AXES, pauli_index
-from qtomo_jax.states.labels import POLARISATIONS
+from qtomo_jax.states.named import POLARISATIONS
 
 # The third basis of mub:3 is mub:3/2.
 NAMED_SETTING = re.compile(r"((?:mub|tetrahedral):[0-9]{1,4})/([0-9]{1,4})")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.io.output.sheets import csv_text
+from qtomo_jax.io.sheets import csv_text
 from qtomo_jax.io.tables.angles import statement
 from qtomo_jax.io.tables.reading import FORMAT
 from qtomo_jax.measurements.base import Measurement, built_in, check_of_states
@@ -17,7 +17,7 @@ from qtomo_jax.measurements.qubits import Pauli
 from qtomo_jax.model.data import Data
 from qtomo_jax.noise.base import background
 from qtomo_jax.states.convert import projector
-from qtomo_jax.states.labels import letter_kets
+from qtomo_jax.states.named import letter_kets
 
 # Kets and not R or L, whose meaning depends on an option.
 _NAMES = ("H", "V", "D", "A", "+i", "-i")

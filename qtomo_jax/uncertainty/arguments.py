@@ -1,6 +1,13 @@
-"""Whether a table holds counts as they were recorded, which error bars need."""
+"""What error bars are given: counts as they were recorded, and a user's function of the fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
 
 from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.measurements.base import unknown_of
+from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.data import (
     MOST_FREQUENCY,
     Data,
@@ -10,6 +17,8 @@ from qtomo_jax.model.data import (
 )
 from qtomo_jax.noise.base import TABLE
 from qtomo_jax.runtime.staging import is_traced
+from qtomo_jax.runtime.tracing import Traced, trace_on_states
+from qtomo_jax.states.convert import Rho
 
 
 def are_frequencies(data: Data) -> bool:
@@ -37,3 +46,19 @@ def check_counted(data: Data) -> None:
             "counts: these look like frequencies, which have no error bars until the shots are "
             "known. Multiply them by the shots"
         )
+
+
+def traced_function(
+    function: Any, data: Data, *, scalar: bool = False, name: str = "function"
+) -> Traced:
+    """The user's takes a density matrix, a Choi matrix or a detector's effects."""
+    of_matrix = of_shown(function, data) if callable(function) else function
+    return trace_on_states(name, of_matrix, data.measurement.dim, scalar=scalar)
+
+
+def of_shown(function: Callable[[Any], Any], data: Data) -> Callable[[Rho], Any]:
+    return jax.tree_util.Partial(_on_shown, function, unknown_of(data.measurement))
+
+
+def _on_shown(function: Callable[[Any], Any], unknown: Unknown, rho: Rho) -> Any:
+    return function(unknown.shown(rho))

@@ -1,10 +1,16 @@
-"""Tables of results, written as CSV files in which a user's text stays text."""
+"""Results as CSV tables, in which a user's text stays text, and the versions that made them."""
 
 import csv
 import dataclasses
 import io
+import platform
 from collections.abc import Sequence
+from importlib import metadata
 from typing import Any, Literal
+
+from qtomo_jax import __version__
+
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")
 
 
 @dataclasses.dataclass
@@ -60,3 +66,8 @@ def _inert(cell: Any) -> Any:
     ):
         return "'" + cell
     return cell
+
+
+def versions() -> dict[str, str]:
+    own = {"qtomo_jax": __version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in _LIBRARIES}

@@ -1,4 +1,4 @@
-"""Conjugate gradients for positive semidefinite systems.
+"""Solving equations: conjugate gradients for positive semidefinite systems, and bisection.
 
 JAX's own `cg` reports nothing about convergence, and wanders off on a singular system once the
 residual reaches rounding level. This one returns its best iterate and that iterate's residual.
@@ -84,3 +84,22 @@ def solve_symmetric(hessian: Operator, target: Array) -> Array:
         return conjugate_gradient(operator, target, max_steps=steps).solution
 
     return jax.lax.custom_linear_solve(hessian, target, solve, symmetric=True)
+
+
+def halvings(limit: Array | None = None) -> Array | int:
+    """How many steps reach the last digit, or a caller's limit if that is fewer."""
+    needed = jnp.finfo(jnp.result_type(float)).nmant + 6
+    return needed if limit is None else jnp.minimum(limit, needed)
+
+
+def bisect(
+    is_below: Callable[[Array], Array], low: Array, high: Array, limit: Array | None = None
+) -> Array:
+    """The place where `is_below` turns false, in at most `limit` steps."""
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        below = is_below(middle)
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    return jax.lax.fori_loop(0, halvings(limit), halve, (low, high))[1]

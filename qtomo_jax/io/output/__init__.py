@@ -1,1 +1,0 @@
-"""What results are written with."""
