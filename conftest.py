@@ -29,8 +29,8 @@ def pytest_configure(config):
     if config.option.markexpr != "long":
         # XLA's older code generator, while it lasts, is the quicker.
         older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-        level = int(config.option.markexpr == "thorough")
-        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level={level}{older}")
+        quick = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", quick + older)
 
 
 @pytest.hookimpl(tryfirst=True)
