@@ -1,7 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test thorough reproduce notebooks lowest lint bench docs
+# The newest JAX needs a recent Python, so take the latest that pyenv or the path has.
+NEWEST_PYTHON ?= $(shell for python in \
+	$$(ls -d "$$(pyenv root 2>/dev/null)"/versions/3.*/bin/python3 2>/dev/null | sort -rV) \
+	python3.14 python3.13 python3.12 $(PYTHON); \
+	do "$$python" -c '' 2>/dev/null && echo "$$python" && break; done)
+
+.PHONY: demo test thorough reproduce notebooks lowest newest lint bench docs
 
 demo: .venv/.dev
 	$(BIN)/qtomo fit --example james2001
@@ -23,9 +29,14 @@ lowest:
 	$(PYTHON) -m venv .venv-lowest
 	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-lowest/bounds.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/bounds.txt --editable ".[dev]"
-	# Old releases use what their dependencies retire, and that XLA is slow to optimise.
-	XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false" \
-		.venv-lowest/bin/pytest -q -n 2 -W ignore::DeprecationWarning
+	# Old releases use what their dependencies retire.
+	.venv-lowest/bin/pytest -q -n 2 -W ignore::DeprecationWarning
+
+newest:
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/pip install --quiet --upgrade jax jaxlib --editable ".[dev]"
+	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
+	.venv-newest/bin/pytest -q -n 2
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ The two differ by less than the machine drifts between processes, so they share 
 take turns call by call.
 """
 
+import compileall
 import contextlib
 import importlib
 import subprocess
@@ -21,7 +22,7 @@ from bench.fitters import Fit, library, qubit_count
 from bench.harness import measure, print_table, seconds, whole_process
 
 RELEASE = "c77f2db"
-_SECONDS, _LEAST_TURNS = 5.0, 15
+_SECONDS, _LEAST_TURNS, _PROCESS_TURNS = 5.0, 15, 5
 
 
 @contextlib.contextmanager
@@ -58,41 +59,46 @@ def in_turns(counts: np.ndarray, turns: int) -> Fit:
     return run
 
 
-def nuts_study() -> None:
-    """Whole processes. The sampler's settings differ, so the release also runs with today's."""
-    name, rows = "configs/qubit-accuracy-nuts.toml", []
-    today = Path(__file__).parents[1] / name
-    with released_library() as released, tempfile.TemporaryDirectory() as cache:
+def whole_processes(with_nuts: bool) -> None:
+    """Commands, which take turns too. In each, a first `qtomo fit` fills the cache for a second."""
+    fit = ["fit", "--example", "james2001", "--target", "phi+"]
+    cases = {"`qtomo fit`, empty cache": fit, "`qtomo fit`, filled cache": fit}
+    cases |= (
+        {"`qtomo run qubit-accuracy-nuts`": ["run", "qubit-accuracy-nuts"]} if with_nuts else {}
+    )
+    times = np.zeros((len(cases), _PROCESS_TURNS, 2))
+    with released_library() as released:
         folder = Path(released.__file__).parent
+        compileall.compile_dir(folder, quiet=1)
         start = f"import sys; sys.path.append({str(folder.parent)!r}); "
-        cases = {
-            "Now": ("qtomo_jax", today),
-            "Release": (released.__name__, folder / name),
-            "Release, with today's settings": (released.__name__, today),
-        }
-        for number, (case, (package, config)) in enumerate(cases.items()):
-            code = f"{start}from {package}.cli import main; main()"
-            timing = whole_process(["-c", code, "run", str(config)], f"{cache}/{number}")
-            rows.append([case, *timing.cells()[1:], timing.result.splitlines()[-1].split()[2]])
-    print_table("NUTS on all 29,791 outcomes", ["Case", "Time", "Peak memory", "rms error"], rows)
+        for turn, side in np.ndindex(_PROCESS_TURNS, 2):
+            side = (side + turn) % 2
+            code = f"{start}from {('qtomo_jax', released.__name__)[side]}.cli import main; main()"
+            with tempfile.TemporaryDirectory() as cache:
+                runs = [whole_process(["-c", code, *x], cache) for x in cases.values()]
+            times[:, turn, side] = [run.first for run in runs]
+    _print("Whole processes", dict(zip(cases, times, strict=True)))
 
 
-def main(large: tuple[int, ...] = (8, 10)) -> None:
+def _print(title: str, cases: dict[str, np.ndarray]) -> None:
+    rows = []
+    for name, times in cases.items():
+        shares = np.quantile(times[:, 0] / times[:, 1], [0.5, 0.25, 0.75])
+        rows.append([name, len(times), *map(seconds, np.median(times, 0)), *shares.round(2)])
+    header = ["Case", "Turns", "Now", "Release", "Median", "Lower quartile", "Upper quartile"]
+    print_table(f"{title}: time now over time at {RELEASE}", header, rows)
+
+
+def main(large: tuple[int, ...] = (8, 10), with_nuts: bool = True) -> None:
     cases = {f"One fit, {n} qubits": ghz_counts(n) for n in (2, 3, 4, 5)}
     cases["10,000 fits of two qubits"] = ghz_counts(2, 10_000)
     cases["1,000 fits of three qubits"] = ghz_counts(3, 1000)
     cases["500 fits of four qubits"] = ghz_counts(4, 500)
     cases |= {f"One fit, {n} qubits": w_counts(n) for n in large}
-    rows = []
+    times = {}
     for name, counts in cases.items():
         # At ten qubits compilation is a hundredth of the time, so one turn in each order serves.
         turns = _LEAST_TURNS if qubit_count(counts) < 10 else 0
-        times = measure(in_turns, counts, turns, limit=1800, warm=False).result
-        shares = np.quantile(times[:, 0] / times[:, 1], [0.5, 0.25, 0.75])
-        rows.append([name, len(times), *map(seconds, np.median(times, 0)), *shares.round(2)])
-    print_table(
-        f"Time now over time at {RELEASE}",
-        ["Case", "Turns", "Now", "Release", "Median", "Lower quartile", "Upper quartile"],
-        rows,
-    )
-    nuts_study()
+        times[name] = measure(in_turns, counts, turns, limit=1800, warm=False).result
+    _print("Warm fits", times)
+    whole_processes(with_nuts)

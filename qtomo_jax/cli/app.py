@@ -17,7 +17,7 @@ from qtomo_jax.cli.fit import fit
 from qtomo_jax.cli.read import read
 from qtomo_jax.cli.run import run
 from qtomo_jax.errors import InputError
-from qtomo_jax.report.terminal import printable, show
+from qtomo_jax.report.terminal import remark, show
 
 _INTERRUPTED = 130  # the status after Ctrl-C
 
@@ -61,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(args=arguments, prog_name="qtomo")
     except InputError as error:
-        print(f"qtomo: {printable(str(error))}", file=sys.stderr)
+        remark(str(error))
         sys.exit(2)
     except SystemExit as ending:
         if arguments is None and ending.code == _INTERRUPTED:

@@ -19,7 +19,7 @@ from pathlib import Path
 import jax
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.report.terminal import printable
+from qtomo_jax.report.terminal import remark
 from qtomo_jax.runtime.jax_versions import job_store
 from qtomo_jax.runtime.progress import close_display
 from qtomo_jax.studies.work import Work
@@ -72,7 +72,7 @@ def _stop(number: int, work: Work, folder: Path | None) -> None:
     try:
         close_display()
         if jax.process_index() == 0:
-            print(f"qtomo: interrupted. {printable(_saved(work, folder))}", file=sys.stderr)
+            remark(f"interrupted. {_saved(work, folder)}")
         if store := job_store():
             store.key_value_set(_STOP_KEY, str(number), allow_overwrite=True)
             # The others would abort if the coordinator went before they had heard.

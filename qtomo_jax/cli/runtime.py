@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from qtomo_jax.errors import one_of
-from qtomo_jax.report.terminal import printable
+from qtomo_jax.report.terminal import remark
 
 _IS_DOUBLE = {"single": False, "double": True, "float32": False, "float64": True}
 _WITHOUT_DOUBLE = ("tpu", "metal")
@@ -23,9 +23,9 @@ def configure_jax(precision: str = "auto") -> None:
     has_double = (backend := jax.default_backend()).lower() not in _WITHOUT_DOUBLE
     is_double = _IS_DOUBLE.get(precision, has_double)
     if is_double != has_double and not has_double:
-        print(f"qtomo: the {backend} device may refuse double precision", file=sys.stderr)
+        remark(f"the {backend} device may refuse double precision")
     elif precision == "auto" and not has_double:
-        print(f"qtomo: using single precision, as the {backend} device does", file=sys.stderr)
+        remark(f"using single precision, as the {backend} device does")
     jax.config.update("jax_enable_x64", is_double)
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # for a user's own "module:Class"
@@ -42,5 +42,5 @@ def _use_store() -> None:
     with contextlib.suppress(RuntimeError):  # there may be no home folder
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qtomo_jax"
         if not store.keep_in(folder):
-            cause = f"others can write to {printable(str(folder))}, so it is not used as a cache"
-            print(f"qtomo: {cause}. Delete it, and a private one is made.", file=sys.stderr)
+            cause = f"others can write to {folder}, so it is not used as a cache"
+            remark(f"{cause}. Delete it, and a private one is made.")

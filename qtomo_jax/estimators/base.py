@@ -147,4 +147,5 @@ class BuiltInEstimator(Estimator):
 
 
 def _fit(method: Method, data: Data, **options: Any) -> Estimate:
+    """A state gets its dims from `estimate`, and until then has the form of `Estimate(rho)`."""
     return as_result(method.fit(data, **options), data.measurement.unknown())  # pyright: ignore[reportAttributeAccessIssue]

@@ -10,7 +10,7 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.base import BuiltInEstimator, Estimator, Method
 from qtomo_jax.model.channel_estimates import as_result
 from qtomo_jax.model.data import Data, replace
-from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.estimate import Estimate, labelled
 from qtomo_jax.model.status import Code, Status, is_void, worst
 from qtomo_jax.noise.base import background
 from qtomo_jax.numerics.arrays import Flag
@@ -71,7 +71,8 @@ def _concluded(fit: Estimate, data: Data, screening: Status, complete: Flag | No
     if complete is not None:
         spans = frame.spans((data.noise.exposure(data) > 0) | is_void(status) | complete)
         status = worst((True, status.code), (~spans, Code.NOT_UNIQUE))
-    return as_result(fit._concluded(status, data.noise), frame.unknown())
+    unknown = frame.unknown()
+    return labelled(as_result(fit._concluded(status, data.noise), unknown), unknown)
 
 
 def _is_invalid(data: Data, uniform: Any, accepts_negative: bool) -> Any:

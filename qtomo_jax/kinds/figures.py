@@ -104,16 +104,19 @@ class Figures:
             and (target is not None or not x.needs_target)
             and x.applies(unknown, target)
         ]
-        self._ours = {x.name: x for x in ours}
-        self.records = self._ours | {x: users_figure(x, y) for x, y in users.items()}
+        self.ours, self.users = {x.name: x for x in ours}, users
+        self.records = self.ours | {x: users_figure(x, y) for x, y in users.items()}
         self.functions: dict[str, Any] = {x.name: self._of_matrix(x) for x in ours} | dict(users)
-        self.vector = _Stacked(tuple(self.functions.values()))
+        self.vector = _Stacked(functions := tuple(self.functions.values()))
+        # The vector in parts, since a user's undefined gradient would spoil those beside it.
+        parts = functions[: len(ours)], *((x,) for x in users.values())
+        self.parts = [_Stacked(x) for x in parts if x]
 
     def leader(self, name: str) -> str:
         """The figure whose interval gives this one's, which may be itself."""
         follows = self.records[name].follows
         leader = follows(self.unknown.system) if callable(follows) else follows
-        return leader if leader in self._ours else name
+        return leader if leader in self.ours else name
 
     def shape(self, name: str) -> Shape:
         shape = self.records[name].shape

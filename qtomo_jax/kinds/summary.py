@@ -93,6 +93,10 @@ class Summary:
             of_inputs = "detector" if self.choi is None else "channel"
             self.kind = "state" if self.input_dims is None else of_inputs
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields)
+        self.__post_init__()
+
     @property
     def subject(self) -> str:
         """The same as `kind`."""

@@ -21,7 +21,6 @@ from qtomo_jax.noise.choice import MODELS
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.formatting import format_matrix
 from qtomo_jax.runtime.staging import is_traced, on_host
-from qtomo_jax.states.subsystems import default_dims
 
 _LARGEST_PRINTED = 8
 
@@ -136,10 +135,7 @@ _WITH_MATRICES = {"channel": ChannelEstimate, "detector": DetectorEstimate}
 
 def as_result(fit: Any, unknown: Unknown) -> Any:
     """The estimate of a fitted matrix, as that of what the matrix stands for."""
-    if (result := _WITH_MATRICES.get(unknown.kind)) is not None:
-        fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(Estimate)}
-        return result(**fields | {"_unknown": unknown}, _matrices=unknown.shown(fit.rho))
-    labelled = object.__new__(type(fit))
-    is_usual = unknown == Unknown(default_dims(unknown.dim))
-    vars(labelled).update(vars(fit), _unknown=None if is_usual else unknown)
-    return labelled
+    if (result := _WITH_MATRICES.get(unknown.kind)) is None:
+        return fit
+    fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(Estimate)}
+    return result(**fields | {"_unknown": unknown}, _matrices=unknown.shown(fit.rho))

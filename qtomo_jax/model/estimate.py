@@ -1,5 +1,6 @@
 """What an estimator returns."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -26,6 +27,16 @@ if TYPE_CHECKING:
 _LARGEST_PRINTED = 8
 
 
+class _Overridable:
+    """A property that gives way to a subclass's field of the same name."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return property(self._function) if instance is None else self._function(instance)
+
+
 class Fit:
     """What every estimator's result can say, whether it holds a matrix or a factor."""
 
@@ -39,12 +50,12 @@ class Fit:
     # Why the status is "not unique", where the measurement is not the cause.
     _NOT_UNIQUE = ""
 
-    @property
+    @_Overridable
     def kind(self) -> str:
         """What was fitted: "state", "channel" or "detector"."""
         return (self._unknown or Unknown).kind
 
-    @property
+    @_Overridable
     def dims(self) -> tuple[int, ...]:
         """The subsystems of the state, of the channel's output, or of the detector's input."""
         return self._unknown.system if self._unknown else default_dims(self._size())
@@ -179,6 +190,13 @@ def members_of(fits: Any, batch: tuple[int, ...], index: Any) -> Any:
         raise InputError("this estimate is of one data set, not of a batch")
     places = np.arange(np.prod(batch)).reshape(batch)[index]
     return jax.tree.map(lambda x: to_be_placed(x.reshape(-1, *x.shape[len(batch) :])[places]), fits)
+
+
+def labelled(fit: Any, unknown: Unknown) -> Any:
+    """A copy that knows its kind and its dims."""
+    copy, is_usual = object.__new__(type(fit)), unknown == Unknown(default_dims(unknown.dim))
+    vars(copy).update(vars(fit), _unknown=None if is_usual else unknown)
+    return copy
 
 
 def explain(fit: Any, diagnosis: str) -> None:

@@ -64,9 +64,10 @@ def _unsplit(name: str, decompose: Callable[[Array], Any], jvp: Any = None) -> A
             for x in parts
         ]
 
-    def batched(arguments: Any, axes: Any) -> tuple[list[Array], list[int]]:
-        parts = primitive.bind(jnp.moveaxis(arguments[0], axes[0], 0))
-        return parts, [0] * len(parts)
+    def batched(_: Any, arguments: Any, axes: Any) -> tuple[list[Array], list[int | None]]:
+        (matrices,), (axis,) = arguments, axes
+        parts = primitive.bind(matrices if axis is None else jnp.moveaxis(matrices, axis, 0))
+        return parts, [None if axis is None else 0] * len(parts)
 
     def differentiated(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
         parts, tangent = primitive.bind(*primals), ad.instantiate_zeros(tangents[0])
@@ -74,7 +75,7 @@ def _unsplit(name: str, decompose: Callable[[Array], Any], jvp: Any = None) -> A
 
     primitive.def_impl(jax.jit(functools.partial(in_chunks, _most_on_cpu)))
     primitive.def_abstract_eval(shapes)
-    batching.primitive_batchers[primitive] = batched
+    batching.fancy_primitive_batchers[primitive] = batched
     ad.primitive_jvps[primitive] = differentiated
     for platform, limit in ((None, _most_on_accelerator), ("cpu", _most_on_cpu)):
         lowering = mlir.lower_fun(functools.partial(in_chunks, limit))

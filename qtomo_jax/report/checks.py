@@ -88,6 +88,13 @@ def cautions(summary: Summary) -> Iterator[str]:
             f"{summary.kind}s."
         )
     figures = summary.metrics.items()
+    users = (summary.details or {}).get("users_figures", ())
+    lost = [x for x in users if summary.error_method and summary.metrics[x]["error"] is None]
+    if lost and summary.status == "converged":
+        yield (
+            f"There is no error for: {_titles(summary, lost)}. Such a function is undefined at the "
+            "fit or near it, so its interval is in doubt too."
+        )
     if summary.interval_method == ROUGH:
         open_ended = [
             name

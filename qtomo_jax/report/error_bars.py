@@ -188,13 +188,19 @@ def _resample(
 
 
 def _propagate(bars: Bars, data: Data, figures: Figures, options: Options) -> None:
-    found = first_order(
-        data, figures.vector, options.estimator, {}, key=jax.random.key(options.seed)
-    )
-    bars.columns |= _columns(found)
+    sources = _sources(data, figures, options.estimator, {}, jax.random.key(options.seed))
+    bars.columns["error"] = sources["counts"]
     ends = np.multiply.outer(bars.columns["error"], _scores(options))
     bars.columns["interval"] = bars.columns["value"][..., None] + ends
     bars.method = "first-order propagation"
+
+
+def _sources(
+    data: Data, figures: Figures, estimator: Estimator, errors: dict[str, Any], key: Any = None
+) -> dict[str, np.ndarray]:
+    """Each figure's first-order error from each source."""
+    found = [first_order(data, x, estimator, errors, key=key).sources for x in figures.parts]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *found)
 
 
 def _measure_bias(
@@ -222,7 +228,7 @@ def add_parameter_errors(bars: Bars, data: Data, figures: Figures, options: Opti
     if not errors:
         return
     estimator = MLE() if options.estimator.needs_key(data) else options.estimator
-    sources = first_order(data, figures.vector, estimator, errors).sources
+    sources = _sources(data, figures, estimator, errors)
     parts = {f"error_from_{name}": np.asarray(sources[name]) for name in errors}
     extra, columns = np.sqrt(sum(part**2 for part in parts.values())), bars.columns
     columns |= {"error_from_counts": columns["error"], **parts}
@@ -275,12 +281,14 @@ def set_intervals(
         centre = (ends := bars.columns["interval"]).mean(-1, keepdims=True)
         bars.columns["interval"] = centre + (ends - centre) * widening[..., None, None]
         return
-    leaders = list(dict.fromkeys(map(figures.leader, figures.records)))
+    # A user's figures are searched apart, so that they change none of our intervals.
+    leaders = list(dict.fromkeys(map(figures.leader, figures.ours)))
+    searches, count = [x for x in (leaders, list(figures.users)) if x], max(1, len(leaders))
     if options.errors == "interval":
         checked_resamples(data, options.confidence, None)
-    resamples = default_resamples(data, len(leaders), options.confidence)
-    if options.errors == "interval" or cost(data, len(leaders), resamples) <= _MOST_COST:
-        ends = _by_inversion(data, test, figures, leaders, resamples, widening, options)
+    resamples = default_resamples(data, count, options.confidence)
+    if options.errors == "interval" or cost(data, count, resamples) <= _MOST_COST:
+        ends = _by_inversion(data, test, figures, searches, resamples, widening, options)
         bars.interval_method = INVERSION
     else:
         ends = _rough(bars, test, figures, widening, options)
@@ -303,21 +311,23 @@ def _by_inversion(
     data: Data,
     test: Test,
     figures: Figures,
-    leaders: list[str],
+    searches: list[list[str]],
     resamples: int,
     widening: np.ndarray,
     options: Options,
 ) -> Float[np.ndarray, "*batch figures 2"]:
     """They are of the true state, and so do not depend on the estimator that is reported."""
-    key = jax.random.key(options.seed + 2)
-    searched = MetricSet(tuple(figures.functions[name] for name in leaders))
-    found = invert(key, data, test.fits.rho, searched, options.confidence, resamples, widening)
-    at_ends, ends = np.asarray(evaluate(figures.vector, found.states)), []
-    for index, name in enumerate(figures.records):
-        path = leaders.index(figures.leader(name))
-        own = name in leaders
-        ends.append(found.interval[..., path, :] if own else at_ends[..., path, :, index])
-    return np.sort(np.stack(ends, -2), -1)
+    key, ends = jax.random.key(options.seed + 2), {}
+    for leaders in searches:
+        searched = MetricSet(tuple(figures.functions[name] for name in leaders))
+        found = invert(key, data, test.fits.rho, searched, options.confidence, resamples, widening)
+        at_ends = np.asarray(evaluate(figures.vector, found.states))
+        for index, name in enumerate(figures.records):
+            if (leader := figures.leader(name)) in leaders:
+                path = leaders.index(leader)
+                own = name == leader
+                ends[name] = found.interval[..., path, :] if own else at_ends[..., path, :, index]
+    return np.sort(np.stack([ends[name] for name in figures.records], -2), -1)
 
 
 def _rough(

@@ -5,19 +5,32 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Sequence
+from typing import TextIO
 
 from qtomo_jax.errors import InputError
 
 
 def show(text: str, end: str = "\n") -> None:
     """Print to the standard output, which may be a full disk. A reader may also stop listening."""
+    error = _try_to_print(text + end, sys.stdout)
+    if error is not None and not isinstance(error, BrokenPipeError):
+        raise InputError(f"standard output: cannot write it: {error.strerror}")
+
+
+def remark(text: str) -> None:
+    """One line on the standard error. If that cannot be written, nobody can be told."""
+    _try_to_print(f"qtomo: {printable(text)}\n", sys.stderr)
+
+
+def _try_to_print(text: str, stream: TextIO | None) -> OSError | None:
+    if stream is None:  # it was closed
+        return None
     try:
-        print(text, end=end, flush=True)
+        print(text, end="", file=stream, flush=True)
     except OSError as error:
-        # Python would try what is left again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if not isinstance(error, BrokenPipeError):
-            raise InputError(f"standard output: cannot write it: {error.strerror}") from None
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # or Python tries again at exit
+        return error
+    return None
 
 
 def printable(text: str) -> str:

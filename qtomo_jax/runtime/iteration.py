@@ -22,7 +22,8 @@ from qtomo_jax.runtime.staging import is_staged
 R = TypeVar("R")
 
 # A CPU maps a program's workspace afresh at each launch, so shorter slices would cost time.
-_SLICE_SECONDS = 0.5
+_SLICE_SECONDS = 1.0
+_POLLING_SECONDS = 0.002
 _TICKS = 1000
 
 
@@ -58,15 +59,22 @@ def iterate(iteration: Iteration[R]) -> R:
     steps, ticks, is_done = 1, 0, False
     with progress("Fit", _TICKS) as advance:
         while not is_done:
-            check_cancelled()
             began = time.monotonic()
             state, *news = _slice(iteration, state, np.int32(steps))
+            _wait_for(news[0])
             is_done, share = jax.device_get(news)
             pace = _SLICE_SECONDS / max(time.monotonic() - began, 1e-6)
             steps = max(1, int(steps * min(4, pace)))
             advance((reached := max(ticks, int(_TICKS * share))) - ticks)
             ticks = reached
     return _result(iteration, state)
+
+
+def _wait_for(array: Array) -> None:
+    """Python takes Ctrl-C while it sleeps, and not while it waits inside JAX."""
+    check_cancelled()
+    while not array.is_ready():
+        time.sleep(_POLLING_SECONDS)
 
 
 @compiled_part

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextvars
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from qtomo_jax.states.convert import Rho, State, as_matrix
 from qtomo_jax.states.factored import Factored, as_factored, with_floor
 
 Subsystems: TypeAlias = int | Sequence[int]
+
+_fitted = contextvars.ContextVar[tuple[int, ...]]("fitted_dims", default=())
 
 
 def partial_trace(rho: State, keep: Subsystems, dims: Sequence[int] | None = None) -> Rho:
@@ -101,7 +104,7 @@ def dims_of(state: State, given: Sequence[int] | None = None) -> Sequence[int] |
         first = first[0] if isinstance(first, list | tuple) and first else first
     if given is not None or not hasattr(first, "dims"):
         return given
-    if isinstance(first.dims, tuple):
+    if hasattr(first, "status"):  # a fit or a summary
         return first.dims
     kind = getattr(first, "type", "")
     if callable(first.dims):
@@ -116,9 +119,18 @@ def dims_of(state: State, given: Sequence[int] | None = None) -> Sequence[int] |
     return sizes if len(sizes) > 1 else None
 
 
+def with_dims(dims: Sequence[int], function: Callable[[Any], Any], matrix: Any) -> Any:
+    """Call a user's function on a fit's bare matrix. A matrix of that size then has these dims."""
+    token = _fitted.set(tuple(dims))
+    try:
+        return function(matrix)
+    finally:
+        _fitted.reset(token)
+
+
 def resolve_dims(dim: int, dims: Sequence[int] | None) -> tuple[int, ...]:
     if dims is None:
-        return default_dims(dim)
+        return fitted if math.prod(fitted := _fitted.get()) == dim else default_dims(dim)
     if not np.iterable(dims):
         raise InputError(f"dims: expected a size for each subsystem, such as (3, 3), got {dims!r}")
     sizes = tuple(whole_number("dims", size, least=2) for size in dims)
@@ -133,6 +145,6 @@ def _indices(name: str, chosen: Subsystems, count: int) -> list[int]:
     if not indices or max(indices) >= count or len(set(indices)) < len(indices):
         raise InputError(
             f"{name}: expected distinct subsystems from 0 to {count - 1}, got {chosen}. "
-            "Pass dims= unless they are qubits."
+            "Pass dims= unless they are qubits, or those of the fit."
         )
     return indices

@@ -34,14 +34,17 @@ def write_atomically(path: FilePath, content: bytes | str) -> None:
 
 def write_each(outputs: Iterable[Callable[[], object]]) -> None:
     """Try every output, so that one which fails stops no other. Then name all the failures."""
-    failures = []
+    failures: list[Exception] = []
     for output in outputs:
         try:
             output()
-        except InputError as error:
-            failures.append(str(error))
+        except Exception as error:
+            failures.append(error)
+    for error in failures:
+        if not isinstance(error, InputError):
+            raise error
     if failures:
-        raise InputError("; ".join(failures))
+        raise InputError("; ".join(map(str, failures)))
 
 
 def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath | None]) -> None:

@@ -19,6 +19,7 @@ from qtomo_jax.noise.base import TABLE
 from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.runtime.tracing import Traced, trace_on_states
 from qtomo_jax.states.convert import Rho
+from qtomo_jax.states.subsystems import with_dims
 
 
 def are_frequencies(data: Data) -> bool:
@@ -61,4 +62,4 @@ def of_shown(function: Callable[[Any], Any], data: Data) -> Callable[[Rho], Any]
 
 
 def _on_shown(function: Callable[[Any], Any], unknown: Unknown, rho: Rho) -> Any:
-    return function(unknown.shown(rho))
+    return with_dims(unknown.system, function, unknown.shown(rho))

@@ -137,6 +137,9 @@ def test_a_full_standard_output_stops_no_file(command, tmp_path):
         done = command("fit one.csv --method linear --errors none --out r.json", stdout=full)
     assert done.stderr == "qtomo: standard output: cannot write it: No space left on device\n"
     assert done.returncode == 2 and json.loads((tmp_path / "r.json").read_text())["results"]
+    with open("/dev/full", "w") as full:
+        assert command("read one.csv --out t.csv", stdout=full, stderr=full).returncode == 2
+    assert (tmp_path / "t.csv").exists()
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="no device that is always full")

@@ -4,6 +4,7 @@ import json
 import runpy
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -108,6 +109,23 @@ def test_a_result_says_its_kind_and_keeps_its_dims(estimator):
     assert (fit.kind, fit.dims) == ("state", (4, 2))
     assert qtomo.negativity(fit) == pytest.approx(0.5, abs=1e-3)
     assert qtomo.states.partial_trace(fit, 0).shape == (4, 4)
+    own = {"own": qtomo.negativity}
+    data = qtomo.Data(measurement, counts)
+    if estimator is LINEAR:
+        (summary,) = qtomo.analyse(data, estimator, seed=0, figures=own, error_method="none")
+        found = [summary.metrics[x]["value"] for x in ("own", "negativity")]
+        assert [*found, qtomo.negativity(summary)] == pytest.approx([0.5] * 3, abs=1e-3)
+        inner = estimator.fit(data)  # as a user's estimator sees it
+        assert jax.tree.structure(inner) == jax.tree.structure(qtomo.Estimate(inner.rho))
+
+
+def test_a_users_estimate_may_have_fields_of_those_names():
+    class Own(qtomo.Estimate):
+        dims: tuple = eqx.field(static=True, kw_only=True)
+        kind: str = eqx.field(static=True, default="mine")
+
+    fit = jax.tree.map(lambda x: x, Own(np.eye(6) / 6, dims=(3, 2)))
+    assert (fit.kind, fit.dims) == ("mine", (3, 2))
 
 
 def test_a_fit_of_qubits_keeps_the_structure_of_a_plain_estimate():
@@ -140,8 +158,18 @@ def test_a_users_figure_gets_what_ours_gets(method, tmp_path):
     assert own["error"] == pytest.approx(ours["error"])
     np.testing.assert_allclose(own["interval"], ours["interval"], atol=0.01)
     np.testing.assert_allclose(far["interval"], 100 * np.array(ours["interval"]) - 200, atol=1)
+    (plain,) = qtomo.analyse(QUBIT, seed=0, error_method=method)
+    for name, figure in plain.metrics.items():
+        np.testing.assert_allclose(summary.metrics[name]["interval"], figure["interval"], rtol=1e-9)
     assert "<my> y" in repr(loaded) and "&lt;my&gt; y" in loaded._repr_html_()
     assert results.to_pandas()["far_low"].tolist() == [far["interval"][0]]
+
+
+def test_a_users_figure_that_has_no_error_is_named():
+    own = {"root": lambda rho: (own_y(rho) - 0.6) ** 0.5}
+    (summary,) = qtomo.analyse(QUBIT, LINEAR, seed=0, figures=own, error_method="propagate")
+    assert summary.metrics["y"]["error"] == pytest.approx((0.75 / 1000) ** 0.5)
+    assert "There is no error for: root" in summary.warnings[0]
 
 
 def test_a_users_figure_replaces_ours_and_takes_none_of_its_range():

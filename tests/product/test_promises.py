@@ -3,7 +3,10 @@
 import dataclasses
 import inspect
 import json
+import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -91,6 +94,17 @@ def test_a_benchmark_keeps_every_field_that_a_stored_one_has(qtomo_command, monk
     made = json.loads(qtomo_command("bench", "--json").out)
     assert made.keys() >= stored.keys() and made["versions"].keys() >= stored["versions"].keys()
     assert all(made[x] == stored[x] for x in ("format", "checks", "timings"))
+
+
+def test_a_pickle_finds_the_classes_whose_modules_have_moved():
+    places = "analysis.record.Summary", "priors.qubit.QubitPrior", "numerics.tracing.Traced"
+    script = "import pickle, sys; print(*(pickle.loads(x.encode()).__name__ for x in sys.argv[1:]))"
+    pickles = ["cqtomo_jax.{0}\n{2}\n.".format(*x.rpartition(".")) for x in places]
+    found = subprocess.check_output([sys.executable, "-c", script, *pickles], text=True)
+    assert found.split() == ["Summary", "QubitPrior", "Traced"]
+    (gate, _) = qtomo.load(FIXTURES / "results-2.json")
+    del vars(gate)["kind"]  # which no release had
+    assert pickle.loads(pickle.dumps(gate)).kind == "channel"
 
 
 def test_a_stored_plan_opens():

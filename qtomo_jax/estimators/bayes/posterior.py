@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,7 @@ from qtomo_jax.runtime.programs import compiled_briefly
 from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.states.convert import Rho
+from qtomo_jax.states.subsystems import with_dims
 
 _SUMMARY_BLOCK = 32
 
@@ -99,6 +101,8 @@ class Posterior(Estimate):
         Returns:
             A `Credible`, whose fields have the batch axes and then the function's own.
         """
+        if callable(function):
+            function = functools.partial(with_dims, self.dims, function)
         traced = trace_on_states("function", function, self.rho.shape[-1])
         levels = central_levels(check_confidence(confidence))
         if not has_states(self):
