@@ -17,7 +17,7 @@ test: .venv/.dev
 	$(BIN)/pytest -q -n 2
 
 thorough: .venv/.dev
-	$(BIN)/pytest -q -n 2 -m thorough
+	$(BIN)/pytest -q -n 2 -m "thorough and not long"
 
 reproduce: .venv/.dev .venv/.docs
 	$(BIN)/pytest -q -m long --durations=0

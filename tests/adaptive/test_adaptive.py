@@ -11,6 +11,7 @@ from references import born, pauli_counts, random_state
 
 import qtomo_jax as qtomo
 from qtomo_jax import adaptive
+from qtomo_jax.adaptive import step
 from qtomo_jax.adaptive.orthogonal import orthogonal_product
 from qtomo_jax.studies.adaptive_runs import fit_power_law
 from qtomo_jax.studies.config import load_config
@@ -35,6 +36,7 @@ def advance(loop, steps):
     return loop
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dims", [(3, 3), (2, 3), (6, 6), (2, 2, 2)])
 def test_proposals_are_products_orthogonal_to_the_leading_eigenvectors(dims):
     dim, most = np.prod(dims), sum(dims) - len(dims)
@@ -110,15 +112,19 @@ def test_adapting_beats_random_bases():
 
 
 @pytest.mark.thorough
-def test_compilations_grow_with_the_logarithm_of_the_steps():
-    compilations = []
+def test_compilations_grow_with_the_logarithm_of_the_steps(monkeypatch):
+    compilations, fit_member = [], step.fit_member
 
-    class Counting(qtomo.LinearInversion):
+    def counted(plan, data, *others, **options):
+        compilations.append(data.counts.shape)
+        return fit_member(plan, data, *others, **options)
+
+    class Own(qtomo.LinearInversion):
         def fit(self, data, **options):
-            compilations.append(data.counts.shape)
             return super().fit(data)
 
-    advance(new_loop(estimator=Counting()), 70)
+    monkeypatch.setattr(step, "fit_member", counted)
+    advance(new_loop(estimator=Own()), 70)
     assert compilations == [(32, 4), (64, 4), (128, 4)]
 
 
@@ -168,6 +174,7 @@ def test_refused_counts_change_nothing(tmp_path):
     assert loop.total == 200 and np.array_equal(loop.ask().kets, request.kets)
 
 
+@pytest.mark.thorough
 def test_a_killed_loop_resumes_to_the_same_sequence(tmp_path, child_environment):
     script = f"""
 import runpy, sys

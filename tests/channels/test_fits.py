@@ -63,7 +63,7 @@ def test_a_channel_with_no_symmetry_comes_back_as_itself(inputs, output):
     assert_is_channel(fit.choi, inputs)
 
 
-@pytest.mark.parametrize("qubits", [1, 2])
+@pytest.mark.parametrize("qubits", [1, pytest.param(2, marks=pytest.mark.long)])
 @thorough
 def test_every_fit_is_a_certified_channel(qubits):
     generator, dim, tables = np.random.default_rng(0), 2**qubits, []
@@ -80,6 +80,7 @@ def test_every_fit_is_a_certified_channel(qubits):
         assert_is_channel(choi, dim)
 
 
+@pytest.mark.thorough
 def test_the_gap_bounds_the_shortfall_of_a_fit_that_was_cut_short():
     data = Data(pauli_process(1), COUNTS)
     with pytest.warns(FitWarning, match="step limit"):
@@ -142,6 +143,7 @@ def test_a_fitted_detector_is_a_povm_and_measures_states(dim, outcomes):
     assert process(probes, fit).shape == (20, outcomes)
 
 
+@pytest.mark.thorough
 def test_inputs_that_do_not_span_are_not_unique():
     with pytest.warns(FitWarning, match="the inputs span only 3 of 4 dimensions"):
         fit = estimate(Data(process(standard_inputs(1)[:3], pauli(1)), COUNTS[:9]))
@@ -190,8 +192,10 @@ def _of_detector(step, estimator):
         (_by_counts, qtomo.MLE(tol=1e-9)),
         (_by_counts, qtomo.MLE(tol=1e-9, rank=1)),
         (_by_counts, qtomo.ProjectedInversion()),
-        (lambda *x: _by_counts(*x, lost=True), qtomo.MLE(tol=1e-9)),
-        (_by_inputs, qtomo.MLE(tol=1e-9)),
+        pytest.param(
+            lambda *x: _by_counts(*x, lost=True), qtomo.MLE(tol=1e-9), marks=pytest.mark.long
+        ),
+        pytest.param(_by_inputs, qtomo.MLE(tol=1e-9), marks=pytest.mark.long),
         (_by_effects, qtomo.MLE(tol=1e-9)),
         (_of_detector, qtomo.MLE(tol=1e-9)),
     ],

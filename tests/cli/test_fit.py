@@ -57,6 +57,7 @@ def test_targets(qtomo_command, target, fidelity):
     assert result["metrics"]["fidelity"]["value"] == pytest.approx(fidelity)
 
 
+@pytest.mark.thorough
 def test_a_fit_that_is_not_unique_exits_with_1(qtomo_command):
     Path("q.csv").write_text(QUBIT.replace("90,10", "0,0"))
     run = qtomo_command("fit", "q.csv")
@@ -102,6 +103,7 @@ assert all(jax.config.values[name] == value for name, value in before.items())
     assert "--target" in run.stdout
 
 
+@pytest.mark.thorough
 def test_a_bayesian_fit_reports_its_posterior(qtomo_command):
     Path("q.csv").write_text("setting,0,1\nX,29,1\nY,25,5\nZ,15,15\n")
     run = qtomo_command(
@@ -126,6 +128,7 @@ def result_of(run):
     return result
 
 
+@pytest.mark.thorough
 def test_error_bars_and_a_guaranteed_fidelity_come_by_default(qtomo_command):
     Path("q.csv").write_text("setting,0,1\nX,50,50\nY,50,50\nZ,80,20\n")
     result = result_of(qtomo_command("fit", "q.csv", "--target", "0", "--json"))

@@ -3,6 +3,7 @@ import json
 import pytest
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("files", "options", "expected"),
     [

@@ -69,7 +69,7 @@ def test_james_purity_without_any_double(python):
     assert "single precision" in run.stderr and "single precision" in result["notes"][-1]
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_schmieds_tables_without_any_double(python, tmp_path):
     python("-c", ON_A_TPU, "run", "qubit-accuracy", "--out", "single")
     python("-m", "qtomo_jax", "run", "qubit-accuracy", "--out", "double")
@@ -102,7 +102,7 @@ def test_a_truncated_cache_entry_is_replaced_in_silence(python, child_environmen
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("precision", ["double", pytest.param("single", marks=pytest.mark.long)])
 def test_bench_passes_its_checks_and_names_the_device(python, precision):
     found = json.loads(
         python("-m", "qtomo_jax", "bench", "--json", "--precision", precision).stdout

@@ -28,6 +28,7 @@ def as_effects(kets):
     return from_effects(np.einsum("soi,soj->soij", kets, kets.conj()))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("digits", [3, 4])
 @pytest.mark.parametrize("build", [from_kets, as_effects, Typed])
 def test_kets_typed_to_a_few_digits_are_a_basis(build, digits):
@@ -43,6 +44,7 @@ def test_exact_kets_get_no_note():
     assert qtomo.Data(from_kets(EIGENKETS), COUNTS).notes == ()
 
 
+@pytest.mark.thorough
 def test_totals_that_contradict_one_rate_are_warned_of():
     lossy = from_kets(EIGENKETS * np.sqrt([1, 0.8])[:, None])
     data = qtomo.Data(lossy, COUNTS)
@@ -63,6 +65,7 @@ def test_totals_that_come_from_one_rate_are_not(rate):
     assert not qtomo.Data(from_kets(kets), np.random.default_rng(0).poisson(means)).notes
 
 
+@pytest.mark.thorough
 def test_results_name_their_noise_model():
     cases = {
         "multinomial": qtomo.Data(pauli(1), COUNTS),

@@ -50,7 +50,7 @@ def test_a_slice_of_the_sweep():
     assert flagged < 0.9 * fits
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_the_whole_sweep():
     tallies = [sum(swept(family, seed, 100) for seed in range(5)) for family in FAMILIES]
     fits, converged, far, flagged = sum(tallies)

@@ -21,7 +21,9 @@ OBSERVABLE = random_state(9, 4, 2)
 
 
 def modes(quick=1):
-    return [pytest.param(x, marks=[SLOWER] * (i >= quick)) for i, x in enumerate(MODES)]
+    """CI takes the first mode and the third, and `make reproduce` the others."""
+    marks = [[SLOWER] * (quick == 0), pytest.mark.long, SLOWER, pytest.mark.long]
+    return [pytest.param(x, marks=y) for x, y in zip(MODES, marks, strict=True)]
 
 
 def check(function, mode, step, rel=1e-3):
@@ -57,9 +59,9 @@ FITS = {
 @pytest.mark.parametrize(
     ("name", "mode"),
     [
-        pytest.param(name, mode, marks=SLOWER)
-        for name in FITS
-        for mode in ("forward over forward", "reverse over reverse")
+        pytest.param(name, mode, marks=pytest.mark.long if (i + j) % 2 else SLOWER)
+        for i, name in enumerate(FITS)
+        for j, mode in enumerate(("forward over forward", "reverse over reverse"))
     ],
 )
 def test_two_qubits_on_the_boundary(name, mode):

@@ -119,6 +119,7 @@ def test_own_coordinates_give_the_fisher_information_of_a_phase():
     assert design.optimal(pauli(1), [0.3], coordinates=state).bound == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dim", [2, 3, 4])
 def test_closed_forms_equal_numerical_optima(dim):
     measurement, rho = random_bases(dim, dim + 1), random_state(0, dim)
@@ -150,6 +151,7 @@ def test_the_mean_reciprocal_is_hypergeometric(size):
     np.testing.assert_allclose(ball_reciprocal(jnp.full(4, 0.4), reach, size), expected, rtol=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["waveplates:0:45:15", "polarisation:H,V,D,A,R,L"])
 @pytest.mark.parametrize("rank", [1, 2])
 def test_the_certificate_holds_against_another_solver(name, rank):
@@ -168,6 +170,7 @@ def test_impossible_outcomes_give_the_limit_of_mixed_states():
     assert found.bound == pytest.approx(float(near.bound), rel=2e-3)
 
 
+@pytest.mark.thorough
 def test_an_incomplete_measurement_is_named():
     with pytest.raises(qtomo.InputError, match=r"incomplete.*rank 3 of 4"):
         design.cramer_rao(pauli(1), CENTRE, [1, 1, 0])
@@ -242,6 +245,7 @@ def test_weights_and_bounds_have_gradients_under_jit_and_vmap():
     np.testing.assert_allclose(weights, np.array([[5, 5, 3], [3, 5, 5]]) / 13, atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("shape", "cosine"), [((3, 2, 2), 0), ((1, 4, 2), -1 / 3)])
 def test_gradients_find_unbiased_bases_and_the_tetrahedron(shape, cosine):
     for seed in range(3):

@@ -38,6 +38,7 @@ def test_gradient_in_the_counts(name):
     check_gradients(lambda counts: qtomo.Data(pauli(2), counts), name, cases, 1e-2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["mle", "least squares", "projected"])
 def test_gradient_in_waveplate_angles(name):
     rng = np.random.default_rng(2)

@@ -106,7 +106,7 @@ def test_a_warm_start_takes_fewer_steps():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("rank", [1, 2])
+@pytest.mark.parametrize("rank", [pytest.param(1, marks=pytest.mark.long), 2])
 def test_first_and_second_derivatives_agree_with_finite_differences(rank):
     truth = states.Factored(random_columns(8, 2) * [1, 0.6], 0.2)
     counts, estimator = drawn(THREE, truth, 2000).counts, qtomo.LowRank(rank, tol=1e-14)
@@ -132,6 +132,7 @@ def test_a_small_fit_has_error_bars():
     assert summary.noise == pytest.approx(0.2, abs=0.02) and "not certified" in summary.message
 
 
+@pytest.mark.thorough
 def test_a_rank_that_is_too_low_is_noticed():
     truth = states.Factored(random_columns(32, 2) * [1, 0.6])
     data = drawn(measurements.pauli(5, random_settings(5, 40)), truth, 2000)
@@ -140,6 +141,7 @@ def test_a_rank_that_is_too_low_is_noticed():
     assert right.metrics["purity"]["value"] == pytest.approx(float(qtomo.purity(truth)), abs=0.02)
 
 
+@pytest.mark.thorough
 def test_the_command_is_pointed_from_a_large_file_to_the_low_rank_fit(qtomo_command, tmp_path):
     ket = np.asarray(states.product("HDRHDRHVAL", states.bell("psi-")))
     labels = random_settings(12, 150)

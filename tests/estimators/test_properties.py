@@ -19,6 +19,7 @@ def assorted_counts():
     return np.stack([pauli_counts(i, random_state(i, 4, r), n) for i, (r, n) in enumerate(cases)])
 
 
+@pytest.mark.thorough
 @physical
 def test_an_estimate_is_a_state_and_follows_a_swap(estimator):
     counts = assorted_counts()
@@ -34,6 +35,7 @@ def test_an_estimate_is_a_state_and_follows_a_swap(estimator):
     np.testing.assert_allclose(other, swapped(rho, 2), atol=1e-4)
 
 
+@pytest.mark.thorough
 @physical
 def test_an_estimate_follows_a_unitary(estimator):
     counts, unitary = assorted_counts(), random_unitary(0, 4)
@@ -50,6 +52,7 @@ def test_a_batch_equals_a_loop_and_keeps_its_axes():
     np.testing.assert_allclose(batch.rho.reshape(12, 4, 4), loop, atol=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("estimator", [TIGHT, qtomo.LinearInversion()])
 def test_a_tensor_product_equals_its_dense_effects(estimator):
     product = tensor_product(mub(3), pauli(2))
@@ -81,6 +84,7 @@ def test_linear_inversion_weights_settings_by_their_shots():
     np.testing.assert_allclose(rho, expected, atol=1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", [qtomo.MLE, qtomo.LeastSquares])
 @pytest.mark.parametrize("rank", [1, 3])
 def test_poisson_fits_with_exposure_and_background_match_scipy(kind, rank):

@@ -31,6 +31,7 @@ def test_schmieds_example(method, prior, x, y):
     np.testing.assert_allclose(bloch(fit.rho), [x, y, 0], atol=3e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "options", "efficiency"),
     [
@@ -85,6 +86,7 @@ def test_a_users_weight_moves_the_maximum_and_the_mean():
         np.testing.assert_allclose(found.rho, expected.rho, atol=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "estimator",
     [qtomo.BME(), qtomo.FisherDistance(), qtomo.MLE(prior=priors.EntropyWeighted(priors.Bures()))],

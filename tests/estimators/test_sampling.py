@@ -26,6 +26,7 @@ def prior_cases():
         yield pytest.param(prior, dim, id=f"{prior}-{dim}", marks=() if quick else long)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("prior", "dim"), list(prior_cases()))
 def test_without_a_likelihood_nuts_samples_the_prior(prior, dim):
     blind = qtomo.Data(from_effects(np.eye(dim)[None, None]), [[1]])

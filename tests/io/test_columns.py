@@ -50,6 +50,7 @@ def test_columns_of_a_table_with_no_header(read):
     assert_state(read(LOG.split("\n", 1)[1], columns={"counts": 5, "projector": 2}))
 
 
+@pytest.mark.thorough
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(
     st.lists(

@@ -34,6 +34,7 @@ def qiskit_run(name, noise=0.0, shots=8000):
     return run.block_for_results(), Statevector(circuit)
 
 
+@pytest.mark.thorough
 def test_a_qiskit_run_live_and_saved_is_in_qiskits_order(tmp_path):
     run, state = qiskit_run("StateTomography")
     from qiskit_experiments.framework import ExperimentEncoder
@@ -47,6 +48,7 @@ def test_a_qiskit_run_live_and_saved_is_in_qiskits_order(tmp_path):
     assert qtomo.fidelity(pair, qtomo.states.partial_trace(state, [0, 2])) > 0.99
 
 
+@pytest.mark.thorough
 def test_qiskits_calibration_undoes_its_readout_errors():
     run, state = qiskit_run("StateTomography", 0.05)
     sources = [

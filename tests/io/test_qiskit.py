@@ -50,6 +50,7 @@ def whole(result):
     return json.loads(json.dumps(result, cls=encoder))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "indices", "company"),
     [

@@ -288,6 +288,7 @@ def oversized_files():
     }
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory is Linux's")
 def test_oversized_and_deeply_nested_files_are_refused_under_a_memory_cap(
     tmp_path, child_environment

@@ -57,6 +57,7 @@ def test_a_case_is_refused(cases, name, cause):
         qtomo.read(cases / name)
 
 
+@pytest.mark.thorough
 def test_the_other_cases(cases):
     assert qtomo.read(cases / "qiskit_batch.json").counts[:, 2].tolist() == [[1000, 0], [0, 1000]]
     assert "order X, Y, Z" in qtomo.read(cases / "prerotation_order.npy").notes[0]

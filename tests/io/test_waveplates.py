@@ -76,6 +76,7 @@ def test_a_convention_is_refused_where_there_are_no_angles(read):
         read("H,1\nV,2", port="H")
 
 
+@pytest.mark.thorough
 def test_a_plan_keeps_its_convention(qtomo_command):
     flags = "--first-plate", "half", "--port", "H", "--angles-from", "horizontal"
     state = "--state", "bloch:0.3,0.5,-0.6"

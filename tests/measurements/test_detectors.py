@@ -31,6 +31,7 @@ def test_a_transposed_confusion_matrix_is_named():
         with_readout(pauli(1), LOCAL[0].T)
 
 
+@pytest.mark.thorough
 def test_a_calibration_has_a_gradient_and_an_error():
     counts, calibration = [[500, 500], [500, 500], [700, 300]], 1000 * LOCAL[0]
 
@@ -50,6 +51,7 @@ def test_a_calibration_has_a_gradient_and_an_error():
     assert found.sources["calibration"] == pytest.approx(variance**0.5, rel=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("photons", [2, pytest.param(3, marks=pytest.mark.long)])
 @pytest.mark.parametrize("fault", ["accidentals", "crosstalk", "efficiency"])
 def test_each_fault_is_undone_by_its_model(fault, photons):

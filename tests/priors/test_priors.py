@@ -33,6 +33,7 @@ RADIAL = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", RADIAL)
 def test_a_qubit_prior_has_its_density_and_samples_it(name):
     prior, density = RADIAL[name]
@@ -46,6 +47,7 @@ def test_a_qubit_prior_has_its_density_and_samples_it(name):
     assert kstest(drawn, lambda x: np.interp(x, r, mass / mass[-1])).pvalue > 1e-3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("prior", "purity"),
     [

@@ -56,6 +56,7 @@ def test_noise_on_many_qubits_is_no_evidence_of_entanglement(qubits):
     assert "no evidence of entanglement" in result.warnings[0]
 
 
+@pytest.mark.thorough
 def test_a_long_batch_prints_its_spread_and_its_outliers(tmp_path):
     counts = np.random.default_rng(0).binomial(400, [0.5, 0.7, 0.8], (60, 3))
     counts[17] = 200, 120, 80

@@ -49,6 +49,7 @@ def test_bars_hang_below_the_zero_plane_and_the_target_is_framed():
     assert [x.get_text() for x in ax.get_legend().get_texts()] == ["positive", "negative", "target"]
 
 
+@pytest.mark.thorough
 def test_polarisation_data_are_labelled_with_their_letters():
     results = qtomo.analyse(qtomo.example(), seed=0, target="psi-", error_method="none")
     ax = picture(results.summaries).axes[0]

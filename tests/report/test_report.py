@@ -56,6 +56,7 @@ def test_an_input_is_never_overwritten(qtomo_command, option):
     assert run.code == 2 and "this is an input" in run.err and Path("q.csv").read_text() == QUBIT
 
 
+@pytest.mark.thorough
 def test_a_readout_file_enters_the_fit_and_its_errors(qtomo_command):
     Path("q.csv").write_text(QUBIT)
     Path("cal.csv").write_text("prepared,outcome,counts\n0,0,970\n0,1,30\n1,0,80\n1,1,920\n")

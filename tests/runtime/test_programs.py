@@ -20,7 +20,9 @@ def test_new_maps_are_counted():
         region.close()
 
 
+@pytest.mark.thorough
 def test_compiling_warns_before_the_maps_run_out(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     monkeypatch.setattr(programs, "share_of_maps_used", lambda: 0.9)
     programs._share_in_second.cache_clear()
     with pytest.warns(RuntimeWarning, match="max_map_count"):
@@ -30,6 +32,7 @@ def test_compiling_warns_before_the_maps_run_out(monkeypatch):
 
 def test_the_least_recently_used_programs_are_dropped(monkeypatch):
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 3)
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     traced = []
 
     @compiled
@@ -42,7 +45,19 @@ def test_the_least_recently_used_programs_are_dropped(monkeypatch):
     assert traced == [1, 2, 3, 4, 2]
 
 
-@pytest.mark.thorough
+def test_programs_are_dropped_when_the_maps_grow_scarce(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    monkeypatch.setattr(programs, "share_of_maps_used", lambda: len(programs._programs) / 8)
+    double, kept = compiled(lambda x: 2 * x), []
+    for size in range(1, 9):
+        programs._share_in_second.cache_clear()
+        assert double(np.ones(size)).sum() == 2 * size
+        kept.append(len(programs._programs))
+    programs._share_in_second.cache_clear()
+    assert kept == [1, 2, 3, 4, 5, 3, 4, 5]
+
+
+@pytest.mark.long
 def test_a_process_fits_more_shapes_than_its_memory_maps_would_hold():
     script = """
 import numpy as np

@@ -58,6 +58,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name",
     [x if x == "mle" else pytest.param(x, marks=pytest.mark.long) for x in PROGRAMS],
@@ -73,7 +74,9 @@ def test_single_precision_agrees_with_double(name):
 @pytest.mark.parametrize(
     ("platform", "double"), [pytest.param("cuda", True, marks=pytest.mark.long), ("tpu", False)]
 )
-@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.thorough] * (x != "mle")) for x in PROGRAMS]
+)
 def test_programs_lower_with_no_callback_and_exact_products(name, platform, double):
     with enable_x64(double):
         text = export.export(jax.jit(PROGRAMS[name]), platforms=[platform])(COUNTS).mlir_module()

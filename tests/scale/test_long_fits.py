@@ -59,7 +59,9 @@ def test_a_fit_in_slices_is_the_same_fit_and_stops_on_ctrl_c(data, estimator, mo
     finally:
         signal.signal(signal.SIGINT, handler)
     sliced = qtomo.estimate(data, estimator, key=key)
-    np.testing.assert_allclose(sliced.rho, whole.rho, atol=1e-9 if key is None else 3e-3)
+    # With a prior of unknown shape there is no certificate, and rounding may add a step.
+    rounding = 1e-9 if getattr(estimator, "prior", None) is None else 1e-5
+    np.testing.assert_allclose(sliced.rho, whole.rho, atol=rounding if key is None else 3e-3)
 
 
 @pytest.mark.thorough

@@ -34,7 +34,11 @@ def case(name, ways, *marks):
         case("linear", ["explicit:eager", "explicit:jit", "committed:eager"]),
         *(
             case(x, [*MAIN, "set-only:eager", "default:eager"], pytest.mark.thorough)
-            for x in NAMES[:-1]
+            for x in ("estimate", "metrics", "simulate")
+        ),
+        *(
+            case(x, ["explicit:eager", "explicit:jit"], pytest.mark.thorough)
+            for x in ("closure", "unbiased", "bootstrap")
         ),
         case("interval", ["explicit:eager"], pytest.mark.thorough),
         pytest.param([f"estimate:{x}" for x in GRADIENTS], marks=pytest.mark.thorough, id="grad"),

@@ -35,6 +35,7 @@ bayes     hilbert-schmidt-entropy 7556 751 1357 1171 1406 1345 1145 1055 1445 15
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("row", TABLES.strip().splitlines(), ids=lambda x: "-".join(x.split()[:2]))
 def test_schmieds_tables(row):
     method, prior, *cells = row.split()

@@ -45,6 +45,7 @@ def test_a_tangent_touches_its_function_and_never_crosses_it(function, sign):
     assert (sign * (function(others) - np.einsum("ij,kji->k", operator, others).real) > 0).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("background", [None, 20])
 def test_poisson_bounds_hold_and_are_not_idle(background):
     rho, ket = random_state(3, 2), np.array([0.6, 0.8j])

@@ -42,6 +42,7 @@ def test_james_error_bars_at_the_printed_matrix():
     np.testing.assert_allclose(found.shares["counts"] + found.shares["angles"], 1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("shots", "error"), [(100, 0.04), (10_000, 0.004)])
 def test_a_binomial_error(shots, error):
     data = qtomo.Data(pauli(1), shots * np.array([[0.5, 0.5], [0.5, 0.5], [0.8, 0.2]]))
@@ -49,6 +50,7 @@ def test_a_binomial_error(shots, error):
     assert bootstrap(KEY, data, population).error == pytest.approx(error, rel=0.08)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("estimator", [qtomo.MLE(), qtomo.LinearInversion()], ids=["mle", "linear"])
 @pytest.mark.parametrize("poisson", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_errors_match_the_scatter_of_repeated_experiments(estimator, poisson):
@@ -83,6 +85,7 @@ def test_the_exact_bootstrap_has_the_binomial_law():
     np.testing.assert_allclose(found.interval, [[0.65, 0.95], [0.3, 0.7]])
 
 
+@pytest.mark.thorough
 def test_failed_resamples_are_counted_and_reported():
     data = qtomo.Data(polarisation(list("HVDR")), [1, 0, 1, 0])
     with pytest.warns(qtomo.FitWarning, match="did not converge"):
@@ -91,6 +94,7 @@ def test_failed_resamples_are_counted_and_reported():
     assert found.failures == (found.weights == 0).sum()
 
 
+@pytest.mark.thorough
 def test_a_batch_gives_what_its_members_give_and_spares_them_a_bad_one():
     counts = pauli_counts(0, random_state(2, 4), 500, (3,))
     counts[1] = 0
@@ -139,6 +143,7 @@ def test_an_estimator_that_asks_for_a_key_gets_one_for_each_resample():
     assert found.error == pytest.approx(12**-0.5, rel=0.05)
 
 
+@pytest.mark.thorough
 def test_an_exposure_error_needs_poisson_counts_and_is_one_for_each_entry():
     counts, exposure = [[50, 50], [50, 50], [80, 20]], np.ones((3, 2))
     with pytest.raises(qtomo.InputError, match="poisson"):

@@ -16,6 +16,7 @@ def state(rank):
     return rho if rank < 4 else (rho + np.eye(4) / 4) / 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("likelihood", "freedom"), [(None, 12), ("poisson", 20)])
 def test_p_values_are_uniform_inside_the_states(likelihood, freedom):
     data = qtomo.simulate(KEY, state(4), pauli(2), 2000, batch=500, likelihood=likelihood)
@@ -45,6 +46,7 @@ def test_shot_noise_does_not_explain_james_counts():
     assert found.deviance == pytest.approx(701, abs=0.5) and found.p_value < 2e-3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rank", [1, 2, 4])
 def test_the_adequate_rank_is_the_true_one(rank):
     data = qtomo.simulate(KEY, state(rank), pauli(2), 20_000, batch=100)
@@ -52,6 +54,7 @@ def test_the_adequate_rank_is_the_true_one(rank):
     assert ((np.linalg.eigvalsh(fit.rho) > 1e-9).sum(-1) == rank).mean() >= 0.95
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rank", [1, 2, 4])
 def test_predicted_infidelity_matches_simulation(rank):
     rho, runs = state(rank), 2000

@@ -41,12 +41,14 @@ def test_an_edge_gives_a_one_sided_limit():
     assert "above 0.9" in repr(found)
 
 
+@pytest.mark.thorough
 def test_gaussian_data_get_the_normal_interval():
     data = qtomo.from_expectations(list("XYZ"), [0.1, -0.4, 0.3], errors=0.02)
     found = interval(KEY, data, along_y, 0.9)
     np.testing.assert_allclose(found.interval, stats.norm.interval(0.9, -0.4, 0.02), atol=0.007)
 
 
+@pytest.mark.thorough
 def test_a_bad_member_of_a_batch_spoils_no_other():
     counts = np.array([qubit([140, 60]).counts, np.zeros((3, 2)), qubit([40, 160]).counts])
     with pytest.warns(qtomo.FitWarning, match="no data"):
