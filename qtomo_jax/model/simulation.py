@@ -24,7 +24,7 @@ from qtomo_jax.numerics.arrays import (
 )
 from qtomo_jax.runtime.batching import chunked_map, member_keys
 from qtomo_jax.runtime.placement import follows_placement, to_be_placed
-from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.programs import compiled_briefly
 from qtomo_jax.states.convert import State
 
 _CHUNK_ENTRIES = 2**14
@@ -109,7 +109,7 @@ def per_setting(shots: ArrayLike | list, measurement: Measurement) -> Numeric:
     return array.reshape(-1)
 
 
-@compiled
+@compiled_briefly
 def _simulate(
     key: PRNGKeyArray,
     first_index: Numeric,

@@ -31,7 +31,7 @@ from qtomo_jax.runtime.batching import (
     map_batch,
     restore_batch,
 )
-from qtomo_jax.runtime.programs import compiled, compiled_part
+from qtomo_jax.runtime.programs import compiled, compiled_briefly, compiled_part
 from qtomo_jax.runtime.progress import progress
 from qtomo_jax.runtime.staging import is_staged, is_traced, namespace, on_host
 from qtomo_jax.states.convert import Rho
@@ -162,7 +162,7 @@ def _outcome_weights(means: Array, totals: tuple[int, ...]) -> Array:
     return jax.vmap(lambda table: outcome_probabilities(table, totals))(shares)
 
 
-@compiled
+@compiled_briefly
 def _draw(key: PRNGKeyArray, data: Data, rho: Rho | None, indices: Any, sources: Any) -> Array:
     """From the states of a batch with one axis, or without them from its frequencies."""
     means = data.counts if rho is None else fitted_means(data, rho)
