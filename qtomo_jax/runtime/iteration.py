@@ -70,7 +70,7 @@ def iterate(iteration: Iteration[R]) -> R:
     return _result(iteration, state)
 
 
-def _wait_for(array: Array) -> None:
+def _wait_for(array: Any) -> None:
     """Python takes Ctrl-C while it sleeps, and not while it waits inside JAX."""
     check_cancelled()
     while not array.is_ready():
