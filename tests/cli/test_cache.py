@@ -109,10 +109,12 @@ def test_commands_through_one_cache_give_what_they_give_with_none(command, tmp_p
         for pair in np.reshape(sequence, (-1, 2)):
             for line, found in zip(pair, pool.map(command, pair), strict=True):
                 wanted = expected[line]
-                assert wanted.returncode in (0, 1) and json.loads(wanted.stdout), wanted.stderr
+                assert "Traceback" not in wanted.stderr, line
                 assert (found.returncode, found.stderr) == (wanted.returncode, wanted.stderr), line
                 assert found.stdout == wanted.stdout, line
             spoil(generator, tmp_path / "cache/qtomo_jax")
+    # A few are rightly refused, such as a prior for expectation values.
+    assert sum('"results"' in x.stdout for x in expected.values()) >= 0.9 * len(expected)
     assert len(list(tmp_path.glob("cache/qtomo_jax/*"))) >= count
 
 
