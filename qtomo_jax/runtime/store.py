@@ -86,7 +86,9 @@ def executable(call: Any, jit: Callable[..., Any], arrays: Sequence[Any]) -> Cal
 
 
 def _example(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=jax.typeof(array).weak_type)
+    """In JAX's own type, which in single precision is narrower than that of a NumPy array."""
+    seen = jax.typeof(array)
+    return jax.ShapeDtypeStruct(seen.shape, seen.dtype, weak_type=seen.weak_type)
 
 
 def _entry(folder: Path, call: Any) -> Path | None:
