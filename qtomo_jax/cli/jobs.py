@@ -60,7 +60,7 @@ def _is_interactive() -> bool:
 
 
 def _share_memory(processes: int) -> None:
-    """Among the processes on one GPU, unless the user has said how."""
+    """Give each process on one GPU an equal share of its memory, unless the user has set one."""
     names = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
     if processes > 1 and not any(name in os.environ for name in names):
         os.environ[names[0]] = f"{_USUAL_MEMORY_SHARE / processes:.4g}"

@@ -85,7 +85,10 @@ class Method:
     def on_each(
         self, function: Callable[..., Any], shared: Any, data: Data, label: str, **inputs: Any
     ) -> Any:
-        """`map_data_sets`, for a function that makes this fit."""
+        """Call `function(shared, one data set)` on every data set of a batch.
+
+        The function makes this method's fit, so the method's cost decides how the batch is cut up.
+        """
         sizes: Any = {
             "passes": self.cost(data),
             "lanes": self.lanes(data) if data.batch_shape else 1,

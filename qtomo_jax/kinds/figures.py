@@ -15,7 +15,7 @@ from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.states.convert import Rho
 
 Range = tuple[float, float]
-# A "ratio" is one of two linear functions.
+# How a figure curves. A "ratio" is one linear function of the matrix divided by another.
 Shape = Literal["linear", "ratio", "convex", "concave", "neither"]
 
 
@@ -67,7 +67,7 @@ def add_figures(*figures: Figure) -> None:
 
 
 def users_figure(name: str, function: Any = None) -> Figure:
-    """Nothing is assumed of it."""
+    """The record of a user's own figure, whose range and curvature the library cannot know."""
     return Figure(name, function, (), (-math.inf, math.inf), title=name, is_headline=True)
 
 

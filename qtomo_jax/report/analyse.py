@@ -184,7 +184,9 @@ def _fit(data: Data, plan: Plan, options: Options) -> Estimate:
 def _fit_fields(data: Data, fit: Estimate) -> dict[str, Any]:
     """A summary that says only what was measured, and how the fit ended."""
     unknown, has_likelihood = unknown_of(data.measurement), data.counts.min() >= 0
-    rate = has_likelihood and data.noise.reported_rate(lambda: finite(fitted_rate(data, fit)))
+    rate = None
+    if has_likelihood:
+        rate = data.noise.reported_rate(lambda: finite(fitted_rate(data, fit)))
     unset = "rho", "as_measured", "error_method", "unbiased_fidelity", "goodness"
     return {
         "kind": unknown.kind,
@@ -192,7 +194,7 @@ def _fit_fields(data: Data, fit: Estimate) -> dict[str, Any]:
         "input_dims": list(unknown.input_dims) or None,
         "likelihood": data.likelihood,
         "counts": float(data.counts.sum()) if data.noise.counts_events else None,
-        "rate": rate if has_likelihood else None,
+        "rate": rate,
         "status": str(fit.status),
         "message": fit.message if fit.converged else diagnose(data, fit),
         "gap": finite(fit.gap),

@@ -30,7 +30,7 @@ R = TypeVar("R")
 _CPU_CHUNK_ENTRIES = 2**11
 _ACCELERATOR_CHUNK_ENTRIES = 2**22
 _CHUNKS_IN_BLOCK = 16
-# The same for a few passes over matrices. A batch with no more numbers than a block is one call.
+# Numbers in a chunk and in a block of light work, such as a figure of merit of many matrices.
 _LIGHT_CHUNK_ENTRIES, _LIGHT_BLOCK_ENTRIES = 2**14, 2**20
 
 _cancelled: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(

@@ -107,6 +107,13 @@ def test_a_pickle_finds_the_classes_whose_modules_have_moved():
     assert pickle.loads(pickle.dumps(gate)).kind == "channel"
 
 
+def test_a_low_rank_fit_with_the_fields_that_a_release_pickled_is_whole():
+    fields = {"factor": np.array([[0.6], [0.8j]]), "noise": np.zeros(()), "steps": np.int32(9)}
+    fit = object.__new__(qtomo.LowRankEstimate)
+    vars(fit).update(fields, status=qtomo.Status(), _model=np.int8(0))
+    assert (fit.likelihood, fit.kind, fit.dims) == ("multinomial", "state", (2,))
+
+
 def test_a_stored_plan_opens():
     np.testing.assert_array_equal(
         qtomo.read(FIXTURES / "plan-1.csv").counts.sum(-1), [500, 500, 300]

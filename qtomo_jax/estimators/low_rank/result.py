@@ -42,7 +42,7 @@ class LowRankEstimate(Factored, Fit):
 
     status: Status
     steps: Int[Array, "*batch"]
-    _noise: Int[Array, "*batch"]
+    _model: Int[Array, "*batch"]
     _unknown: Unknown | None = eqx.field(default=None, static=True)
     _NOT_UNIQUE = (
         "the random starts ended at different states, so the counts do not single out one state of "
@@ -54,7 +54,7 @@ class LowRankEstimate(Factored, Fit):
         self, factor: Array, noise: Array, status: Status, steps: Array, model: Array
     ) -> None:
         self.factor, self.noise = factor, noise
-        self.status, self.steps, self._noise = status, steps, model
+        self.status, self.steps, self._model = status, steps, model
 
     @property
     def ket(self) -> Array:
@@ -99,6 +99,11 @@ class LowRankEstimate(Factored, Fit):
         names = ("status", "steps", "noise", "factor")
         fields = {name: np.asarray(getattr(self, name)) for name in names}
         return batch_frame("data_set", self.noise.shape, fields)
+
+    @property
+    def _noise(self) -> Int[Array, "*batch"]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The field keeps the name under which earlier releases pickled it."""
+        return self._model
 
     def _size(self) -> int:
         return self.dim
