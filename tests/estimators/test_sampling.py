@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpyro import diagnostics, distributions, infer, sample
 from references import bloch, pauli_counts, random_state, slope
-from scipy.stats import ks_2samp
+from scipy.stats import ks_2samp, multivariate_t
 
 import qtomo_jax as qtomo
 from qtomo_jax import priors
@@ -124,6 +124,48 @@ def test_the_model_takes_a_nuisance_parameter():
     chain = infer.MCMC(infer.NUTS(model), num_warmup=300, num_samples=600, progress_bar=False)
     chain.run(KEY)
     assert chain.get_samples()["efficiency"].mean() == pytest.approx(0.8, abs=0.01)
+
+
+def _posterior_of_efficiency(counts, efficiencies):
+    """Unnormalised, under the flat prior on the Bloch ball, by the midpoint rule."""
+    axis = (np.arange(100) + 0.5) / 50 - 1
+    is_inside = sum(np.meshgrid(*[axis**2] * 3)) < 1
+    up = (1 + efficiencies[:, None, None] * axis) / 2
+    each = up ** counts[:, :1] * (1 - up) ** counts[:, 1:]
+    return np.einsum("xyz,ex,ey,ez->e", is_inside, *each.swapaxes(0, 1), optimize=True)
+
+
+@pytest.mark.thorough
+def test_the_models_density_integrates_to_the_evidence_wherever_its_chart_lies():
+    counts, efficiencies = np.array([[19, 11], [9, 21], [24, 6]]), np.array([0.5, 0.95])
+    proposal = multivariate_t(np.zeros(4), 1.5 * np.eye(4), df=5, seed=0)
+    positions, found = proposal.rvs(100_000), []
+    for efficiency in efficiencies:
+        data = qtomo.Data(with_efficiency(pauli(1), efficiency), counts)
+        model = qtomo.BME(priors.HilbertSchmidt()).model(data)
+        density = jax.vmap(lambda x, m=model: infer.util.log_density(m, (), {}, {"position": x})[0])
+        found.append(np.exp(jax.jit(density)(positions) - proposal.logpdf(positions)).mean())
+    expected = _posterior_of_efficiency(counts, efficiencies)
+    assert found[1] / found[0] == pytest.approx(expected[1] / expected[0], rel=0.03)
+
+
+@long
+@pytest.mark.parametrize("is_rebuilt", [False, True], ids=["built once", "built inside"])
+def test_a_nuisance_parameters_posterior_agrees_with_quadrature(is_rebuilt):
+    counts, estimator = np.array([[19, 11], [9, 21], [24, 6]]), qtomo.BME(priors.HilbertSchmidt())
+    once = estimator.model(qtomo.Data(pauli(1), counts))
+
+    def model():
+        efficiency = sample("efficiency", distributions.Uniform(0.3, 1))
+        data = qtomo.Data(with_efficiency(pauli(1), efficiency), counts)
+        return estimator.model(data)() if is_rebuilt else once(data)
+
+    chain = infer.MCMC(infer.NUTS(model), num_warmup=300, num_samples=6000, progress_bar=False)
+    chain.run(KEY)
+    drawn, grid = np.asarray(chain.get_samples()["efficiency"]), np.linspace(0.305, 0.995, 70)
+    expected = np.average(grid, weights=_posterior_of_efficiency(counts, grid))
+    size = diagnostics.effective_sample_size(drawn[None])
+    assert size > 500 and abs(drawn.mean() - expected) < 3.5 * drawn.std() / size**0.5
 
 
 @pytest.mark.thorough

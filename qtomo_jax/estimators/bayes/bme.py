@@ -66,7 +66,8 @@ class BME(BuiltInEstimator):
         """The posterior of one data set as a numpyro model, which returns ρ.
 
         Its sites are the latent "position" and the deterministic "rho". To add nuisance parameters,
-        call it inside your own model with a `Data` that depends on them.
+        build it once with a guess of them, and call it inside your own model with a `Data` that
+        depends on them.
 
         Args:
             data: One data set or a batch.
@@ -85,7 +86,7 @@ class BME(BuiltInEstimator):
         def model(data: Data = data) -> Rho:
             anywhere = ImproperUniform(constraints.real, (), chart.centre.shape)
             rho, log_measure = chart(numpyro.sample("position", anywhere))  # pyright: ignore[reportArgumentType]
-            numpyro.factor("prior", log_measure + prior.log_weight(rho))
+            numpyro.factor("prior", log_measure + chart.log_volume() + prior.log_weight(rho))
             numpyro.factor("likelihood", LogLikelihood(data)(rho))
             numpyro.deterministic("rho", rho)
             return rho

@@ -66,6 +66,14 @@ class FactorChart(eqx.Module):
         scale = degree * jnp.log(size) + self.pin * jnp.log(size) ** 2 / 2
         return matmul(factor, dagger(factor)) / size, 2 * self.powers @ logs - scale
 
+    def log_volume(self) -> Float[Array, ""]:
+        """What the log-density lacks to have the same integral in every chart.
+
+        It is the Jacobian of the scaling, and the norm of the Gaussian. Where the chart moves with
+        a parameter that is sampled too, it is no constant.
+        """
+        return jnp.log(self.scales).sum() + jnp.log(self.pin) / 2
+
 
 class LogLikelihood(eqx.Module):
     """A data set's log-likelihood as a function of ρ."""
