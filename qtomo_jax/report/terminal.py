@@ -4,7 +4,7 @@ import os
 import shutil
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TextIO
 
 from qtomo_jax.errors import InputError
@@ -38,19 +38,35 @@ def printable(text: str) -> str:
 
 
 def paragraph(label: str, text: str) -> str:
-    width = max(40, min(shutil.get_terminal_size((100, 24)).columns, 100))
-    return textwrap.fill(f"{label}{printable(text)}", width, subsequent_indent="  ")
+    return textwrap.fill(f"{label}{printable(text)}", min(_width(), 100), subsequent_indent="  ")
 
 
 def table(rows: Sequence[Sequence[str]], indent: str = "") -> str:
-    """Columns of text, the first aligned left and the others right."""
-    from rich.cells import cell_len
+    """Columns of text, the first aligned left and the others right.
 
-    cells = [[printable(cell) for cell in row] for row in rows]
+    Those that do not fit the terminal follow below, beside the first column again.
+    """
+    from rich.cells import cell_len, chop_cells
+
+    cells, room = [[printable(cell) for cell in row] for row in rows], _width() - len(indent)
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-    lines = []
-    for first, *others in cells:
-        padded = [" " * (w - cell_len(c)) + c for c, w in zip(others, widths[1:], strict=True)]
-        first += " " * (widths[0] - cell_len(first))
-        lines.append((indent + "  ".join([first, *padded])).rstrip())
-    return "\n".join(lines)
+    # A long name is folded, so that a column of numbers still fits beside it.
+    lead = min(widths[0], max(room - 2 - max(widths[1:], default=-2), room // 4))
+    blocks: list[list[int]] = [[]]
+    for column in range(1, len(widths)):
+        if blocks[-1] and lead + sum(2 + widths[x] for x in (*blocks[-1], column)) > room:
+            blocks.append([])
+        blocks[-1].append(column)
+
+    def lines(block: list[int]) -> Iterator[str]:
+        for row in cells:
+            *above, first = chop_cells(row[0], max(lead, 1)) or [""]
+            padded = (" " * (widths[x] - cell_len(row[x])) + row[x] for x in block)
+            yield from above
+            yield "  ".join([first + " " * (lead - cell_len(first)), *padded])
+
+    return "\n\n".join("\n".join((indent + x).rstrip() for x in lines(y)) for y in blocks)
+
+
+def _width() -> int:
+    return max(40, shutil.get_terminal_size((100, 24)).columns)

@@ -8,7 +8,7 @@ from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.numerics.formatting import with_error
 from qtomo_jax.report import wording
-from qtomo_jax.report.terminal import paragraph, printable, table
+from qtomo_jax.report.terminal import paragraph, table
 
 
 def render(summaries: Sequence[Summary]) -> str:
@@ -34,11 +34,12 @@ def render_sheet(sheet: Sheet) -> str:
 
 def _single(summary: Summary) -> list[str]:
     return [
-        f"{printable(summary.name)}: {wording.experiment(summary)}\n"
+        paragraph("", f"{summary.name}: {wording.experiment(summary)}")
+        + "\n"
         + paragraph(f"{summary.method}: ", summary.message),
         paragraph("", wording.comparison([summary])),
-        *(map(table, KINDS[summary.kind].tables(summary) or [[[_too_large(summary)]]])),
-        wording.eigenvalues(summary),
+        *(list(map(table, KINDS[summary.kind].tables(summary))) or [_too_large(summary)]),
+        paragraph("", wording.eigenvalues(summary)),
         table(wording.figure_rows(summary)),
         "\n".join(paragraph(f"{title}: ", text) for title, text in wording.remarks(summary)),
         *(paragraph("Warning: ", warning) for warning in summary.warnings),
@@ -47,21 +48,22 @@ def _single(summary: Summary) -> list[str]:
 
 def _too_large(summary: Summary) -> str:
     name, field = KINDS[summary.kind].matrix
-    return f"{name} is too large to show; see --json, or results[0].{field} in Python."
+    return paragraph(name, f" is too large to show; see --json, or results[0].{field} in Python.")
 
 
 def _several(summaries: Sequence[Summary]) -> list[str]:
     is_long = len(summaries) > wording.MOST_LISTED
     rest = "--out saves each one's figures" if is_long else "--json prints each matrix"
-    lines = [f"{summaries[0].method} of {len(summaries):,} data sets; {rest}."]
+    lines = [paragraph("", f"{summaries[0].method} of {len(summaries):,} data sets; {rest}.")]
     lines.append(paragraph("", wording.comparison(summaries)))
     if methods := dict.fromkeys(filter(None, map(wording.error_methods, summaries))):
         lines.append(paragraph("Errors: ", "; ".join(methods)))
     parts, shown, common = ["\n".join(filter(None, lines))], summaries, []
     if is_long:
         odd = wording.outliers(summaries)
+        counted = wording.tally(summaries), wording.outliers_title(len(odd))
         parts += [table(wording.spread_rows(summaries))]
-        parts += [f"{wording.tally(summaries)}\n{wording.outliers_title(len(odd))}"]
+        parts += ["\n".join(paragraph("", x) for x in counted)]
         shown = odd[: wording.MOST_OUTLIERS]
         common = wording.common_warnings(summaries, shown)
     warnings = (paragraph("Warning: ", text) for text in wording.named_warnings(shown) + common)

@@ -57,7 +57,8 @@ def test_noise_on_many_qubits_is_no_evidence_of_entanglement(qubits):
 
 
 @pytest.mark.thorough
-def test_a_long_batch_prints_its_spread_and_its_outliers(tmp_path):
+def test_a_long_batch_prints_its_spread_and_its_outliers(tmp_path, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")  # so that each data set has one line
     counts = np.random.default_rng(0).binomial(400, [0.5, 0.7, 0.8], (60, 3))
     counts[17] = 200, 120, 80
     counts = np.stack([counts, 400 - counts], -1)
