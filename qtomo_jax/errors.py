@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 
 class InputError(ValueError):
@@ -37,10 +39,39 @@ class Doubt(str):
     """A note on some counts that every fit of them repeats as a `FitWarning`."""
 
 
+_held = contextvars.ContextVar[list[str] | None]("held_warnings", default=None)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Within it, `warn` adds to this list and shows nothing."""
+    token = _held.set(causes := [])
+    try:
+        yield causes
+    finally:
+        _held.reset(token)
+
+
+@contextlib.contextmanager
+def one_warning() -> Iterator[list[str]]:
+    """Whatever is warned of within it becomes one warning, or a part of the refusal."""
+    with held_warnings() as causes:
+        try:
+            yield causes
+        except InputError as error:
+            error.args = (". ".join([str(error), *dict.fromkeys(causes)]),)
+            raise
+    if causes:
+        warn(". ".join(dict.fromkeys(causes)))
+
+
 def warn(cause: str) -> None:
     """A `FitWarning` that points at the line from which the library was called."""
-    frame, level, package = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    if (causes := _held.get()) is not None:
+        return causes.append(cause)
+    ours = os.path.dirname(__file__) + os.sep, contextlib.__file__
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(cause, FitWarning, stacklevel=level)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import jax.numpy as jnp
@@ -11,11 +10,14 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from qtomo_jax.channels.convert import (
     Channel,
+    Choi,
     ChoiMatrix,
     as_choi,
     check_completely_positive,
+    check_is_channel,
     choi_of_operators,
 )
+from qtomo_jax.channels.other_forms import choi_of_chi, choi_of_ptm, pauli_columns, pauli_strings
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_channel
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, numeric
@@ -25,7 +27,6 @@ from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.runtime.precision import epsilon, full_precision
 from qtomo_jax.runtime.staging import is_traced, namespace
 from qtomo_jax.states.convert import Rho, State, as_matrix
-from qtomo_jax.states.stokes import PAULIS
 
 
 def to_choi(channel: Channel, *, input_dim: int | None = None) -> ChoiMatrix:
@@ -118,13 +119,12 @@ def to_ptm(channel: Channel, *, input_dim: int | None = None) -> Float[Array, "*
     [1.0, 1.0, -1.0, -1.0]
     """
     choi = as_choi(channel, input_dim=input_dim)
-    before, after = map(_pauli_strings, choi.sizes)
+    before, after = map(pauli_strings, choi.sizes)
     tensor, xp = by_factors(choi.matrix, choi.inputs), namespace(choi)
     images = xp.einsum("nab,...aibj->...nij", before, tensor)
     return jnp.asarray(xp.einsum("mji,...nij->...mn", after, images).real / choi.inputs)
 
 
-@full_precision
 def from_ptm(matrix: ArrayLike | list) -> ChoiMatrix:
     """The channel with a given Pauli transfer matrix.
 
@@ -138,11 +138,8 @@ def from_ptm(matrix: ArrayLike | list) -> ChoiMatrix:
     [1.0, 0.0, 0.0, 1.0]
     """
     array = numeric("matrix", matrix, real=True)
-    after, before = _strings_for(array)
-    xp, size = namespace(array), before.shape[-1] * after.shape[-1]
-    images = xp.einsum("...mn,mij->...nij", array, after) / after.shape[-1]
-    tensor = xp.einsum("nba,...nij->...aibj", before, images)
-    return jnp.asarray(tensor.reshape(*array.shape[:-2], size, size))
+    _qubit_sizes(array)
+    return jnp.asarray(choi_of_ptm(array))
 
 
 @full_precision
@@ -161,11 +158,10 @@ def to_chi(channel: Channel) -> Complex[Array, "*batch strings strings"]:
     choi = as_choi(channel)
     if choi.inputs != choi.outputs:
         raise InputError(f"channel: χ needs as many qubits out as in, got dimensions {choi.sizes}")
-    basis = _as_columns(_pauli_strings(choi.inputs))
+    basis = pauli_columns(choi.inputs)
     return jnp.asarray(dagger(basis) @ choi.matrix @ basis / len(basis))
 
 
-@full_precision
 def from_chi(matrix: ArrayLike | list) -> ChoiMatrix:
     """The channel with a given process matrix χ.
 
@@ -179,12 +175,11 @@ def from_chi(matrix: ArrayLike | list) -> ChoiMatrix:
     [1.0, 0.0, 0.0, 1.0]
     """
     array = numeric("matrix", matrix)
-    rows, columns = _strings_for(array)
-    if len(rows) != len(columns):
+    rows, columns = _qubit_sizes(array)
+    if rows != columns:
         raise InputError(f"matrix: expected a square matrix, got shape {array.shape}")
-    basis = _as_columns(rows)
-    choi = basis @ array @ dagger(basis)
-    return jnp.asarray(as_choi(choi, "matrix", sizes=rows.shape[1:]).matrix)
+    advice = f"The trace of χ is at most one here; divide that of Qiskit by {rows}"
+    return jnp.asarray(check_is_channel(Choi(choi_of_chi(array), rows), "matrix", advice).matrix)
 
 
 @full_precision
@@ -217,23 +212,12 @@ def _shaped(name: str, value: ArrayLike | list, axes: int) -> Numeric:
 
 
 def _from_operators(operators: Numeric, name: str) -> ChoiMatrix:
-    choi = choi_of_operators(operators)
-    return jnp.asarray(as_choi(choi.matrix, name, sizes=choi.sizes).matrix)
+    return jnp.asarray(check_is_channel(choi_of_operators(operators), name).matrix)
 
 
-def _pauli_strings(dim: int) -> Complex[np.ndarray, "strings d d"]:
-    if dim.bit_count() != 1:
-        raise InputError(f"channel: this form is for qubits, got dimension {dim}")
-    return functools.reduce(np.kron, [PAULIS] * (dim.bit_length() - 1))
-
-
-def _strings_for(array: Numeric) -> list[np.ndarray]:
+def _qubit_sizes(array: Numeric) -> list[int]:
     sizes = array.shape[-2:]
     if len(sizes) < 2 or any(x < 4 or x != 4 ** (x.bit_length() // 2) for x in sizes):
         raise InputError(f"matrix: expected 4ⁿ rows and columns, got shape {array.shape}")
     check_channel(*map(math.isqrt, sizes[::-1]))
-    return [_pauli_strings(math.isqrt(x)) for x in sizes]
-
-
-def _as_columns(operators: np.ndarray) -> np.ndarray:
-    return operators.T.reshape(-1, len(operators))
+    return list(map(math.isqrt, sizes))

@@ -12,7 +12,7 @@ from qtomo_jax.channels.convert import (
     as_pair,
     is_trace_preserving,
 )
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import InputError, one_warning, warn
 from qtomo_jax.metrics import fidelity
 from qtomo_jax.metrics.guards import Metric, snap
 from qtomo_jax.numerics.arrays import Numeric
@@ -25,13 +25,16 @@ from qtomo_jax.runtime.programs import compiled_briefly
 from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import STATE_TOLERANCE
 
+_LEAST_LOSS = 0.01  # that a fidelity warns of
+
 
 @follows_placement
 def process_fidelity(channel: Channel, target: Channel) -> Metric:
     """The squared fidelity between two Choi matrices, each divided by its trace.
 
     For a unitary target it is linear in the channel, which then need not be positive. For a channel
-    that loses the system, it is the fidelity of the runs that survive.
+    that loses the system, it is conditional on survival. A `FitWarning` says so and gives the loss,
+    if that exceeds 1% and the target has none.
 
     Args:
         channel: A fit, a Choi matrix or a batch.
@@ -44,7 +47,7 @@ def process_fidelity(channel: Channel, target: Channel) -> Metric:
     >>> round(float(process_fidelity(depolarising(0.1), gate("i"))), 6)
     0.925
     """
-    left, right = map(_choi_state, as_pair(channel, target, None))
+    left, right = map(_choi_state, _compared(channel, target))
     is_operator = getattr(target, "shape", ())[-2:] not in ((), right.shape[-2:])
     if is_operator or (not is_traced(right) and _is_pure(right, 64 * epsilon())):
         return _overlap(left, right)
@@ -54,6 +57,8 @@ def process_fidelity(channel: Channel, target: Channel) -> Metric:
 @follows_placement
 def average_gate_fidelity(channel: Channel, target: Channel) -> Metric:
     """The output's fidelity, averaged over pure inputs: (d·F + 1)/(d + 1) (Nielsen 2002).
+
+    Like the process fidelity F, it is conditional on survival, and warns of a loss.
 
     Args:
         channel: A fit, a Choi matrix or a batch, whose process fidelity is F.
@@ -66,9 +71,12 @@ def average_gate_fidelity(channel: Channel, target: Channel) -> Metric:
     >>> round(float(average_gate_fidelity(depolarising(0.1), gate("i"))), 6)
     0.95
     """
-    left, right = as_pair(channel, target, None)
-    if left.inputs != left.outputs or not (is_traced(right) or is_gate(right)):
-        raise InputError("target: the average gate fidelity needs a unitary; use process_fidelity")
+    with one_warning():
+        left, right = _compared(channel, target)
+        if left.inputs != left.outputs or not (is_traced(right) or is_gate(right)):
+            raise InputError(
+                "target: the average gate fidelity needs a unitary; use process_fidelity"
+            )
     overlap = _overlap(_choi_state(left), _choi_state(right))
     return (left.inputs * overlap + 1) / (left.inputs + 1)
 
@@ -117,6 +125,23 @@ def is_gate(choi: Choi) -> bool:
     """Whether a concrete channel is unitary."""
     is_pure = _is_pure(_choi_state(choi), STATE_TOLERANCE)
     return choi.inputs == choi.outputs and is_pure and is_trace_preserving(choi)
+
+
+def _compared(channel: Channel, target: Channel) -> tuple[Choi, Choi]:
+    """The two sides of a fidelity, which does not see a loss."""
+    with one_warning() as doubts:
+        left, right = as_pair(channel, target, None)
+        # Poisson counts do not measure the loss, as their notes say.
+        is_known = not is_traced(left, right) and getattr(channel, "likelihood", "") != "poisson"
+        if is_known and not doubts and is_trace_preserving(right):
+            losses = 1 - trace(left.matrix) / left.inputs
+            if losses.max() > _LEAST_LOSS:
+                warn(
+                    f"this fidelity is conditional on survival, and the channel loses "
+                    f"{'up to ' * (losses.size > 1)}{losses.max():.1%} of its input. To count a "
+                    "loss as a failure, multiply it by channels.survival(channel)"
+                )
+    return left, right
 
 
 def _choi_state(choi: Choi) -> Numeric:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from qtomo_jax.channels.convert import Channel, Choi, ChoiMatrix, as_choi
-from qtomo_jax.errors import InputError, one_of
+from qtomo_jax.errors import InputError, one_of, one_warning
 from qtomo_jax.limits import check_channel, check_dimension
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, numeric
 from qtomo_jax.numerics.bipartite import by_factors
@@ -138,7 +138,8 @@ def compose(*channels: Channel) -> ChoiMatrix:
             "...aibj,...ikjl->...akbl", earlier, later, earlier.inputs, later.outputs
         )
 
-    return jnp.asarray(functools.reduce(then, channels[1:], _first(channels)).matrix)
+    with one_warning():
+        return jnp.asarray(functools.reduce(then, channels[1:], _first(channels)).matrix)
 
 
 def tensor(*channels: Channel) -> ChoiMatrix:
@@ -159,7 +160,8 @@ def tensor(*channels: Channel) -> ChoiMatrix:
         sizes = left.inputs * right.inputs, left.outputs * right.outputs
         return _contracted("...aibj,...ckdl->...acikbdjl", left, right, *sizes)
 
-    return jnp.asarray(functools.reduce(beside, channels[1:], _first(channels)).matrix)
+    with one_warning():
+        return jnp.asarray(functools.reduce(beside, channels[1:], _first(channels)).matrix)
 
 
 def _first(channels: tuple[Channel, ...]) -> Choi:

@@ -3,6 +3,7 @@
 import abc
 import functools
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,7 +12,9 @@ from jaxtyping import PRNGKeyArray
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.kinds.summary import Summary
-from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.measurements.base import Measurement, unknown_of
+from qtomo_jax.measurements.optics import Filters, Waveplates
+from qtomo_jax.measurements.parts import parts_within
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.estimate import Estimate
@@ -24,6 +27,9 @@ Rows = list[list[str]]
 
 KINDS: dict[str, "Kind"] = {}
 _LARGEST_MATRIX = 8
+# What a reader notes when it turns polarisations into bits, and when it does the reverse.
+_FROM_LETTERS = re.compile("Circular polarisation|photon's|H is bit|read as D and A|Kwiat")
+_FROM_BITS = re.compile("The kets .* are called")
 
 
 class Panel(NamedTuple):
@@ -64,9 +70,13 @@ class Kind(abc.ABC):
         """The checked target, from a name, a file or an object. Errors call it `name`."""
         raise InputError(f"{name}: a {self.name} is not compared with a target")
 
-    def target_notes(self, measurement: Measurement, given: Any) -> list[str]:
-        """What was assumed in reading the target."""
+    def notes(self, measurement: Measurement, given: Any, target: Numeric) -> list[str]:
+        """How to read the figures, and what was assumed of the target that was `given`."""
         return []
+
+    def labels(self, data: Data) -> dict[str, Any]:
+        """Those of a summary's details that say what its rows and columns stand for."""
+        return {"letters": "HV"} if _is_of_polarisations(data) else {}
 
     def witness(self, target: Numeric) -> Numeric | None:
         """An operator whose expectation is the fidelity, for its unbiased estimate and bound."""
@@ -147,6 +157,13 @@ def matrix_panels(
 
     pairs = ("Re", np.real(matrix)), ("Im", np.imag(matrix))
     return [Panel(functools.partial(draw, *pair)) for pair in pairs]
+
+
+def _is_of_polarisations(data: Data) -> bool:
+    if set(unknown_of(data.measurement).system) != {2} or any(map(_FROM_BITS.match, data.notes)):
+        return False
+    is_optical = bool(parts_within(data.measurement, Filters, Waveplates))
+    return is_optical or any(map(_FROM_LETTERS.search, data.notes))
 
 
 def letters_of(summary: Summary) -> str | None:

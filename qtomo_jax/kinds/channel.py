@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,14 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qtomo_jax import channels
-from qtomo_jax.channels.convert import Choi, ChoiMatrix, as_choi, check_completely_positive
+from qtomo_jax.channels.convert import Choi, ChoiMatrix, is_trace_preserving
 from qtomo_jax.channels.metrics import is_gate
-from qtomo_jax.errors import FitWarning, InputError
+from qtomo_jax.errors import InputError, held_warnings
 from qtomo_jax.io.targets import is_matrix_file, parse_gate
 from qtomo_jax.kinds.base import Kind, Panel, Rows, matrix_panels, matrix_tables, system
 from qtomo_jax.kinds.figures import Figure, Shape, add_figures, is_pure
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.measurements.base import Measurement, unknown_of
+from qtomo_jax.measurements.parts import parts_within
+from qtomo_jax.measurements.processes import Process
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.metrics import fidelity
 from qtomo_jax.model.data import Data
@@ -32,6 +33,10 @@ _LITTLE_ENDIAN = (
     "A named gate is Qiskit's own matrix, so qubit 0 controls cx, and qubit 1 controls xc. In a "
     "product such as h,i the last gate is on qubit 0."
 )
+_CONDITIONAL = (
+    "The fidelities are conditional on survival: they describe only the systems that are not lost."
+)
+_UNCONDITIONAL = " To count a loss as a failure, multiply them by the mean survival."
 
 
 class ChannelKind(Kind):
@@ -47,19 +52,28 @@ class ChannelKind(Kind):
     def target(
         self, measurement: Measurement, given: Any, name: str, *, right: str, as_factor: bool
     ) -> Numeric:
-        unknown = unknown_of(measurement)
+        unknown: Any = unknown_of(measurement)
         if isinstance(given, str):
             given = parse_gate(given, unknown.inputs, _is_little_endian(measurement), name)
-        choi = as_choi(given, name, sizes=(unknown.inputs, math.prod(unknown.dims)))
-        check_completely_positive(choi, name)
+        choi = unknown.choi(given, name, positive=True)
         if choi.matrix.ndim != 2:
             raise InputError(f"{name}: expected one channel, got a batch {choi.matrix.shape[:-2]}")
         return choi.matrix
 
-    def target_notes(self, measurement: Measurement, given: Any) -> list[str]:
+    def notes(self, measurement: Measurement, given: Any, target: Numeric) -> list[str]:
+        unknown = unknown_of(measurement)
         is_named = isinstance(given, str) and not is_matrix_file(given)
-        has_order = _is_little_endian(measurement) and unknown_of(measurement).inputs > 2
-        return [_LITTLE_ENDIAN] * (is_named and has_order)
+        found = [_LITTLE_ENDIAN] * (is_named and _is_little_endian(measurement))
+        found *= unknown.inputs > 2
+        if target is not None and _of_survivors(unknown, target):
+            is_scalable = unknown.lost_levels and is_gate(Choi(target, unknown.inputs))
+            found.append(_CONDITIONAL + _UNCONDITIONAL * bool(is_scalable))
+        return found
+
+    def labels(self, data: Data) -> dict[str, Any]:
+        wires = unknown_of(data.measurement).wires
+        stored = wires and {x: np.asarray(y).tolist() for x, y in wires._asdict().items()}
+        return super().labels(data) | ({"wires": stored} if stored else {})
 
     def fields(self, data: Data, fit: Estimate, target: Numeric) -> dict[str, Any]:
         unknown = unknown_of(data.measurement)
@@ -69,8 +83,9 @@ class ChannelKind(Kind):
         is_small = unknown.keeps_system and unknown.dim <= _LARGEST_WITH_DIAMOND
         if target is not None and is_small and not is_void(fit.status):
             # Both ends are shown, so a wide gap between them needs no warning.
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
-                bounds = channels.diamond_distance(fit, target, tol=1e-4)  # pyright: ignore[reportArgumentType]
+            with held_warnings():
+                pair = (Choi(x, unknown.inputs) for x in (choi, target))
+                bounds = channels.diamond_distance(*pair, tol=1e-4)
             fields["diamond_distance"] = {name: float(x) for name, x in bounds._asdict().items()}
         return fields
 
@@ -113,14 +128,15 @@ class ChannelKind(Kind):
             return matrix_panels("Choi matrix", np.asarray(summary.choi), dims)
         found = [Panel(lambda ax: transfer_matrix(summary, ax))]
         if target is not None:
-            found.append(Panel(lambda ax: transfer_matrix(summary, ax, minus=target)))
+            checked = Choi(target, math.prod(summary.input_dims or ()))
+            found.append(Panel(lambda ax: transfer_matrix(summary, ax, minus=checked)))
         if len(dims) == 2:
             return [*found, Panel(lambda ax: bloch_image(summary, ax), "3d")]
         return [*found, Panel(functools.partial(_draw_weights, summary.eigenvalues))]
 
 
 def _is_little_endian(measurement: Measurement) -> bool:
-    return getattr(measurement, "is_little_endian", False)
+    return any(x.is_little_endian for x in parts_within(measurement, Process))
 
 
 def _choi_dims(summary: Summary) -> list[int]:
@@ -145,11 +161,15 @@ def _gate_fidelity(choi: ChoiMatrix, gate: ChoiMatrix, dim: int) -> Float[Array,
 
 
 def _unitarity(choi: ChoiMatrix, inputs: int) -> Float[Array, ""]:
-    return channels.unitarity(choi, input_dim=inputs)
+    return channels.unitarity(Choi(choi, inputs))
 
 
 def _survival(choi: ChoiMatrix, inputs: int) -> Float[Array, ""]:
-    return channels.survival(choi, input_dim=inputs)
+    return trace(choi) / inputs
+
+
+def _loss(choi: ChoiMatrix, inputs: int) -> Float[Array, ""]:
+    return 1 - _survival(choi, inputs)
 
 
 def _choi_purity(choi: ChoiMatrix) -> Float[Array, ""]:
@@ -163,8 +183,20 @@ def _fidelity_shape(unknown: Unknown, target: Numeric) -> Shape:
     return "neither" if unknown.lost_levels else "concave"
 
 
+def _of_survivors(unknown: Unknown, target: Numeric) -> str | None:
+    """The qualifier of a figure for which each Choi matrix is divided by its trace."""
+    target_loses = target is not None and not is_trace_preserving(Choi(target, unknown.inputs))
+    return "conditional on survival" if target_loses or not unknown.keeps_system else None
+
+
 _figure = functools.partial(Figure, kinds=("channel",), range=(0, 1))
 _of_inputs = functools.partial(_figure, arguments=lambda unknown, _: (unknown.inputs,))
+_of_losses = functools.partial(
+    _of_inputs,
+    shape=lambda unknown, _: "linear" if unknown.lost_levels else "neither",
+    applies=lambda unknown, _: not unknown.keeps_system,
+    qualifier=lambda unknown, _: None if unknown.lost_levels else "relative to the best input",
+)
 add_figures(
     _figure(
         "process_fidelity",
@@ -173,6 +205,7 @@ add_figures(
         needs_target=True,
         arguments=lambda _, target: (is_pure(target),),
         is_headline=True,
+        qualifier=_of_survivors,
     ),
     _of_inputs(
         "average_gate_fidelity",
@@ -181,6 +214,7 @@ add_figures(
         needs_target=True,
         applies=lambda unknown, target: is_gate(Choi(target, unknown.inputs)),
         follows="process_fidelity",
+        qualifier=_of_survivors,
     ),
     _of_inputs(
         "unitarity",
@@ -189,18 +223,13 @@ add_figures(
         applies=lambda unknown, _: unknown.keeps_system,
         is_headline=True,
     ),
-    _of_inputs(
-        "survival",
-        _survival,
-        shape=lambda unknown, _: "linear" if unknown.lost_levels else "neither",
-        title="mean survival",
-        applies=lambda unknown, _: not unknown.keeps_system,
-        is_headline=True,
-    ),
+    _of_losses("loss", _loss, title="mean loss", follows="survival", is_headline=True),
+    _of_losses("survival", _survival, title="mean survival"),
     _figure(
         "choi_purity",
         _choi_purity,
         shape=lambda unknown, _: "neither" if unknown.lost_levels else "convex",
         title="purity of the Choi state",
+        qualifier=lambda unknown, _: _of_survivors(unknown, None),
     ),
 )

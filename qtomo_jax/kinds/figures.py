@@ -38,6 +38,7 @@ class Figure:
             their intervals; or a function of the result's dims that names one.
         is_headline: Whether the table of a batch has a column for it.
         takes_factor: Whether the function also takes a `Factored` state.
+        qualifier: Words that must go wherever its value goes, from the `Unknown` and the target.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Figure:
     follows: str | Callable[[Sequence[int]], str | None] | None = None
     is_headline: bool = False
     takes_factor: bool = False
+    qualifier: Callable[[Unknown, Any], str | None] = lambda unknown, target: None
 
     def limits(self, dims: Sequence[int]) -> Range:
         return self.range(dims) if callable(self.range) else self.range
@@ -121,6 +123,10 @@ class Figures:
     def shape(self, name: str) -> Shape:
         shape = self.records[name].shape
         return shape(self.unknown, self.target) if callable(shape) else shape
+
+    def qualifiers(self) -> dict[str, str]:
+        found = {name: x.qualifier(self.unknown, self.target) for name, x in self.records.items()}
+        return {name: words for name, words in found.items() if words}
 
     def limits(self) -> Float[np.ndarray, "figures 2"]:
         return np.array([x.limits(self.unknown.system) for x in self.records.values()])

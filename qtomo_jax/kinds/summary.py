@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
+from qtomo_jax.channels.libraries import Wires
 from qtomo_jax.kinds.figures import FIGURES, Figure, users_figure
 
 
@@ -30,7 +31,8 @@ class Summary:
         rho: The density matrix, of shape (d, d).
         eigenvalues: Those of the fitted matrix, the largest first.
         as_measured: The state before its correction for the detectors' efficiency.
-        metrics: For each figure of merit, its "value", "error", "interval" and "bias".
+        metrics: For each figure of merit, its "value", "error", "interval" and "bias", and any
+            "qualifier", such as "conditional on survival".
         error_method: How each error was found.
         confidence: The level of the intervals.
         unbiased_fidelity: For a pure target, the linear "value", its "error" and a "lower_bound".
@@ -102,11 +104,19 @@ class Summary:
         """The same as `kind`."""
         return self.kind
 
+    @property
+    def _wires(self) -> Wires | None:
+        stored = (self.details or {}).get("wires")
+        return stored and Wires(stored["qubits"], *(tuple(stored[x]) for x in Wires._fields[1:]))
+
 
 def figure_of(summary: Summary, name: str) -> Figure:
     """The record of one of its figures."""
     is_users = name in (summary.details or {}).get("users_figures", ())
-    return users_figure(name) if is_users or name not in FIGURES else FIGURES[name]
+    figure = users_figure(name) if is_users or name not in FIGURES else FIGURES[name]
+    if qualifier := summary.metrics.get(name, {}).get("qualifier"):
+        return dataclasses.replace(figure, title=f"{figure.title} ({qualifier})")
+    return figure
 
 
 def finite(value: Any) -> Any:

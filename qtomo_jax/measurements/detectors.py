@@ -196,12 +196,12 @@ class Readout(Wrapper):
     confusion: Float[Array, "*qubits observed true"] | None
     calibration: Float[Array, "*qubits observed true"] | None
 
-    def _shares(self) -> Numeric:
+    def shares(self) -> Numeric:
         array: Numeric = self.calibration if self.confusion is None else self.confusion
         return array / array.sum(-2, keepdims=True)
 
     def rotations(self, settings: Numeric) -> Rotations | None:
-        ideal, shares = self.ideal.rotations(settings), self._shares()
+        ideal, shares = self.ideal.rotations(settings), self.shares()
         if ideal is None or ideal.picked is not None or shares.shape[-1] != 2:
             return None
         return ideal.with_errors(after=shares)
@@ -209,7 +209,7 @@ class Readout(Wrapper):
     def to_linear_map(self) -> LinearMap:
         if few := few_settings_map(rotations_of(self)):
             return few
-        array = factors = self._shares()
+        array = factors = self.shares()
         if array.ndim == 2:
             factors = [factors] * (1 if len(array) == self.shape[1] else len(self.dims))
         whole = self.ideal.whole if isinstance(self.ideal, Subset) else self.ideal

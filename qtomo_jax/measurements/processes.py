@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from qtomo_jax.channels.libraries import Wires
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.limits import check_channel, check_entries, check_qubits
 from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, check_of_states, counting
@@ -124,6 +125,7 @@ class Process(BuiltInMeasurement):
         is_unchecked: The output's effects were traced, and are taken to sum to the identity. If
             they do not, every probability is NaN and a fit is "invalid".
         is_little_endian: Qubit 0 is the last factor, as in Qiskit. It decides what "cx" names.
+        wires: As in `Unknown`. They decide which channel a circuit stands for.
     """
 
     inputs: Inputs
@@ -131,9 +133,10 @@ class Process(BuiltInMeasurement):
     kind: type[Unknown] = eqx.field(static=True)
     is_unchecked: bool = eqx.field(static=True, default=False)
     is_little_endian: bool = eqx.field(static=True, default=False)
+    wires: Wires | None = eqx.field(static=True, default=None)
 
     def unknown(self) -> Unknown:
-        return self.kind(tuple(self.output.dims), self.inputs.dims)
+        return self.kind(tuple(self.output.dims), self.inputs.dims, self.wires)
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -206,7 +209,9 @@ class Process(BuiltInMeasurement):
     def with_output(self, change: Callable[[BuiltInMeasurement], Measurement]) -> Any:
         changed: Any = process(self.inputs, change(self.output), lost=bool(self.kind.lost_levels))
         changed = changed if self.kind.fixes_marginal else changed.at_unknown_rate()
-        return dataclasses.replace(changed, is_little_endian=self.is_little_endian)
+        return dataclasses.replace(
+            changed, is_little_endian=self.is_little_endian, wires=self.wires
+        )
 
     def __repr__(self) -> str:
         inputs, dims, lost = len(self.inputs.labels), self.inputs.dims, self.kind.lost_levels

@@ -11,8 +11,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from qtomo_jax.channels.convert import as_choi, check_completely_positive, is_trace_preserving
-from qtomo_jax.errors import InputError
+from qtomo_jax.channels.convert import Choi, as_choi, check_completely_positive, is_trace_preserving
+from qtomo_jax.channels.libraries import Wires
+from qtomo_jax.errors import InputError, one_warning
 from qtomo_jax.numerics.arrays import Numeric, numeric
 from qtomo_jax.numerics.bipartite import by_factors, trace_output, traceless_output
 from qtomo_jax.numerics.linalg import eigvalsh
@@ -27,6 +28,7 @@ class Unknown:
     """A state on subsystems of these `dims`. It is the channel that has no input.
 
     Attributes:
+        wires: Of a Qiskit run that did not prepare and measure its circuit's qubits in order.
         kind: The name of the `kinds.Kind` that reads its targets and shows its results.
         fixes_marginal: Whether the matrix's partial trace over the output is held at I/d_in.
         keeps_system: Whether every system that is sent in comes out.
@@ -36,6 +38,7 @@ class Unknown:
 
     dims: tuple[int, ...]
     input_dims: tuple[int, ...] = ()
+    wires: Wires | None = None
     kind: ClassVar[str] = "state"
     fixes_marginal: ClassVar[bool] = False
     keeps_system: ClassVar[bool] = True
@@ -159,10 +162,17 @@ class UnknownChannel(_OfInputs):
 
     kind: ClassVar[str] = "channel"
 
-    def checked(self, given: Any, name: str, *, positive: bool = False) -> Numeric:
-        choi = as_choi(given, name, sizes=(self.inputs, math.prod(self.dims)))
+    @one_warning()
+    def choi(self, given: Any, name: str, *, positive: bool = False) -> Choi:
+        """Any channel between the same systems, which may have losses."""
+        choi = as_choi(given, name, sizes=(self.inputs, math.prod(self.dims)), wires=self.wires)
         if positive:
             check_completely_positive(choi, name)
+        return choi
+
+    @one_warning()
+    def checked(self, given: Any, name: str, *, positive: bool = False) -> Numeric:
+        choi = self.choi(given, name, positive=positive)
         if self.keeps_system and not (is_traced(choi) or is_trace_preserving(choi)):
             raise InputError(
                 f"{name}: this channel does not preserve the trace. A Choi matrix has the input "

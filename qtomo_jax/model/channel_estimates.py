@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from qtomo_jax.channels.convert import ChoiMatrix
+from qtomo_jax.channels.libraries import Wires
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.dense import Effects
@@ -68,6 +69,10 @@ class ChannelEstimate(_OfInputs):
     def output_dims(self) -> tuple[int, ...]:
         """The dimension of each subsystem that comes out."""
         return self._unknown.dims
+
+    @property
+    def _wires(self) -> Wires | None:
+        return self._unknown.wires
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {"choi": self._shown()}

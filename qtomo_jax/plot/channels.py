@@ -35,9 +35,7 @@ def transfer_matrix(
     if minus is None:
         values, peak, title = _one_transfer_matrix(channel), 1.0, "Pauli transfer matrix"
     else:
-        left, right = (
-            _one_transfer_matrix(x.matrix, x.inputs) for x in as_pair(channel, minus, None)
-        )
+        left, right = map(_one_transfer_matrix, as_pair(channel, minus, None))
         values, peak, title = left - right, None, "Difference from the target"
     rows, columns = map(_strings, values.shape)
     ax = signed_image(axes(ax), values, rows, columns, peak)
@@ -80,8 +78,8 @@ def bloch_image(channel: Channel, ax: Axes | None = None) -> Axes:
     return space
 
 
-def _one_transfer_matrix(channel: Channel, input_dim: int | None = None) -> np.ndarray:
-    if (matrix := np.asarray(to_ptm(channel, input_dim=input_dim))).ndim != 2:
+def _one_transfer_matrix(channel: Channel) -> np.ndarray:
+    if (matrix := np.asarray(to_ptm(channel))).ndim != 2:
         raise InputError(f"channel: expected one channel, got a batch {matrix.shape[:-2]}")
     return matrix
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from qtomo_jax.channels.convert import Channel
-from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.errors import InputError, held_warnings, whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.diagnosis import diagnose
 from qtomo_jax.estimators.estimate import carry_out, check_estimator
@@ -22,7 +21,6 @@ from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.figures import FIGURES, Figures
 from qtomo_jax.kinds.summary import Summary, finite
 from qtomo_jax.measurements.base import setting_labels, unknown_of
-from qtomo_jax.measurements.optics import Filters, Waveplates
 from qtomo_jax.measurements.qubits import LOW_RANK_ADVICE
 from qtomo_jax.model.data import Data, doubts, replace, sources, unlabelled
 from qtomo_jax.model.estimate import Estimate
@@ -36,6 +34,7 @@ from qtomo_jax.report.checks import (
     misfit,
     unbiased_fidelity,
 )
+from qtomo_jax.report.corrections import corrections
 from qtomo_jax.report.error_bars import (
     Options,
     add_parameter_errors,
@@ -56,7 +55,6 @@ from qtomo_jax.uncertainty.goodness import excess_scatter, standardised
 
 # Up to these dimensions, a fit of low rank has the default error bars, and its matrix.
 _LARGEST_FACTOR_WITH_ERRORS, _LARGEST_FACTOR_WITH_MATRIX = 16, 64
-_OF_PHOTONS = re.compile("polarisation|photon|H is bit|read as D and A|Kwiat")
 
 
 @follows_placement
@@ -131,37 +129,42 @@ def summarise(data: Data, name: str, options: Options) -> list[Summary]:
     kind, target = KINDS[unknown.kind], options.target
     is_large = data.measurement.dim > _LARGEST_FACTOR_WITH_ERRORS and not options.insists_on_errors
     as_factor = is_large and not plan.method.forms_matrix
-    if target is not None:
-        reading: Any = {"right": options.right, "as_factor": as_factor}
-        target = kind.target(data.measurement, target, options.target_option, **reading)
-    users = {
-        x: traced_function(function, data, scalar=True, name=f"figures[{x!r}]")
-        for x, function in options.figures.items()
-    }
+    with held_warnings() as of_arguments:
+        if target is not None:
+            reading: Any = {"right": options.right, "as_factor": as_factor}
+            target = kind.target(data.measurement, target, options.target_option, **reading)
+        users = {
+            x: traced_function(function, data, scalar=True, name=f"figures[{x!r}]")
+            for x, function in options.figures.items()
+        }
     figures = Figures(unknown, target, users, of_factor=as_factor)
     if not data.counts.any():
         raise InputError("all counts are zero, so there is no data to fit")
-    warned = doubts(data)
-    notes = [x for x in data.notes if x not in warned]
+    warned = [*(f"{x}." for x in dict.fromkeys(of_arguments)), *doubts(data)]
+    notes = [x for x in (*corrections(data), *data.notes) if x not in warned]
     notes = [x for x in notes if plan.method.forms_matrix or LOW_RANK_ADVICE not in x]
     fits = _fit(data, plan, options)
     shared = {"method": type(estimator).__name__, "confidence": options.confidence}
     given = options.target is None or isinstance(options.target, str)
     shared["target"] = options.target if given else f"the {kind.name} that was given"
-    members, target_notes = [], kind.target_notes(data.measurement, options.target)
+    notes += kind.notes(data.measurement, options.target, target)
+    members, labels = [], kind.labels(data) | ({"users_figures": list(users)} if users else {})
     for number, index in enumerate(np.ndindex(data.batch_shape)):
         one, fit = (data[index], fits[index]) if index else (data, fits)
         title = data.names[number] if data.names else f"{name} {number}" if index else name
-        remarks = {"notes": [*notes, *target_notes], "warnings": list(warned)}
+        remarks = {"notes": list(notes), "warnings": list(warned)}
         fields: Any = _fit_fields(one, fit) | shared | remarks
         summary = Summary(name=title, **fields)
-        summary.details = {"users_figures": list(users)} if users else None
+        summary.details = dict(labels) or None
         members.append(_Member(summary, one, fit))
     if as_factor:
         for member in members:
             _describe_factor(member.summary, member.data, member.fit, figures)
     else:
         _describe_matrices(members, data, fits._with_matrix(), figures, options)
+    for figure, words in figures.qualifiers().items():
+        for member in members:
+            member.summary.metrics[figure]["qualifier"] = words
     return [member.summary for member in members]
 
 
@@ -253,7 +256,7 @@ def _describe_matrices(
         if options.details:
             counted = None if why_no_errors(one) else one
             spread = functools.partial(covariance, fit, figures, bars, number)
-            details = _details(summary, one, fit) | kind.details(summary, counted, target, spread)
+            details = _details(one, fit) | kind.details(summary, counted, target, spread)
             summary.details = details | (summary.details or {})
         summary.warnings += [*cautions(summary), *kind.warnings(summary)]
         if summary.goodness and summary.goodness["suspect"]:
@@ -264,19 +267,10 @@ def _row(columns: dict[str, Any], index: tuple[int, ...]) -> dict[str, Any]:
     return {name: finite(np.asarray(column)[index]) for name, column in columns.items()}
 
 
-def _details(summary: Summary, data: Data, fit: Estimate) -> dict[str, Any]:
+def _details(data: Data, fit: Estimate) -> dict[str, Any]:
     """What the picture of any kind needs."""
     found: dict[str, Any] = {}
     if not why_no_errors(data):
         values = standardised(unlabelled(data), np.asarray(fit.rho))
         found["residuals"] = {"labels": setting_labels(data.measurement), "values": finite(values)}
-    if set(summary.dims) == {2} and (letters := _basis_letters(data)):
-        found["letters"] = letters
     return found
-
-
-def _basis_letters(data: Data) -> str | None:
-    """H and V if the counts are of polarisations, as the measurement or the notes tell."""
-    parts = jax.tree.leaves(data.measurement, lambda x: isinstance(x, Filters | Waveplates))
-    is_optical = any(isinstance(x, Filters | Waveplates) for x in parts)
-    return "HV" if is_optical or any(map(_OF_PHOTONS.search, data.notes)) else None

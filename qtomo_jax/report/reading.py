@@ -12,6 +12,7 @@ from qtomo_jax.measurements.optics import Waveplates
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.formatting import basis_labels
+from qtomo_jax.report.corrections import corrections
 from qtomo_jax.report.terminal import paragraph, printable, table
 
 _MOST_ROWS, _MOST_OUTCOMES = 40, 8
@@ -37,7 +38,10 @@ def describe(name: str, data: Data) -> str:
         last = "counts" if data.noise.counts_events else "weight"
         parts.append(_listed(["data set", "settings with counts", last], rows, members))
     parts.append("The first data set:\n" * (members > 1) + _settings(first))
-    notes = [paragraph("Warning: " if isinstance(x, Doubt) else "Note: ", x) for x in data.notes]
+    notes = [
+        paragraph("Warning: " if isinstance(x, Doubt) else "Note: ", x)
+        for x in (*corrections(data), *data.notes)
+    ]
     return "\n\n".join([*parts, "\n".join(notes)] if notes else parts)
 
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 FORMAT = 2  # the newest. A file has the earliest format that can hold its kinds.
-COLUMN_ENDINGS = ("error", "bias", "lower_bound", "low", "high")
+COLUMN_ENDINGS = ("error", "bias", "lower_bound", "low", "high", "qualifier")
 PICTURES = ("png", "pdf", "svg")
 _MATRICES = ("rho", "as_measured", "factor", "choi", "target_choi", "effects", "effect_errors")
 # A file leaves these out where they are None, unless their kind always stores them.
@@ -111,7 +111,8 @@ class Results:
         [0.932]
         """
         table = data_frame(self._rows())
-        return table.astype(dict.fromkeys(table.columns.drop(["name", "status"]), float))
+        words = {"name", "status", *(f"{name}_qualifier" for x in self for name in x.metrics)}
+        return table.astype({x: float for x in table.columns if x not in words})
 
     def _write(self, path: FilePath, content: bytes | str) -> None:
         check_outputs([path], self.inputs)

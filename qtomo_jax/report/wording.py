@@ -69,11 +69,12 @@ def notes(summaries: Sequence[Summary]) -> list[str]:
 
 
 def named_warnings(summaries: Sequence[Summary]) -> list[str]:
-    return [
-        f"{summary.name}: {text}"
-        for summary in summaries
-        for text in [summary.message] * (summary.status != "converged") + summary.warnings
-    ]
+    """Each warning once, after the names of all its data sets."""
+    owners: dict[str, list[str]] = {}
+    for summary in summaries:
+        for text in [summary.message] * (summary.status != "converged") + summary.warnings:
+            owners.setdefault(text, []).append(summary.name)
+    return [f"{', '.join(names)}: {text}" for text, names in owners.items()]
 
 
 def figure_rows(summary: Summary) -> list[list[str]]:

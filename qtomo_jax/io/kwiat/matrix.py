@@ -187,6 +187,7 @@ def assemble(
         # Its rows were scaled, so columns that nearly sum to one are no sign of rounding.
         measurement = Crosstalk(built_in(measurement), crosstalk[:outcomes], None)
         conf.notes.append("Crosstalk is part of the model, with each row scaled to sum to one.")
+    conf.notes.append("As in the Kwiat library, H is bit 0 and V is bit 1.")
     even = np.ptp(exposure) == 0 and exposure.all()
     return Data(
         measurement,

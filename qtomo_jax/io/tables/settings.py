@@ -105,7 +105,7 @@ def rewrite_polarisations(columns: Columns, right: str) -> list[str]:
             columns.fail(row, f"{wanted} is no outcome of the basis {shortened(cell)}")
     for role, table in (("setting", axes), ("outcome", bits)):
         columns.cells[role] = [labels[place].translate(table) for place in places]
-    return handedness_notes(labels, right)
+    return handedness_notes(labels, right) or ["The outcomes are polarisations, and H is bit 0."]
 
 
 def clean_label(cell: str, is_pauli: bool) -> str:
