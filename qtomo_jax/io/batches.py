@@ -1,11 +1,13 @@
 """The parts of one file as one batch, and one member of it."""
 
+import dataclasses
 import math
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
+from qtomo_jax.channels.libraries import UNLIKE_WIRES
 from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.readout.calibration import Register
 from qtomo_jax.limits import check_entries
@@ -38,13 +40,16 @@ def as_one_batch(parts: list[Data]) -> Data:
             "this run holds both states and channels, which cannot be one batch. Choose one with "
             "dataset=; qtomo fit reads them all"
         )
-    if len({built_in(part.measurement).unknown() for part in parts}) > 1:
+    members: list[Any] = [built_in(part.measurement) for part in parts]
+    if len({x.unknown().wires for x in members}) > 1:
+        members = [dataclasses.replace(x, wires=UNLIKE_WIRES) for x in members]
+    if len({x.unknown() for x in members}) > 1:
         sizes = ", ".join(f"{(x.names or '?')[0]} has {len(x.measurement.dims)}" for x in parts)
         raise InputError(
             f"the parts of this run have different numbers of qubits ({sizes}), so they cannot be "
             "one batch. Choose one with dataset=; qtomo fit reads them all"
         )
-    joined = Joined(tuple(built_in(part.measurement) for part in parts))
+    joined = Joined(tuple(members))
     check_entries("the counts", len(parts), *joined.shape)
     counts, first = np.zeros((len(parts), *joined.shape)), 0
     for table, part in zip(counts, parts, strict=True):

@@ -110,3 +110,100 @@ def test_other_preparations_and_unequal_registers_keep_qiskits_order(is_standard
     run = _run("ProcessTomography", circuit, preparation_basis=preparation, preparation_indices=[1])
     isometry = peer("qiskit.quantum_info").Operator(circuit).data[:, [0, 2]]
     close(qtomo.estimate(qtomo.read(run)).choi, choi_of(isometry[None]), atol=0.03)
+
+
+def _scrambler(qubits):
+    circuit = peer("qiskit").QuantumCircuit(qubits)
+    circuit.unitary(kraus(5, 2**qubits, count=1)[0], range(qubits))
+    return circuit
+
+
+def _analysed(experiment):
+    """The run, and Qiskit's own Choi matrices and process fidelities."""
+    backend = peer("qiskit_aer").AerSimulator(seed_simulator=1)
+    run = experiment.run(backend, shots=4000, backend_run=True).block_for_results()
+    chois, fidelities = (
+        run.analysis_results(x, dataframe=True).value for x in ("state", "process_fidelity")
+    )
+    return run, np.array([x.data for x in chois]), np.array(fidelities, float)
+
+
+def _saved(run, decoder=None):
+    encoder = peer("qiskit_experiments.framework").ExperimentEncoder
+    return json.loads(json.dumps(run, cls=encoder), cls=decoder)
+
+
+def _tetrahedron(kind=None):
+    kind = kind or peer("qiskit_experiments.library.tomography.basis").LocalPreparationBasis
+    turn = peer("qiskit.circuit.library").UGate
+    return kind("tetrahedron", instructions=[turn(1.9 * bool(k), 2.1 * k, 0) for k in range(4)])
+
+
+def _fitted(source):
+    return qtomo.estimate(qtomo.read(source), qtomo.ProjectedInversion())
+
+
+@pytest.mark.parametrize(
+    ("qubits", "prepared", "measured"), [(2, [1, 0], None), (3, [2, 0], [1, 2]), (3, [1], [2])]
+)
+def test_a_circuit_is_compared_on_the_indices_of_its_run(qubits, prepared, measured, tmp_path):
+    circuit = _scrambler(qubits)
+    run, (choi,), (fidelity,) = _analysed(
+        peer("qiskit_experiments.library").ProcessTomography(
+            circuit,
+            physical_qubits=[3, 0, 1][:qubits],
+            preparation_indices=prepared,
+            measurement_indices=measured,
+        )
+    )
+    for fit in _fitted(run), _fitted(_saved(run)):
+        close(fit.choi, choi, atol=0.04)
+        close(channels.process_fidelity(fit, circuit), fidelity, atol=0.015)
+    results = qtomo.analyse(
+        qtomo.read(run), qtomo.ProjectedInversion(), seed=0, target=circuit, error_method="none"
+    )
+    results.save(tmp_path / "r.json")
+    again = channels.process_fidelity(qtomo.load(tmp_path / "r.json")[0], circuit)
+    close([results[0].metrics["process_fidelity"]["value"], again], fidelity, atol=0.015)
+    assert f"preparation_indices {prepared}" in " ".join(results[0].notes)
+
+
+def test_each_part_of_a_saved_batch_has_its_own_preparation_basis():
+    library, framework = peer("qiskit_experiments.library"), peer("qiskit_experiments.framework")
+    six = peer("qiskit_experiments.library.tomography.basis").Pauli6PreparationBasis()
+    circuit = _scrambler(1)
+    parts = [library.ProcessTomography(circuit, **x) for x in ({}, {"preparation_basis": six}, {})]
+    nested = framework.BatchExperiment(experiments=parts[1:])
+    run, _, fidelities = _analysed(framework.BatchExperiment([parts[0], nested]))
+    close(channels.process_fidelity(_fitted(_saved(run)), circuit), fidelities, atol=0.01)
+
+
+def test_a_batch_of_unlike_runs_keeps_qiskits_order():
+    library, framework = peer("qiskit_experiments.library"), peer("qiskit_experiments.framework")
+    circuit = peer("qiskit").QuantumCircuit(2)
+    circuit.cx(0, 1)
+    options = {"preparation_basis": _tetrahedron()}, {"measurement_indices": [1, 0]}
+    parts = [library.ProcessTomography(circuit, **x) for x in options]
+    data = qtomo.read(_analysed(framework.BatchExperiment(parts))[0])
+    quick = {"estimator": qtomo.LinearInversion(), "seed": 0, "error_method": "none"}
+    figures = qtomo.analyse(data, target="cx", **quick)[0].metrics
+    close(figures["process_fidelity"]["value"], 1, atol=0.02)
+    with pytest.raises(qtomo.InputError, match="dataset="):
+        qtomo.analyse(data, target=circuit, **quick)
+
+
+def test_a_preparation_basis_of_the_users_own_is_used_or_refused_with_a_way_out():
+    library, framework = peer("qiskit_experiments.library"), peer("qiskit_experiments.framework")
+    circuit, basis = _scrambler(1), _tetrahedron()
+    renamed = _tetrahedron(type("Tetrahedral", (type(basis),), {}))
+    own, derived, usual = (
+        library.ProcessTomography(circuit, **x)
+        for x in ({"preparation_basis": basis}, {"preparation_basis": renamed}, {})
+    )
+    for experiment in derived, framework.BatchExperiment([own, usual]):
+        run, _, fidelities = _analysed(experiment)
+        close(channels.process_fidelity(_fitted(run), circuit), fidelities.squeeze(), atol=0.01)
+        with pytest.raises(qtomo.InputError, match="ExperimentDecoder"):
+            qtomo.read(_saved(run))
+    decoded = _fitted(_saved(run, framework.ExperimentDecoder))
+    close(channels.process_fidelity(decoded, circuit), fidelities, atol=0.01)

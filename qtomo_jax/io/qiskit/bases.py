@@ -1,7 +1,8 @@
 """The bases of a tomography experiment: what is measured, and what is prepared."""
 
+import collections
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,21 +42,23 @@ def basis_of(experiment: Any, has_calibration: bool) -> tuple[Any, list[str]]:
 
 
 def _check_saved(configuration: dict[str, Any]) -> list[str]:
-    waiting, notes = [configuration], []
-    while waiting:
-        node = waiting.pop()
-        if isinstance(node, dict):
-            name = str(node.get("name")) if "module" in node else ""
-            if name.endswith("MeasurementBasis") and name != "PauliMeasurementBasis":
-                raise InputError(
-                    f"this run used a {name}, whose circuits only Qiskit can load. Load the file "
-                    "with its ExperimentDecoder, and pass the result to qtomo.read"
-                )
-            if node.get("mitigator") is not None:
-                notes = ["The basis's readout mitigator was not used; see --readout."]
-        if isinstance(node, dict | list):
-            waiting += node.values() if isinstance(node, dict) else node
-    return notes
+    _saved_basis(configuration, "measurement", ["PauliMeasurementBasis"])
+    has_mitigator = any(x.get("mitigator") is not None for x in _nodes(configuration))
+    return ["The basis's readout mitigator was not used; see --readout."] * has_mitigator
+
+
+def _saved_basis(configuration: Any, role: str, known: Collection[str]) -> str | None:
+    """The class of the basis in this role, if one is named. A user's may have any name."""
+    names = {x for x in _class_names(configuration) if x.endswith(f"{role.title()}Basis")}
+    for node in _nodes(configuration):
+        names.update(itertools.islice(_class_names(node.get(f"{role}_basis")), 1))
+    if (own := sorted(names - set(known))) or len(names) > 1:
+        used = f"a {own[0]}, whose circuits" if own else f"several {role} bases, whose order"
+        raise InputError(
+            f"this run used {used} only Qiskit can load. Load the file with its "
+            "ExperimentDecoder, and pass the result to qtomo.read"
+        )
+    return min(names, default=None)
 
 
 def own_measurement(
@@ -136,14 +139,8 @@ def _from_basis(basis: Any, indices: list[tuple[int, ...]], qubits: Sequence[int
 
 
 def _saved_name(configuration: Any, highest: int) -> tuple[str, list[str]]:
-    for name in _class_names(configuration):
-        if name in _SAVED:
-            return name, []
-        if name.endswith("PreparationBasis"):
-            raise InputError(
-                f"this run used a {name}, whose circuits only Qiskit can load. Load the file with "
-                "its ExperimentDecoder, and pass the result to qtomo.read"
-            )
+    if name := _saved_basis(configuration, "preparation", _SAVED):
+        return name, []
     name = list(_SAVED)[highest >= len(STANDARD)]
     assumed = (
         f"Saved circuits do not name their inputs, so Qiskit's {name} was assumed. For another, "
@@ -153,10 +150,15 @@ def _saved_name(configuration: Any, highest: int) -> tuple[str, list[str]]:
 
 
 def _class_names(configuration: Any) -> Iterator[str]:
-    waiting = [configuration]
+    return (str(node.get("name")) for node in _nodes(configuration) if "module" in node)
+
+
+def _nodes(configuration: Any) -> Iterator[dict[str, Any]]:
+    """Every dictionary within it, the outermost first."""
+    waiting = collections.deque([configuration])
     while waiting:
-        node = waiting.pop()
-        if isinstance(node, dict) and "module" in node:
-            yield str(node.get("name"))
+        node = waiting.popleft()
+        if isinstance(node, dict):
+            yield node
         if isinstance(node, dict | list):
             waiting += node.values() if isinstance(node, dict) else node

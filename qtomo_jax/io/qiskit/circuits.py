@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from qtomo_jax.channels.libraries import Wires
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.options import ReadOptions, Selection
 from qtomo_jax.io.qiskit.bases import PAULI_LETTERS, basis_of, own_measurement, preparations_of
@@ -120,10 +121,31 @@ def _process(part: Part, selection: Selection, own: Any, notes: list[str]) -> Da
     if selection:
         raise InputError("qubits and postselect do not apply to process tomography")
     inputs, places, assumed = preparations_of(part)
-    outputs = _tallied(part, selection, own, notes + assumed, places)
+    wires, order = _wires_of(part, len(inputs.dims))
+    outputs = _tallied(part, selection, own, notes + order + assumed, places)
     measurement: Any = process(inputs, outputs.measurement)
-    measurement = dataclasses.replace(measurement, is_little_endian=True)
+    measurement = dataclasses.replace(measurement, is_little_endian=True, wires=wires)
     return Data(measurement, outputs.counts.reshape(measurement.shape), notes=outputs.notes)
+
+
+def _wires_of(part: Part, inputs: int) -> tuple[Wires | None, list[str]]:
+    """None if the run took all its circuit's qubits in order, or does not say; and notes."""
+    physical, used = part.physical or [], (part.prepared or [], part.measured or [])
+    if not all(x and len(set(x) & set(physical)) == len(x) for x in used):
+        unknown = (
+            "A saved list of circuits does not say in which order the qubits were prepared and "
+            "measured. If the experiment had such indices, give a target in their order."
+        )
+        return None, [unknown] * (inputs > 1)
+    if used == (physical, physical):
+        return None, []
+    wires = Wires(len(physical), *(tuple(map(physical.index, x)) for x in used))
+    return wires, [
+        f"As in Qiskit's own result, the channel's qubits are counted along the run's "
+        f"preparation_indices {list(wires.prepared)} and measurement_indices "
+        f"{list(wires.measured)}. A target that is a circuit is put into that order, and any other "
+        "must be given in it."
+    ]
 
 
 def _tallied(

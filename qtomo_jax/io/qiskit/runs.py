@@ -153,6 +153,8 @@ def _part(run: Run, path: tuple[int, ...], qubits: list[int] | None, kind: str) 
         metadata = metadata if isinstance(metadata, Mapping) else {}
         if hasattr(experiment, "component_experiment"):
             experiment = experiment.component_experiment(index)
+        elif index < len(saved := _saved_components(experiment)):
+            experiment = saved[index]
     physical, measured, prepared = (
         numbers_of(key, metadata[key]) if key in metadata else None
         for key in ("physical_qubits", "m_qubits", "p_qubits")
@@ -160,6 +162,15 @@ def _part(run: Run, path: tuple[int, ...], qubits: list[int] | None, kind: str) 
     return Part(
         path, physical or qubits, measured, experiment, kind.startswith("Mitigated"), prepared
     )
+
+
+def _saved_components(configuration: Any) -> list[Any]:
+    """The experiments that a saved composite one was made from: its first argument."""
+    arguments = next(_values(configuration, "args"), None)
+    named = next(_values(configuration, "kwargs"), None)
+    first = arguments[0] if isinstance(arguments, list) and arguments else None
+    first = named.get("experiments", first) if isinstance(named, dict) else first
+    return first if isinstance(first, list) else []
 
 
 def numbers_of(name: str, value: Any) -> list[int]:
