@@ -137,6 +137,10 @@ class NoiseModel(Module):
         means = means.clip(epsilon() ** 2)
         return 2 * (xlogy(counts, counts / means) - (counts - means)).clip(0)
 
+    def natural(self, means: Array) -> Array:
+        """What each count is multiplied by, in the part of the log-likelihood that holds both."""
+        return jnp.log(means.clip(epsilon() ** 2))
+
     @abc.abstractmethod
     def constraints(self, possible: Bool[Array, "settings outcomes"]) -> Numeric:
         """How many degrees of freedom of the possible counts go to totals or to a rate."""

@@ -52,6 +52,9 @@ class Gaussian(FixedTotals):
     def deviances(self, counts: Array, means: Array) -> Array:
         return (counts - means) ** 2 / self.spreads(means).clip(epsilon() ** 2)
 
+    def natural(self, means: Array) -> Array:
+        return means / self.spreads(means).clip(epsilon() ** 2)
+
     def draw(self, key: PRNGKeyArray, means: Table, totals: Float[Array, " settings"]) -> Table:
         noise = jnp.sqrt(totals) * jax.random.normal(key, totals.shape) / 2
         return means + jnp.stack([noise, -noise], -1)

@@ -320,7 +320,7 @@ def _by_inversion(
     key, ends = jax.random.key(options.seed + 2), {}
     for leaders in searches:
         searched = MetricSet(tuple(figures.functions[name] for name in leaders))
-        found = invert(key, data, test.fits.rho, searched, options.confidence, resamples, widening)
+        found = invert(key, data, test.fits, searched, options.confidence, resamples, widening)
         at_ends = np.asarray(evaluate(figures.vector, found.states))
         for index, name in enumerate(figures.records):
             if (leader := figures.leader(name)) in leaders:

@@ -1,6 +1,7 @@
 """The `intervals` study: how often `uncertainty.interval` holds each figure's true value."""
 
 import itertools
+import warnings
 from typing import Annotated, Any, Literal, NamedTuple
 
 import jax
@@ -8,10 +9,11 @@ import numpy as np
 import pydantic
 from scipy import stats
 
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import FitWarning, InputError
 from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.kinds.figures import Figures
 from qtomo_jax.measurements.base import unknown_of
+from qtomo_jax.measurements.detectors import with_readout
 from qtomo_jax.measurements.observables import string_label
 from qtomo_jax.measurements.optics import polarisation
 from qtomo_jax.measurements.qubits import pauli
@@ -26,7 +28,7 @@ from qtomo_jax.studies.work import Work
 from qtomo_jax.uncertainty.bounds import linear_figures
 from qtomo_jax.uncertainty.intervals import interval
 
-_FIGURES = ("fidelity", "purity", "negativity", "entropy")
+_FIGURES = ("fidelity", "trace_distance", "purity", "negativity", "entropy")
 _ROUNDING = 1e-6
 _MOST_KETS = 1000
 
@@ -39,6 +41,8 @@ class Case(NamedTuple):
     shots: int
     likelihood: str
     runs: int
+    settings: str
+    readout: float
 
 
 class Grid(Section):
@@ -46,6 +50,8 @@ class Grid(Section):
 
     Multinomial counts are of Pauli tomography, and Poisson counts of products of H, V, D and R at
     the rate `shots`. Gaussian data are all Pauli expectations, with the error 1/√shots.
+    The `settings` are all of those, or only those in which the first qubit, or every qubit, is not
+    measured along Y. A `readout` error misreads a 0 with that probability, and a 1 with twice that.
     """
 
     qubits: list[Annotated[int, pydantic.Field(ge=1, le=8)]] = pydantic.Field(min_length=1)
@@ -55,10 +61,19 @@ class Grid(Section):
     shots: list[pydantic.PositiveInt] = pydantic.Field(min_length=1)
     likelihood: Literal["multinomial", "poisson", "gaussian"] = "multinomial"
     runs: int = pydantic.Field(100, ge=2)
+    settings: Literal["all", "no first Y", "no Y"] = "all"
+    readout: float = pydantic.Field(0, ge=0, lt=0.25)
+
+    @pydantic.model_validator(mode="after")
+    def _readout_has_outcomes(self) -> "Grid":
+        if self.readout and self.likelihood != "multinomial":
+            raise ValueError("readout errors are simulated for multinomial counts only")
+        return self
 
     def cases(self) -> list[Case]:
         lists = self.qubits, self.states, self.fidelity, self.noise, self.shots
-        cases = (Case(*x, self.likelihood, self.runs) for x in itertools.product(*lists))
+        shared = self.likelihood, self.runs, self.settings, self.readout
+        cases = (Case(*x, *shared) for x in itertools.product(*lists))
         return list(
             dict.fromkeys(x._replace(noise="none") if x.fidelity == 1 else x for x in cases)
         )
@@ -99,7 +114,9 @@ class Config(Study):
         normal_width, cells = np.ptp(stats.norm.interval(self.confidence)), {}
         for name in (x for x in _FIGURES if x in functions):
             figure = functions[name]
-            found = interval(keys[2], data, figure, self.confidence, resamples=self.resamples)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", r"[\d,]+ not unique\.", FitWarning)
+                found = interval(keys[2], data, figure, self.confidence, resamples=self.resamples)
             truth, values, (low, high) = (
                 float(figure(rho)),
                 *map(np.asarray, (found.value, found.interval.T)),
@@ -129,11 +146,23 @@ def _states(key: Any, case: Case) -> tuple[Numeric, Numeric]:
 
 
 def _experiments(key: Any, rho: np.ndarray, case: Case) -> Data:
-    if case.likelihood != "gaussian":
-        labels = ["".join(x) for x in itertools.product("HVDR", repeat=case.qubits)]
-        measurement = polarisation(labels) if case.likelihood == "poisson" else pauli(case.qubits)
-        return simulate(key, rho, measurement, case.shots, batch=case.runs)
-    truth, error = np.asarray(stokes(rho))[1:], case.shots**-0.5
-    values = truth + error * np.asarray(jax.random.normal(key, (case.runs, len(truth))))
-    labels = [string_label(1 + index, case.qubits) for index in range(len(truth))]
-    return from_expectations(labels, values, errors=error)
+    without_y = {"all": 0, "no first Y": 1, "no Y": case.qubits}[case.settings]
+
+    def is_kept(label: str) -> bool:
+        return not {"Y", "R"} & set(label[:without_y])
+
+    if case.likelihood == "gaussian":
+        labels = {string_label(index, case.qubits): index for index in range(1, len(rho) ** 2)}
+        labels = {label: index for label, index in labels.items() if is_kept(label)}
+        truth, error = np.asarray(stokes(rho))[list(labels.values())], case.shots**-0.5
+        values = truth + error * np.asarray(jax.random.normal(key, (case.runs, len(truth))))
+        return from_expectations(list(labels), values, errors=error)
+    letters = "HVDR" if case.likelihood == "poisson" else "XYZ"
+    kept = list(filter(is_kept, map("".join, itertools.product(letters, repeat=case.qubits))))
+    if case.likelihood == "poisson":
+        measurement = polarisation(kept)
+    else:
+        measurement = pauli(case.qubits, kept if without_y else None)
+    if flip := case.readout:
+        measurement = with_readout(measurement, [[1 - flip, 2 * flip], [flip, 1 - 2 * flip]])
+    return simulate(key, rho, measurement, case.shots, batch=case.runs)

@@ -1,13 +1,13 @@
 """Where on a path the observed metric stops being typical of simulated ones.
 
-A first round spreads its simulations along the whole path, and gives the estimate's mean and
-deviation at every true value. An end of the interval is where the mean lies k deviations from the
-observed metric. For a normal law k is known. The later rounds simulate at the two ends alone, count
-how often the estimate reaches the observed metric, and correct k until that share is the level's.
+A first round spreads its simulations along the paths, and later rounds crowd about the ends that
+have been found. Every simulation then counts at every simulated state, weighted by how likely its
+counts are there (Veach and Guibas 1995). An estimate that is rare at an end is common a little
+further in, so this finds the tail's probability from far fewer fits than counting would.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.scipy.special
 import numpy as np
@@ -15,84 +15,55 @@ import scipy.special
 from jaxtyping import Float
 
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.runtime.precision import epsilon
-from qtomo_jax.runtime.staging import array_module, scan
+from qtomo_jax.runtime.precision import epsilon, full_precision
+from qtomo_jax.runtime.staging import array_module
 from qtomo_jax.uncertainty.extremes import SIGNS, TRIALS
-from qtomo_jax.uncertainty.paths import Path
+from qtomo_jax.uncertainty.paths import LEVEL, Path
 
-REFINEMENTS = 3
+PATHS, REFINEMENTS = 2, 3
 _USUAL_RATIO = 3
-# Nothing is accepted beyond two adjacent points that lie this many deviations off. Further out a
-# metric such as a phase may be undefined, and its estimates then agree with anything.
-_DECISIVE = 4
-_MOST_BORROWED = 9  # times the median of three adjacent variances
-_CORRECTIONS = np.linspace(-4, 4, 801)
+# Where a later round simulates, in standard deviations inwards of an end.
+_INWARDS = np.array([-0.7, -0.35, 0, 0.25, 0.5, 0.85, 1.25, 1.8])
+# Scores beyond the first come from the normal law, and all beyond the second count alike.
+_RARE, _DECISIVE = 3.7, 6
 # Estimates that differ by less than this share of their deviation are equal but for the solver.
 _TIE = 0.01
-
-# From a round's number and true values (sets, metrics, points), the metrics of fits to simulated
-# counts, with a further axis of resamples.
-Experiment = Callable[[Numeric, Numeric], Numeric]
+_SMOOTHING = 1.5
 
 
-class _Response(NamedTuple):
-    """Each side sees the points from its own extreme inwards, times its sign, so they descend."""
+class Simulations(NamedTuple):
+    """The log-likelihood of any simulation at any point is `natural` · `excess` − `deviance`/2."""
 
-    truth: Float[np.ndarray, "sets metrics 2 points"]
-    mean: Float[np.ndarray, "sets metrics 2 points"]
-    deviation: Float[np.ndarray, "sets metrics 2 points"]
+    truth: Float[np.ndarray, "sets metrics paths points"]
+    estimates: Float[np.ndarray, "sets metrics paths points copies"]
+    excess: Float[np.ndarray, "sets metrics paths points copies counts"]  # over the observed counts
+    natural: Float[np.ndarray, "sets metrics paths points counts"]
+    deviance: Float[np.ndarray, "sets metrics paths points"]  # of the observed counts
 
-    def end(self, observed: Numeric, score: Numeric) -> tuple[Numeric, Numeric, Numeric]:
-        """The truth, mean and deviation where the mean is first within `score` deviations."""
-        xp = array_module()
-        margin = self.mean - score[..., None] * self.deviation - observed[..., None]
-        is_far = (self.mean - observed[..., None] > _DECISIVE * self.deviation)[..., :TRIALS]
-        walls = (is_far[..., 1:-1] & is_far[..., 2:]) * np.arange(1, TRIALS - 1)
-        accepted = (margin <= 0) & (np.arange(margin.shape[-1]) >= walls.max(-1)[..., None])
-        inner = xp.where(accepted.any(-1), accepted.argmax(-1), margin.shape[-1] - 1)
-        pair = xp.stack([(inner - 1).clip(0), inner], -1)
-        before, after = xp.moveaxis(xp.take_along_axis(margin, pair, -1), -1, 0)
-        share = (before / xp.where(before > after, before - after, np.inf)).clip(0, 1)
-        truth, mean, deviation = (xp.take_along_axis(x, pair, -1) for x in self)
-        return tuple((1 - share) * x[..., 0] + share * x[..., 1] for x in (truth, mean, deviation))
+
+# Takes a round's number, and the true value at each point of each path.
+Experiment = Callable[[int, Numeric], Simulations]
 
 
 def search(
     path: Path, experiment: Experiment, confidence: float
 ) -> Float[np.ndarray, "sets metrics 2"]:
-    """The lowest and the highest value that a test at this level does not reject."""
-    xp = array_module()
-    normal = (scipy if xp is np else jax.scipy).special.ndtr
-    response = _respond(_scan_points(path), experiment)
-    # Counts that are unusual even for an extreme state must not give an empty or a tiny interval:
-    # no limit is tighter than the one which that state would give on average.
-    observed = xp.maximum(SIGNS * path.value[..., None], response.mean.min(-1))
-    nominal = float(scipy.special.ndtri((1 + confidence) / 2))
-
-    def refine(carry: tuple[Numeric, Numeric], number: Numeric) -> tuple[Numeric, None]:
-        score, surplus = carry
-        truth, mean, deviation = response.end(observed, score)
-        values = experiment(number, xp.repeat(SIGNS * truth, TRIALS, -1))
-        values = SIGNS[:, None] * values.reshape(*truth.shape, -1)
-        tie = _TIE * deviation + 8 * epsilon() * abs(observed)
-        reached = (~(values > (observed + tie)[..., None])).sum(-1)
-        # The correction c is the one at which the normal law, shifted by c, expects that many.
-        scores = _CORRECTIONS - ((mean - observed) / deviation)[..., None]
-        surplus = surplus + values.shape[-1] * normal(scores) - reached[..., None]
-        correction = xp.asarray(_CORRECTIONS)[(surplus < 0).sum(-1).clip(max=len(_CORRECTIONS) - 1)]
-        return (nominal + correction, surplus), None
-
-    # A part of an event at the nominal rate keeps the correction finite where none is seen.
-    expected = scipy.special.ndtr(_CORRECTIONS - nominal) * 2 / (1 - confidence)
-    first = xp.full(observed.shape, nominal), xp.zeros((*observed.shape, 1)) + (expected - 1) / 3
-    score = scan(refine, first, 1 + np.arange(REFINEMENTS))[0][0]
-    return xp.sort(SIGNS * response.end(observed, score)[0], -1)
+    """The lowest and the highest value that a test at this level does not reject on some path."""
+    xp, least = array_module(), float(scipy.special.ndtri((1 - confidence) / 2))
+    known = experiment(0, xp.stack([_scan_points(path)] * PATHS, 2))
+    for number in range(REFINEMENTS):
+        points = _values_at(known.truth, _scores(known, path.value), least + _INWARDS)
+        further = experiment(1 + number, points.reshape(*points.shape[:3], -1))
+        known = Simulations(*(xp.concatenate(x, 3) for x in zip(known, further, strict=True)))
+    ends = _values_at(known.truth, _scores(known, path.value), np.array([least]))[..., 0]
+    return SIGNS * (SIGNS * ends).max(2)
 
 
 def _scan_points(path: Path) -> Float[np.ndarray, "sets metrics points"]:
-    """Ascending values, from one extreme to the other, which crowd about the estimate."""
+    """Values from one extreme to the other, which crowd about those that fit best."""
     xp = array_module()
-    offsets = path.height - path.height[..., :1]
+    base = path.height_at(LEVEL)[..., None]
+    offsets = path.height - base
     reach = offsets[..., -1:]
     # A metric that has moved by x at the deviance D scatters by about x/√D inside the space, and
     # by as little as x/D on its boundary. The points must span both.
@@ -104,28 +75,63 @@ def _scan_points(path: Path) -> Float[np.ndarray, "sets metrics points"]:
     share = xp.where(share > 0, share, 1).clip(max=1 / TRIALS)
     widest = ((20 * deviance**0.5) ** (1 / (TRIALS - 2))).clip(_USUAL_RATIO)
     ratio = xp.minimum(share ** (-1 / (TRIALS - 1)), widest)
-    heights = path.height[..., :1] + reach * share * ratio ** np.arange(TRIALS - 1)
+    heights = base + reach * share * ratio ** np.arange(TRIALS - 1)
     heights = xp.concatenate([heights, path.height[..., -1:]], -1)
-    return xp.concatenate([-heights[..., 0, ::-1], heights[..., 1, :]], -1)
+    return (SIGNS[:, None] * heights).reshape(*heights.shape[:2], -1)
 
 
-def _respond(points: Numeric, experiment: Experiment) -> _Response:
-    xp, values = array_module(), experiment(0, points)
-    known = xp.isfinite(values)
-    count, values = known.sum(-1), xp.where(known, values, points[..., None])
-    mean = values.mean(-1)
-    variance = ((values - mean[..., None]) ** 2).sum(-1) / (count - 1).clip(1)
-    # A few resamples may all give the same metric, so each point borrows from its neighbours. The
-    # extremes lend nothing, since they may be far away.
-    places = np.arange(points.shape[-1])
-    nearby = [places, *((places + x).clip(1, places[-2]) for x in (-1, 1))]
-    variances = xp.sort(variance[..., np.stack(nearby, -1)], -1)
-    median = variances[..., 1:2]
-    variance = xp.minimum(variances, xp.where(median > 0, _MOST_BORROWED * median, np.inf)).mean(-1)
-    deviation = xp.sqrt(variance) + 8 * epsilon() * abs(mean) + epsilon() ** 2
+@full_precision
+def _weights(known: Simulations) -> Float[np.ndarray, "sets metrics states simulations"]:
+    """For each simulated state, those that turn all the simulations into a sample of its own."""
+    xp, (*shape, _, _, counts) = array_module(), known.natural.shape
+    natural, excess = (x.reshape(*shape, -1, counts) for x in (known.natural, known.excess))
+    logs = natural @ excess.swapaxes(-1, -2) - known.deviance.reshape(*shape, -1, 1) / 2
+    # The floor keeps clear of numbers so small that a processor is slow with them.
+    weights = xp.exp((logs - logs.max(-2, keepdims=True)).clip(-40))
+    weights /= weights.sum(-2, keepdims=True)
+    return weights / weights.sum(-1, keepdims=True)
 
-    def by_side(array: Numeric, signs: Numeric) -> Numeric:
-        return signs * xp.stack([array, array[..., ::-1]], -2)
 
-    signs = SIGNS[:, None]
-    return _Response(by_side(points, signs), by_side(mean, signs), by_side(deviation, 1))
+def _scores(known: Simulations, value: Numeric) -> Float[np.ndarray, "sets metrics paths 2 points"]:
+    """At each point, the chance of an estimate no further out than `value`, as a normal score."""
+    xp, weights, value = array_module(), _weights(known), value[..., None, None]
+    special: Any = (scipy if xp is np else jax.scipy).special
+    # An estimate that is undefined speaks against no value.
+    estimates = known.estimates.reshape(*weights.shape[:2], 1, -1)
+    estimates = xp.where(xp.isfinite(estimates), estimates - value, 0)
+    mean = (weights * estimates).sum(-1, keepdims=True)
+    offsets, scarcity = estimates - mean, (weights**2).sum(-1, keepdims=True).clip(max=0.5)
+    variance = (weights * offsets**2).sum(-1, keepdims=True) / (1 - scarcity) ** 2
+    deviation = xp.sqrt(variance) + 8 * epsilon() * abs(value) + epsilon() ** 2
+    # Each estimate is blurred, at the same mean and variance. A few are thus read as a normal law.
+    blur = (_SMOOTHING * scarcity ** (1 / 3)).clip(max=1)
+    centres = mean + xp.sqrt(1 - blur**2) * offsets / (1 - scarcity)
+
+    def of_side(sign: float) -> Numeric:
+        # Counts that are unusual even for an extreme state must not give an empty or a tiny
+        # interval: no limit is tighter than the one which that state would give on average.
+        seen = (sign * mean).min(-2, keepdims=True).clip(0)
+        reached = special.ndtr((seen - sign * centres) / (blur * deviation))
+        is_tie = abs(sign * estimates - seen) <= _TIE * deviation + 8 * epsilon() * abs(value)
+        chance = (weights * xp.where(is_tie, 1, reached)).sum(-1)
+        score = special.ndtri(chance.clip(0, 1)).clip(-_RARE, _RARE)
+        normal = ((seen - sign * mean) / deviation)[..., 0].clip(-_DECISIVE, _DECISIVE)
+        score = xp.where((abs(score) == _RARE) & (normal / score > 1), normal, score)
+        return score.reshape(known.truth.shape)
+
+    return xp.stack([of_side(sign) for sign in SIGNS], 3)
+
+
+def _values_at(
+    truth: Numeric, scores: Numeric, wanted: np.ndarray
+) -> Float[np.ndarray, "sets metrics paths 2 wanted"]:
+    """Where each side's scores fall to the wanted ones. Sorting them irons out their noise."""
+    xp, signs = array_module(), SIGNS[:, None]
+    heights, scores = xp.sort(signs * truth[..., None, :], -1), -xp.sort(-scores, -1)
+    after = (scores[..., None, :] >= wanted[:, None]).sum(-1).clip(1, scores.shape[-1] - 1)
+    (high, low), (near, far) = (
+        [xp.take_along_axis(x, place, -1) for place in (after - 1, after)]
+        for x in (scores, heights)
+    )
+    share = ((high - wanted) / (high - low).clip(epsilon())).clip(0, 1)
+    return signs * (near + share * (far - near))

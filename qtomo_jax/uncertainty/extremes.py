@@ -121,13 +121,6 @@ def placed_singly(metrics: MetricSet, states: Numeric) -> Place:
     )
 
 
-def higher(old: Place, new: Place) -> Place:
-    xp, rose = array_module(), new.height > old.height
-    return Place(
-        xp.where(rose[..., None, None], new.rho, old.rho), xp.where(rose, new.height, old.height)
-    )
-
-
 def between(start: Numeric, end: Numeric, share: Numeric) -> Numeric:
     return (1 - share[..., None, None]) * start + share[..., None, None] * end
 

@@ -118,7 +118,7 @@ def interval(
     test = on_host(asymptotic(data, fit, MLE()))
     excess = excess_scatter(test, is_suspect(test, SIGNIFICANCE / math.prod(data.batch_shape)))
     widening = excess if widen else xp.ones_like(excess)
-    ends = invert(key, data, fit.rho, MetricSet((function,)), confidence, count, widening)
+    ends = invert(key, data, fit, MetricSet((function,)), confidence, count, widening)
     lost = (void | ~xp.isfinite(value))[..., None]
     arrays = {
         "value": xp.where(void, np.nan, value),

@@ -1,49 +1,61 @@
 """Intervals for several metrics of a batch of data sets, by inverting simulated tests."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, PRNGKeyArray
+from jaxtyping import Bool, Complex, Float, PRNGKeyArray
+from scipy.special import chdtri
 
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.model.batches import effort
 from qtomo_jax.model.data import TABLES, Data, replace, unlabelled
+from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_means
-from qtomo_jax.noise.base import NoiseModel
+from qtomo_jax.model.status import Code
+from qtomo_jax.noise.base import TABLE, NoiseModel
 from qtomo_jax.numerics.arrays import Numeric, constant
 from qtomo_jax.runtime.batching import even_size, flatten_batch
+from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.programs import compiled_briefly
 from qtomo_jax.runtime.progress import progress
 from qtomo_jax.runtime.staging import array_module, is_staged, is_traced, on_host, scan
 from qtomo_jax.spaces.choice import space_for
-from qtomo_jax.uncertainty.end_search import REFINEMENTS, search
+from qtomo_jax.uncertainty.end_search import PATHS, REFINEMENTS, Simulations, search
 from qtomo_jax.uncertainty.extremes import SIGNS, TRIALS, MetricSet
-from qtomo_jax.uncertainty.paths import STEPS, follow, preferred, repeated, way_back
+from qtomo_jax.uncertainty.paths import LEVEL, STEPS, Path, follow, preferred, repeated, way_back
 
-_PATHS, _POINTS = 2, 2 * TRIALS
-_STAGE_ENTRIES = 2**22
+_POINTS = PATHS * 2 * TRIALS * (1 + REFINEMENTS)
+_STAGE_ENTRIES = 2**23
+# A value is ruled out if its likeliest state fails a test of the whole state at this level.
+_RULED_OUT = 1e-3
+# Of the width within one standard deviation. A metric that is fixed has a tenth on level ground.
+_OPEN_SHARE = 0.5
 _AMPLE_RESAMPLES = 96
 # In the units of `cost`, a million is about a second on two cores.
 _AMPLE_COST = 1e6
 
 
 class Ends(NamedTuple):
-    """Each interval, the metric's whole range, and states that have the values at the ends."""
+    """Each interval, the metric's whole range, and states that have the values at the ends.
+
+    A metric `is_open` if states that fit equally well give it much of its interval's width.
+    """
 
     interval: Float[np.ndarray, "*batch metrics 2"]
     limits: Float[np.ndarray, "*batch metrics 2"]
     states: Complex[np.ndarray, "*batch metrics 2 d d"]
+    is_open: Bool[np.ndarray, "*batch metrics"]
 
 
 def cost(data: Data, metrics: int, resamples: int) -> float:
     """The work of all the fits, in counts."""
-    fits = _PATHS * _POINTS * _copies(resamples) * (1 + REFINEMENTS) + 4 * STEPS
+    fits = _POINTS * _copies(resamples) + 4 * STEPS
     each = effort(data) + data.measurement.dim**3 / 8
     each *= unknown_of(data.measurement).difficulty
     return math.prod(data.batch_shape) * metrics * fits * each
@@ -65,15 +77,19 @@ def default_resamples(data: Data, metrics: int, confidence: float) -> int:
 def invert(
     key: PRNGKeyArray,
     data: Data,
-    rho: Numeric,
+    fit: Estimate,
     metrics: MetricSet,
     confidence: float,
     resamples: int,
     widening: Numeric = 1.0,
 ) -> Ends:
-    """`rho` are the maximum-likelihood states. The counts scatter `widening` times their noise."""
+    """The `fit` is by maximum likelihood. The counts scatter `widening` times their noise.
+
+    With no resamples, the intervals are those of the likelihood ratio, which ignore the bias.
+    """
     xp, batch = array_module(), data.batch_shape
-    seed, data, rho, widening = on_host((jax.random.key_data(key), unlabelled(data), rho, widening))
+    seed, data, widening = on_host((jax.random.key_data(key), unlabelled(data), widening))
+    rho, is_open = on_host((fit.rho, (on_host(fit.status.code) == Code.NOT_UNIQUE).reshape(-1)))
     if is_staged():
         data, rho, widening, metrics = constant((data, rho, widening, metrics))
     flat = _flattened(data, xp.broadcast_to(widening, batch))
@@ -81,7 +97,12 @@ def invert(
     usable = xp.isfinite(rho).all((1, 2)) & xp.isfinite(flat.counts).all((1, 2))
     rho = xp.where(usable[:, None, None], rho, space_for(data.measurement).centre())
     copies, count = _copies(resamples), len(metrics.functions)
-    entries = count * _POINTS * copies * (math.prod(data.measurement.shape) + rho[0].size)
+    entries = (
+        count
+        * _POINTS
+        * max(copies, 1)
+        * (math.prod(data.measurement.shape) + rho[0].size + _POINTS)
+    )
     size = even_size(len(rho), max(1, _STAGE_ENTRIES // entries))
     stages = np.arange(-(-len(rho) // size) * size).clip(max=len(rho) - 1).reshape(-1, size)
 
@@ -91,14 +112,17 @@ def invert(
 
         part = replace(flat, **{name: picked(getattr(flat, name)) for name in TABLES})
         stream = xp.append(seed, members[0].astype(np.uint32))
-        return None, _ends(stream, part, picked(rho), metrics, confidence, copies, advance)
+        path = follow(part, picked(rho), metrics, xp.asarray(is_open)[members])
+        advance(1)
+        return None, _ends(stream, part, path, metrics, confidence, copies, advance)
 
-    with progress("Intervals", len(stages) * (1 + _PATHS * (1 + REFINEMENTS))) as advance:
+    with progress("Intervals", len(stages) * (1 + bool(copies) * (1 + REFINEMENTS))) as advance:
         found = scan(stage, None, stages)[1]
 
     def restored(array: Numeric) -> Numeric:
         whole = array.reshape(-1, *array.shape[2:])[: len(rho)]
-        whole = xp.where(usable.reshape(-1, *[1] * (whole.ndim - 1)), whole, np.nan)
+        blank = False if whole.dtype == bool else np.nan
+        whole = xp.where(usable.reshape(-1, *[1] * (whole.ndim - 1)), whole, blank)
         return whole.reshape(batch + whole.shape[1:])
 
     return Ends(*map(restored, found))
@@ -106,7 +130,7 @@ def invert(
 
 def _copies(resamples: int) -> int:
     """How many data sets a round simulates at each of its points."""
-    return max(2, -(-resamples // (REFINEMENTS * TRIALS)))
+    return resamples and max(2, -(-resamples // (REFINEMENTS * TRIALS)))
 
 
 def _flattened(data: Data, widening: Numeric) -> Data:
@@ -125,33 +149,48 @@ def _flattened(data: Data, widening: Numeric) -> Data:
 def _ends(
     stream: Numeric,
     data: Data,
-    rho: Numeric,
+    likeliest: Path,
     metrics: MetricSet,
     confidence: float,
     copies: int,
     advance: Callable[[int], None],
 ) -> Ends:
-    xp, likeliest = array_module(), follow(data, rho, metrics)
-    smooth = way_back(likeliest, metrics, space_for(data.measurement))
-    advance(1)
+    xp, space = array_module(), space_for(data.measurement)
+    smooth: Any = way_back(data, likeliest, metrics) if copies else None
 
-    def experiment(which: int, number: Numeric, values: Numeric) -> Numeric:
-        lines = likeliest.segments(values)
-        states = (preferred(smooth, lines, values) if which else lines).states_at(metrics, values)
-        means = on_host(fitted_means(repeated(data, (1, 1)), states))
+    def experiment(number: int, values: Numeric) -> Simulations:
+        first, second = xp.moveaxis(values, 2, 0)
+        lines = likeliest.segments(first), preferred(smooth, likeliest.segments(second), second)
+        pairs = zip(lines, (first, second), strict=True)
+        states = xp.stack([line.states_at(metrics, x) for line, x in pairs], 2)
+        means, natural, deviance = on_host(_laws(repeated(data, (1, 1, 1)), states))
         runs = repeated(data, (*values.shape[1:], copies))
-        seed = xp.append(stream, xp.asarray(_PATHS * number + which, np.uint32))
+        seed = xp.append(stream, np.uint32(number))
         counts = _draw(data.noise, seed, means[..., None, :, :], runs.counts.sum(-1))
         found = metrics.values(on_host(fit_quietly(replace(runs, counts=counts), MLE()).rho))
         advance(1)
-        return found
+        flat = (x.reshape(*x.shape[:-2], -1) for x in (counts - runs.counts, natural))
+        return Simulations(values, found, *flat, deviance)
 
-    # A value is rejected only if both paths reject it.
-    ends = (search(likeliest, functools.partial(experiment, i), confidence) for i in range(_PATHS))
-    interval = SIGNS * xp.stack([SIGNS * x for x in ends]).max(0)
+    # Where other states fit as well, the estimate may be blind to the metric. The likelihood is
+    # not: it keeps the values that fit about as well, and rules out those that fit far worse.
+    likely = likeliest.height_at(chdtri(1, 1 - confidence))
+    heights = SIGNS * search(likeliest, experiment, confidence) if copies else likely
+    freedom = min(space.parameters(space.dim), math.prod(data.measurement.shape))
+    bounded = heights.clip(likely, likeliest.height_at(chdtri(freedom, _RULED_OUT)))
+    interval = xp.sort(SIGNS * xp.where(likeliest.is_open[:, None, None], bounded, heights), -1)
     values = xp.tile(interval, TRIALS)
     states = likeliest.segments(values).states_at(metrics, values)
-    return Ends(interval, likeliest.limits, states[:, :, :2])
+    level, width = likeliest.height_at(LEVEL).sum(-1), likeliest.height_at(1).sum(-1)
+    is_open = likeliest.is_open[:, None] & (level > _OPEN_SHARE * width + epsilon() ** 0.5)
+    return Ends(interval, likeliest.limits, states[:, :, :2], is_open)
+
+
+@compiled_briefly
+def _laws(data: Data, states: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+    """The means at each state, their natural parameters, and the observed counts' deviance."""
+    means, noise = fitted_means(data, states), data.noise
+    return means, noise.natural(means), noise.deviances(data.counts, means).sum(TABLE)
 
 
 def _draw(noise: NoiseModel, seed: Numeric, means: Numeric, totals: Numeric) -> Numeric:

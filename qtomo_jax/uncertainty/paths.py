@@ -7,15 +7,20 @@ convex, so straight lines join the steps into a path.
 
 Those states keep part of the counts' noise, as uneven small eigenvalues for example. Their fits are
 then less biased than those of a smoother truth, such as a ket with white noise. Far out on the side
-of the mixed states, the tilt has flattened the noise. A second path turns there, and comes back by
-mixing in that state's own leading ket. For values beyond that line it is the first path.
+of the mixed states, the tilt has flattened most of the noise. A second path turns there, flattens as
+much more as the counts allow, and comes back by mixing in that state's own leading ket. For values
+beyond that line it is the first path.
+
+An incomplete measurement leaves directions in which the state moves at no cost. A weak tilt hardly
+drives the solver along them, and f may be level there at the estimate. So the tilt is then nudged
+off any saddle, and after growing it shrinks again, which finds the edge from outside.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.plan import fit_member, plan_for
@@ -24,9 +29,10 @@ from qtomo_jax.model.data import TABLES, Data, replace
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.noise.base import TABLE
 from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.numerics.packed import generic, unpack
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled_briefly
-from qtomo_jax.runtime.staging import array_module, on_host, scan
+from qtomo_jax.runtime.staging import array_module, is_traced, on_host, scan
 from qtomo_jax.spaces.base import Space
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.uncertainty.extremes import (
@@ -37,7 +43,6 @@ from qtomo_jax.uncertainty.extremes import (
     best,
     between,
     extremes,
-    higher,
     placed,
     placed_singly,
     purified,
@@ -45,10 +50,12 @@ from qtomo_jax.uncertainty.extremes import (
 )
 
 STEPS = 12
+LEVEL = 0.01  # a state within this deviance fits as well as the estimate
 _HALVINGS = 8
+_NUDGE = 0.01
 # A step of the path need only be near its optimum.
 _ROUGH_FIT = MLE(tol=0.1, max_steps=60)
-# The path turns at this excess deviance for each parameter, which is about the truth's own.
+# The path turns at this excess deviance for each parameter. The truth's own is about one.
 _TURNING_DEVIANCE = 0.7
 
 
@@ -83,6 +90,7 @@ class Path(NamedTuple):
     rho: Complex[np.ndarray, "sets metrics 2 steps d d"]
     height: Float[np.ndarray, "sets metrics 2 steps"]
     deviance: Float[np.ndarray, "sets metrics 2 steps"]  # in excess of the estimate's
+    is_open: Bool[np.ndarray, " sets"]  # whether other states fit as well as the estimate
 
     @property
     def value(self) -> Float[np.ndarray, "sets metrics"]:
@@ -91,6 +99,23 @@ class Path(NamedTuple):
     @property
     def limits(self) -> Float[np.ndarray, "sets metrics 2"]:
         return SIGNS * self.height[..., -1]
+
+    def height_at(self, deviance: float) -> Float[np.ndarray, "sets metrics 2"]:
+        """How far each side gets within this deviance."""
+        return self._within(deviance, self.height)
+
+    def state_at(self, deviance: float) -> Complex[np.ndarray, "sets metrics 2 d d"]:
+        return self._within(deviance, self.rho)
+
+    def _within(self, deviance: float, along: Numeric) -> Numeric:
+        """From the last step that is within it, and the next. √deviance is linear between them."""
+        xp, distance, steps = array_module(), self.deviance.clip(0) ** 0.5, along.shape[3]
+        last = ((distance <= deviance**0.5) * np.arange(steps)).max(-1).clip(max=steps - 2)
+        place = (*np.indices(last.shape), xp.stack([last, last + 1]))
+        (near, far), (inner, outer) = distance[place], along[place]
+        share = ((deviance**0.5 - near) / (far - near).clip(epsilon())).clip(0, 1)
+        share = xp.where(far <= deviance**0.5, 1, share)
+        return inner + share.reshape(share.shape + (1,) * (along.ndim - 4)) * (outer - inner)
 
     def segments(self, values: Numeric) -> Segment:
         """For values of shape (sets, metrics, points), the first steps that pass them."""
@@ -102,7 +127,7 @@ class Path(NamedTuple):
         return Segment(self.rho[place], sign * self.height[place])
 
 
-def follow(data: Data, rho: Numeric, metrics: MetricSet, length: int = STEPS) -> Path:
+def follow(data: Data, rho: Numeric, metrics: MetricSet, is_open: Numeric) -> Path:
     """For a batch with one axis, and its maximum-likelihood states."""
     xp, space = array_module(), space_for(data.measurement)
     shape = (len(rho), len(metrics.functions), 2, *rho.shape[1:])
@@ -119,29 +144,51 @@ def follow(data: Data, rho: Numeric, metrics: MetricSet, length: int = STEPS) ->
     def deviances(states: Numeric) -> Numeric:
         return on_host(_deviances(repeated(data, (1, 1, 1)), states))
 
-    def step(last: Place, progress: Numeric) -> tuple[Place, Place]:
+    def step(last: Place, progress: Numeric) -> tuple[Place, tuple[Place, Numeric]]:
         # A tilt of √N moves a mixed state by its scatter, and one of N moves any state far.
         strength = (0.3 * total**0.5) ** (1 - progress) * (2 * total) ** progress
         noise = (1 / total).clip(epsilon() ** 0.5, 1e-3)[..., None, None]
         uphill, norm = unit_gradients(metrics, last.rho, space, noise)
         reward = strength / xp.maximum(norm, 0.1 * (limit.height - first.height) + epsilon())
-        tilted = _tilted_fits(sides, last.rho, uphill * (reward * norm)[..., None, None])
+        tilt = uphill * (reward * norm)[..., None, None] + nudge * strength[..., None, None]
+        tilted = _tilted_fits(sides, last.rho, tilt)
         place = advance(last.rho, tilted, np.append(0, 0.5 ** np.arange(TRIALS - 1)), reward)
         shares = (3 * total[..., None]) ** -np.linspace(0, 0.6, TRIALS - 1) / 2
         place = advance(
             place.rho, limit.rho, xp.concatenate([0 * total[..., None], shares], -1), reward
         )
-        place = higher(last, place)
-        return place, place
+        return place, (place, reward)
 
-    first = placed_singly(metrics, start)
-    last, steps = scan(step, first, np.linspace(0, 1, length))
-    parts = zip(first, steps, higher(last, limit), strict=True)
-    states, heights = (
-        xp.moveaxis(xp.concatenate([a[None], b, c[None]]), 0, 3) for a, b, c in parts
+    first, schedule = placed_singly(metrics, start), np.linspace(0, 1, STEPS)
+    nudge = _NUDGE * is_open.reshape(-1, 1, 1, 1, 1) * unpack(generic(space.dim)) / space.dim
+    if is_traced(is_open) or is_open.any():
+        schedule = np.append(schedule, schedule[::-1])
+    steps, rewards = scan(step, first, schedule)[1]
+    # Of the states that share the extreme, the one beside the path's end fits best.
+    beside = extremes(metrics, steps.rho[STEPS - 1], space)
+    is_beside = beside.height >= limit.height - epsilon() ** 0.5 * (1 + abs(limit.height))
+    last = Place(
+        xp.where(is_beside[..., None, None], beside.rho, limit.rho),
+        xp.maximum(beside.height, limit.height),
     )
-    misfit = deviances(states)
-    return Path(states, heights, misfit - misfit[..., :1])
+    states, heights, rewards = (xp.moveaxis(x, 0, 3) for x in (*steps, rewards))
+    if len(schedule) > STEPS:
+        out, back = np.arange(STEPS), np.arange(STEPS, 2 * STEPS)[::-1]
+        misfit = deviances(states)
+        gain = rewards[..., back] * (heights[..., back] - heights[..., out])
+        is_better = is_open.reshape(-1, 1, 1, 1) & (2 * gain > misfit[..., back] - misfit[..., out])
+        chosen = xp.where(is_better, back, out)
+        heights = xp.take_along_axis(heights, chosen, 3)
+        states = xp.take_along_axis(states, chosen[..., None, None], 3)
+    states, heights = (
+        xp.concatenate([a[:, :, :, None], b, c[:, :, :, None]], 3)
+        for a, b, c in zip(first, (states, heights), last, strict=True)
+    )
+    # Each step gives way to an earlier one that got further.
+    furthest = xp.where(np.tri(STEPS + 2, dtype=bool), heights[..., None, :], -np.inf).argmax(-1)
+    states = xp.take_along_axis(states, furthest[..., None, None], 3)
+    misfit, heights = deviances(states), xp.take_along_axis(heights, furthest, 3)
+    return Path(states, heights, misfit - misfit[..., :1], is_open)
 
 
 def repeated(data: Data, shape: tuple[int, ...]) -> Data:
@@ -171,13 +218,14 @@ def _deviances(data: Data, rho: Array) -> Array:
     return data.noise.deviances(data.counts, fitted_means(data, rho)).sum(TABLE)
 
 
-def way_back(path: Path, metrics: MetricSet, space: Space) -> Segment:
+def way_back(data: Data, path: Path, metrics: MetricSet) -> Segment:
     """One line for each metric. A linear metric averages the noise out, and its line is empty."""
-    xp = array_module()
+    xp, space = array_module(), space_for(data.measurement)
     centre = placed_singly(metrics, xp.broadcast_to(space.centre(), path.rho[..., 0, :, :].shape))
     mixed_side = (centre.height[..., 1:] > path.value[..., None]).astype(int)
-    turn = _turning_points(path, metrics, space)
-    pure = placed_singly(metrics, purified(space, turn.rho))
+    far = path.state_at(_TURNING_DEVIANCE * space.parameters(space.dim))
+    pure = placed_singly(metrics, purified(space, far))
+    turn = placed_singly(metrics, _flattened(data, far, pure.rho, path.rho[..., 0, :, :], space))
     rho, heights = (xp.stack(pair) for pair in zip(turn, pure, strict=True))
     is_used = (pure.height < turn.height) & ~_is_linear(path, centre, metrics)[..., None]
     values = xp.where(is_used & xp.isfinite(heights).all(0), SIGNS * heights, np.nan)
@@ -196,15 +244,27 @@ def preferred(line: Segment, others: Segment, values: Numeric) -> Segment:
     )
 
 
-def _turning_points(path: Path, metrics: MetricSet, space: Space) -> Place:
-    xp, distance = array_module(), path.deviance.clip(0) ** 0.5
-    wanted = (_TURNING_DEVIANCE * space.parameters(space.dim)) ** 0.5
-    passed = (distance < wanted).sum(-1, keepdims=True).clip(1, distance.shape[-1] - 1)
-    pair = passed - 1, passed
-    near, far = (xp.take_along_axis(distance, x, 3) for x in pair)
-    share = ((wanted - near) / xp.where(far > near, far - near, np.inf)).clip(0, 1)
-    inner, outer = (xp.take_along_axis(path.rho, x[..., None, None], 3) for x in pair)
-    return placed_singly(metrics, between(inner, outer, share)[..., 0, :, :])
+def _flattened(data: Data, far: Numeric, pure: Numeric, fit: Numeric, space: Space) -> Numeric:
+    """`far`, moved towards its own ket with white noise.
+
+    It moves until the way back from it passes the fit with the deviance that the truth would have.
+    """
+    xp, shares = array_module(), np.linspace(0, 1, TRIALS)
+    passing = _nearest_between(far, pure, fit)
+    even, all_even = (_nearest_between(space.centre(), pure, x) for x in (passing, far))
+    trials = between(passing[..., None, :, :], even[..., None, :, :], shares)
+    misfit, least = (
+        on_host(_deviances(repeated(data, (1, 1, 1)), x))
+        for x in (trials, xp.stack([fit] * TRIALS, -3))
+    )
+    is_allowed = misfit - least <= space.parameters(space.dim)
+    return between(far, all_even, (is_allowed * shares).max(-1))
+
+
+def _nearest_between(start: Numeric, end: Numeric, state: Numeric) -> Numeric:
+    line = end - start
+    along, length = ((x * line.conj()).real.sum((-2, -1)) for x in (state - start, line))
+    return between(start, end, (along / length.clip(epsilon())).clip(0, 1))
 
 
 def _is_linear(path: Path, centre: Place, metrics: MetricSet) -> Numeric:
