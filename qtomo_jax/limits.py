@@ -10,6 +10,7 @@ MAX_KET_QUBITS = 16  # where no d × d matrix is formed
 MAX_CHOI_DIMENSION = 512  # input × output, or for a detector probe × outcomes
 MAX_ENTRIES = 400_000_000
 MAX_INSPECTED_ENTRIES = 2**24  # of dense effects that are built only to check their sums
+MAX_DECOMPOSED_ENTRIES = 2**22  # of effects whose singular values are worked out
 MAX_OUTCOMES = 20_000_000
 MAX_FILE_BYTES = 256 * 2**20
 MAX_OWN_FILE_BYTES = 2**32  # results and checkpoints

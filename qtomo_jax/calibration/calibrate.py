@@ -22,17 +22,16 @@ from qtomo_jax.calibration.profile import (
 )
 from qtomo_jax.calibration.result import Calibration, direction_text
 from qtomo_jax.errors import InputError, warn
+from qtomo_jax.estimators.misfit import SIGNIFICANCE
 from qtomo_jax.limits import check_entries, check_rank
 from qtomo_jax.measurements.base import Measurement, check_of_states, counting
-from qtomo_jax.model.data import Data, replace, warn_of_doubts
+from qtomo_jax.model.data import Data, are_frequencies, replace, warn_of_doubts
 from qtomo_jax.model.status import Status
 from qtomo_jax.numerics.arrays import numeric
 from qtomo_jax.numerics.packed import generic, unpack
 from qtomo_jax.runtime.staging import is_staged
 from qtomo_jax.runtime.tracing import trace
 from qtomo_jax.states.convert import State, measurable, single
-from qtomo_jax.uncertainty.arguments import are_frequencies
-from qtomo_jax.uncertainty.goodness import SIGNIFICANCE
 
 
 def calibrate(

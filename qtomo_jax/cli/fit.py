@@ -1,5 +1,6 @@
 """`qtomo fit`."""
 
+import dataclasses
 import functools
 import math
 from pathlib import Path
@@ -40,7 +41,7 @@ def fit(
     out: Annotated[Path | None, Option(help="Save the results as .json, or a .csv table.")] = None,
     method: Annotated[str, Option(help=_METHODS)] = "mle",
     prior: Annotated[str | None, Option(help=f"The prior of bayes or mle: {PRIORS}")] = None,
-    rank: Annotated[str | None, Option(help="A limit on the rank; for mle also auto.")] = None,
+    rank: Annotated[str | None, Option(help="A limit on the rank, or auto.")] = None,
     starts: Annotated[int | None, Option(help="The most random starts of a low-rank fit.")] = None,
     tol: Annotated[float | None, Option(help="The log-likelihood gap to stop at.")] = None,
     max_steps: Annotated[int | None, Option(help="The most steps of the solver.")] = None,
@@ -108,6 +109,8 @@ def fit(
     if plot is not None:
         picture_kind(plot)
     results = Results([], checksums)
+    data_sets = sum(math.prod(data.batch_shape) for _, data in sources)
+    options = dataclasses.replace(options, data_sets=data_sets)
     for name, data in sources:
         with named_errors(name):
             check_estimator(estimator, data, takes_factor=True)

@@ -14,10 +14,12 @@ from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.channel_estimates import as_result
 from qtomo_jax.model.data import Data, state_for
 from qtomo_jax.model.estimate import Estimate
+from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.numerics.arrays import Module, Numeric
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.runtime.batching import chunk_size
 from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.states.convert import Rho, State
 
 
@@ -122,9 +124,38 @@ class Method:
         """Which members of a first pass the method itself must fit again, if any."""
         return None
 
+    def compact(self, fit: Estimate) -> Estimate:
+        """Fits that are at hand, without the room that compiled code must leave for any result."""
+        return fit
+
+    # What a test of the fit asks
+
+    def held(self, fit: Any) -> dict[str, Array]:
+        """The fitted state, as matrices by name. `means` and `extent` take those of one fit."""
+        return {"rho": fit.rho}
+
+    def means(self, data: Data, **state: Array) -> Array:
+        return fitted_means(data, state["rho"])
+
+    def extent(self, data: Data, **state: Array) -> tuple[Int[Array, ""], Numeric, Numeric]:
+        """The fit's rank, the highest that it could have had, and the number of its parameters."""
+        rank, highest = self.fitted_rank(data, rho := state["rho"])
+        return rank, highest, space_for(data.measurement).parameters(rank, rho)
+
     def fitted_rank(self, data: Data, rho: Rho) -> tuple[Int[Array, ""], int]:
-        """The rank of one fit, and the highest that it could have had."""
         return (eigvalsh(rho) > epsilon() ** 0.5).sum(), len(rho)
+
+    def is_testable(self, data: Data) -> bool:
+        """Whether the prepared data are a table of counts, whose scatter can be judged."""
+        return True
+
+    def assumes_rank(self) -> bool:
+        """Whether a limit on the rank is a premise of the fit, which `estimate` then tests."""
+        return False
+
+    def doubts(self, data: Data, fit: Estimate) -> dict[str, np.ndarray]:
+        """Warnings that only this method can give, each with the fits of a batch that it suits."""
+        return {}
 
 
 class BuiltInEstimator(Estimator):

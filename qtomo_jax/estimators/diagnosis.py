@@ -1,8 +1,13 @@
-"""Why a fit did not converge, in words."""
+"""Why a fit did not converge, or should not be believed, in words."""
+
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.bayes.posterior import Posterior
+from qtomo_jax.estimators.misfit import RANK_SIGNIFICANCE, RANK_TOO_LOW, asymptotic
 from qtomo_jax.measurements.base import built_in, unknown_of
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.estimate import Estimate
@@ -30,12 +35,34 @@ def diagnose(data: Data, fit: Estimate) -> str:
         return f"{NAMES[codes]}: {_cause(data, fit, Code(int(codes)))}"
     flat = int(np.argmax(codes.ravel() != Code.CONVERGED))
     index = tuple(int(i) for i in np.unravel_index(flat, codes.shape))
-    name = repr(data.names[flat]) if data.names else ", ".join(map(str, index))
     cause = diagnose(data[index], fit[index])
-    text = f"{fit.status}. Data set {name} is the first to fail, with {cause}"
+    text = f"{fit.status}. Data set {_name(data, flat)} is the first to fail, with {cause}"
     if is_single() and (codes == Code.PRECISION_LIMIT).any() and _TO_FLOAT64 not in text:
         text += f". For those at the precision limit, use float64: {_TO_FLOAT64}"
     return text
+
+
+def rank_doubts(data: Data, fit: Estimate, method: Method) -> dict[str, np.ndarray]:
+    """Each warning about fits of limited rank, with the members of the batch that it suits."""
+    level = RANK_SIGNIFICANCE / math.prod(data.batch_shape)
+    doubts = {RANK_TOO_LOW: np.asarray(asymptotic(data, fit, method)._cautious_p) < level}
+    for text, suits in method.doubts(data, fit).items():
+        doubts[text] = doubts.get(text, False) | suits
+    return doubts
+
+
+def summarised(data: Data, doubts: dict[str, np.ndarray]) -> Iterator[str]:
+    """One sentence for each doubt that applies, however large the batch."""
+    for text, suits in doubts.items():
+        if not suits.any():
+            continue
+        first = _name(data, int(suits.argmax()))
+        yield f"{suits.sum():,} of the data sets, first {first}: {text}" if suits.ndim else text
+
+
+def _name(data: Data, number: int) -> str:
+    index = np.unravel_index(number, data.batch_shape)
+    return repr(data.names[number]) if data.names else ", ".join(map(str, index))
 
 
 def _cause(data: Data, fit: Estimate, code: Code) -> str:

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from qtomo_jax.errors import InputError, warn
 from qtomo_jax.estimators.base import Estimator
-from qtomo_jax.estimators.diagnosis import diagnose
+from qtomo_jax.estimators.diagnosis import diagnose, rank_doubts, summarised
 from qtomo_jax.estimators.low_rank.estimator import LowRank
 from qtomo_jax.estimators.low_rank.result import LowRankEstimate
 from qtomo_jax.estimators.mle import MLE
@@ -55,7 +55,8 @@ def estimate(
     `DetectorEstimate`.
 
     Works under `jit`, `vmap` and `grad`. Outside `jit`, a status other than "converged" also
-    gives a `FitWarning` that names the cause.
+    gives a `FitWarning` that names the cause, and so does a limit on the rank that the counts
+    refute. Inside `jit`, `uncertainty.goodness_of_fit` tests that.
 
     Args:
         data: One data set or a batch.
@@ -73,12 +74,22 @@ def estimate(
     ('converged', -0.4)
     """
     estimator = check_estimator(estimator, data, takes_factor=True)
-    if not is_traced(data.counts) and not np.count_nonzero(np.asarray(data.counts)):
-        raise InputError("counts: all are zero, so there is no data to fit")
-    warn_of_doubts(data)
     plan = plan_for(estimator, data)
     start = None if start is None else plan.method.checked_start(data, start)
-    fit = carry_out(plan, data, required_key(estimator, data, key), start)
+    warn_of_doubts(data)
+    fit = fit_and_warn(plan, data, required_key(estimator, data, key), start)
+    if plan.method.assumes_rank() and not is_traced(fit, data):
+        for doubt in summarised(data, rank_doubts(data, fit, plan.method)):
+            explain(fit, f"{fit.message}. {doubt}")
+            warn(doubt)
+    return fit
+
+
+def fit_and_warn(plan: Plan, data: Data, key: PRNGKeyArray | None, start: Any = None) -> Estimate:
+    """`carry_out`, with a warning of any status but "converged"."""
+    if not is_traced(data.counts) and not np.count_nonzero(np.asarray(data.counts)):
+        raise InputError("counts: all are zero, so there is no data to fit")
+    fit = carry_out(plan, data, key, start)
     code = fit.status.code
     if not isinstance(code, Tracer) and np.count_nonzero(np.asarray(code)):
         explain(fit, diagnose(data, fit))
@@ -141,7 +152,7 @@ def carry_out(
         return run(plan, data, start)
     fit = run(plan.first_pass(data), data, start)
     if (unfinished := plan.method.left_unfinished(fit)) is None or not unfinished.any():
-        return fit
+        return plan.method.compact(fit)
     return redo_members(lambda *part: run(plan, *part), fit, unfinished, data, start)
 
 

@@ -69,8 +69,11 @@ def _concluded(fit: Estimate, data: Data, screening: Status, complete: Flag | No
     frame: Any = data.measurement
     status = worst((True, fit.status.code), (True, screening.code))
     if complete is not None:
-        spans = frame.spans((data.noise.exposure(data) > 0) | is_void(status) | complete)
-        status = worst((True, status.code), (~spans, Code.NOT_UNIQUE))
+        measured = (data.noise.exposure(data) > 0) | is_void(status) | complete
+        cause = jnp.where(
+            frame.has_full_rank & measured.all(), Code.PRECISION_LIMIT, Code.NOT_UNIQUE
+        )
+        status = worst((True, status.code), (~frame.spans(measured), cause))
     unknown = frame.unknown()
     return labelled(as_result(fit._concluded(status, data.noise), unknown), unknown)
 

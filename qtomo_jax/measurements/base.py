@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.limits import check_entries
+from qtomo_jax.limits import MAX_DECOMPOSED_ENTRIES, check_entries
 from qtomo_jax.measurements.maps import FunctionMap, LinearMap, Table
 from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.numerics.arrays import Flag, Module, Numeric, as_flag
+from qtomo_jax.numerics.linalg import above_rounding
 from qtomo_jax.numerics.packed import generic, pack, trace, unpack
 from qtomo_jax.runtime.precision import epsilon, full_precision
 from qtomo_jax.runtime.programs import call_users, compiled_briefly
@@ -197,6 +198,8 @@ class BuiltInMeasurement(Measurement):
         if self.dim > MAX_RANK_DIMENSION or measured.size * self.dim**2 > 2**26:
             return None
         rows = pack(np.asarray(self.dense_effects()))[measured].reshape(-1, self.dim**2)
+        if rows.size <= MAX_DECOMPOSED_ENTRIES:
+            return int(above_rounding(np.linalg.svdvals(rows), rows.shape).sum())
         gram = rows.T @ rows if len(rows) > self.dim**2 else rows @ rows.T
         values = np.linalg.eigvalsh(gram)
         return int((values > 8 * self.dim * epsilon() * values.max(initial=0)).sum())

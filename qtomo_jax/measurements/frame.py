@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from qtomo_jax.limits import MAX_DECOMPOSED_ENTRIES
 from qtomo_jax.measurements.base import Measurement, Wrapper, built_in
 from qtomo_jax.measurements.maps import (
     SMALL_DIMENSION,
@@ -18,6 +19,7 @@ from qtomo_jax.measurements.maps import (
 from qtomo_jax.measurements.rotations import Rotations
 from qtomo_jax.numerics.arrays import Flag, Numeric, constant, or_one, select
 from qtomo_jax.numerics.equations import Operator, Solved, conjugate_gradient
+from qtomo_jax.numerics.linalg import above_rounding, svd
 from qtomo_jax.numerics.packed import Packed, generic
 from qtomo_jax.runtime.precision import epsilon
 
@@ -33,7 +35,9 @@ class Frame(Wrapper):
     linear_map: LinearMap
     dual: LinearMap | None
     uniform: Values  # the probabilities of I/d
-    complete: Flag
+    complete: Flag  # whether a state can be recovered in the working precision
+    has_full_rank: Flag  # whether it could be in a higher one
+    inverse_gram: Float[Array, "d_squared d_squared"] | None  # serves where there is no dual
     softness: Numeric  # the `sensitivity` at equal weights: about one for the standard measurements
 
     def __init__(self, measurement: Measurement) -> None:
@@ -43,8 +47,11 @@ class Frame(Wrapper):
             linear_map = MatrixMap(source.dim, source.shape, linear_map.matrix())
         self.linear_map, self.dual = linear_map, linear_map.dual()
         self.uniform = linear_map(_opaque(jnp.eye(source.dim) / source.dim))
-        everything = jnp.ones_like(self.uniform)
-        self.complete = source.is_known_complete() or self._spans(everything)
+        everything, self.inverse_gram = jnp.ones_like(self.uniform), None
+        self.complete = self.has_full_rank = source.is_known_complete() or self._spans(everything)
+        is_small = everything.size * source.dim**2 <= MAX_DECOMPOSED_ENTRIES
+        if self.complete is not True and is_small and everything.size >= source.unknown().size:
+            self.complete, self.has_full_rank, self.inverse_gram = self._examined()
         self.softness = 1.0 if self.complete is True else self._softness()
 
     def to_linear_map(self) -> LinearMap:
@@ -87,7 +94,7 @@ class Frame(Wrapper):
 
         It is infinite where the working precision cannot tell.
         """
-        return _sensitivity(self.linear_map, self.dual, weights, self._probe())
+        return _sensitivity(self.linear_map, self._inverse_normal, weights, self._probe())
 
     def inverse(self, values: Values, weights: Weights, trace: Numeric, spans: Flag) -> Solved:
         """The matrix of least Σ weight · (tr(E·matrix) − value)², and of least norm among those.
@@ -97,7 +104,7 @@ class Frame(Wrapper):
         dim, linear_map = self.dim, self.linear_map
         centre = trace * jnp.eye(dim) / dim
         weights = weights / jax.lax.stop_gradient(weights.max())
-        normal, inverse_normal = _normal(linear_map, weights), _preconditioner(self.dual)
+        normal, inverse_normal = _normal(linear_map, weights), self._inverse_normal
 
         def free_part(matrix: Packed) -> Packed:
             return matrix + trace * (self.unknown().free_part(matrix) - matrix)
@@ -130,11 +137,39 @@ class Frame(Wrapper):
     def _probe(self) -> Packed:
         return _opaque(self.unknown().pinched(generic(self.dim)))
 
+    def _inverse_normal(self, matrix: Packed) -> Packed:
+        """About the inverse of the normal equations at equal weights, to precondition them."""
+        if self.dual is not None:
+            return self.dual.adjoint(self.dual(matrix))
+        if self.inverse_gram is None:
+            return matrix
+        return (self.inverse_gram @ matrix.reshape(-1)).reshape(matrix.shape)
+
     def _softness(self) -> Array:
         probe = self._probe()
         if self.dual is None:
-            return _sensitivity(constant(self.linear_map), None, jnp.ones_like(self.uniform), probe)
-        return jnp.linalg.norm(_preconditioner(constant(self.dual))(probe)) / jnp.linalg.norm(probe)
+            ones = jnp.ones_like(self.uniform)
+            return _sensitivity(constant(self.linear_map), self._inverse_normal, ones, probe)
+        return jnp.linalg.norm(constant(self._inverse_normal(probe))) / jnp.linalg.norm(probe)
+
+    def _examined(self) -> tuple[Array, Array, Array | None]:
+        """Where iterations recover no state, the singular values tell whether the effects span."""
+        quick = jnp.asarray(self.complete)
+        identity = jnp.eye(self.dim**2) if self.dual is None else None
+
+        def decompose() -> tuple[Array, Array, Array | None]:
+            rows = constant(self.linear_map).matrix()
+            _, values, axes = svd(rows)
+            last = self.unknown().size - 1
+            has_full_rank = above_rounding(values, rows.shape)[last]
+            if identity is None:
+                return quick, has_full_rank, None
+            # A fit solves the normal equations, which square the condition number.
+            is_resolved = epsilon() * values[0] ** 2 < _recovery_error() * values[last] ** 2
+            scaled = axes[: last + 1] / values[: last + 1, None]
+            return is_resolved, has_full_rank, jnp.where(is_resolved, scaled.T @ scaled, identity)
+
+        return jax.lax.cond(quick, lambda: (quick, quick, identity), decompose)
 
     def _spans(self, weights: Weights, needed: Flag = True) -> Bool[Array, ""]:
         """The effects span everything exactly if a generic matrix is recovered from its values."""
@@ -145,10 +180,10 @@ class Frame(Wrapper):
             lambda matrix: jax.lax.stop_gradient(normal(matrix)),
             jax.lax.stop_gradient(normal(probe)),
             max_steps=_step_limit(self.dim),
-            preconditioner=_preconditioner(self.dual),
+            preconditioner=self._inverse_normal,
             needed=needed,
         )
-        return jnp.linalg.norm(recovered.solution - probe) < epsilon() ** 0.25
+        return jnp.linalg.norm(recovered.solution - probe) < _recovery_error()
 
 
 def as_frame(measurement: Measurement) -> Frame:
@@ -168,18 +203,19 @@ def _normal(linear_map: LinearMap, weights: Weights) -> Operator:
     return lambda matrix: linear_map.adjoint(weights * linear_map(matrix))
 
 
-def _preconditioner(dual: LinearMap | None) -> Operator:
-    return (lambda matrix: matrix) if dual is None else (lambda matrix: dual.adjoint(dual(matrix)))
+def _recovery_error() -> float:
+    """A matrix counts as recovered if a quarter of the working digits are right."""
+    return epsilon() ** 0.25
 
 
 def _sensitivity(
-    linear_map: LinearMap, dual: LinearMap | None, weights: Weights, probe: Packed
+    linear_map: LinearMap, preconditioner: Operator, weights: Weights, probe: Packed
 ) -> Array:
     solution, residual = conjugate_gradient(
         _normal(linear_map, weights),
         probe,
         max_steps=_step_limit(linear_map.dim),
-        preconditioner=_preconditioner(dual),
+        preconditioner=preconditioner,
         tolerance=_ROUGH_RESIDUAL / linear_map.dim,
     )
     size = jnp.linalg.norm(solution) / jnp.linalg.norm(probe)

@@ -34,6 +34,7 @@ class Unknown:
         keeps_system: Whether every system that is sent in comes out.
         lost_levels: How many levels of the output, and outcomes of a setting, stand for a loss.
         notes: What its counts cannot show.
+        likely_causes: Of counts that no fit explains, the likeliest first.
     """
 
     dims: tuple[int, ...]
@@ -44,6 +45,9 @@ class Unknown:
     keeps_system: ClassVar[bool] = True
     lost_levels: ClassVar[int] = 0
     notes: ClassVar[tuple[str, ...]] = ()
+    likely_causes: ClassVar[str] = (
+        "Drift, misaligned optics, detector errors or a mislabelled setting are likely."
+    )
     difficulty: ClassVar[int] = 1  # about how many times the steps of a state's fit its own takes
 
     @property
@@ -161,6 +165,11 @@ class UnknownChannel(_OfInputs):
     """A channel that keeps the system."""
 
     kind: ClassVar[str] = "channel"
+    likely_causes: ClassVar[str] = (
+        "Preparation and readout errors are the likeliest cause, since the fit takes its inputs "
+        "and its measurement as exact and charges their errors to the gate. Drift or a "
+        "mislabelled setting would do it too."
+    )
 
     @one_warning()
     def choi(self, given: Any, name: str, *, positive: bool = False) -> Choi:
@@ -258,6 +267,10 @@ class UnknownDetector(_OfInputs):
     """The one entry of `dims` is the number of outcomes. The Choi matrix is Σ Eₖᵀ ⊗ |k⟩⟨k|."""
 
     kind: ClassVar[str] = "detector"
+    likely_causes: ClassVar[str] = (
+        "Probes that differ from their description are the likeliest cause. Drift or a "
+        "mislabelled probe would do it too."
+    )
 
     @property
     def blocks(self) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from qtomo_jax.errors import Doubt, InputError, warn
 from qtomo_jax.measurements.base import Measurement, built_in, unknown_of, unwrapped
-from qtomo_jax.noise.base import NoiseModel
+from qtomo_jax.noise.base import TABLE, NoiseModel
 from qtomo_jax.noise.choice import choose, contradiction
 from qtomo_jax.numerics.arrays import (
     Module,
@@ -160,6 +160,14 @@ def assembled(measurement: Measurement, noise: NoiseModel, *tables: Numeric) -> 
     arrays = [x if x is None else jnp.asarray(x, float) for x in tables]
     fields = dict(zip(TABLES, arrays, strict=True), names=None, notes=())
     return replace(object.__new__(Data), measurement=measurement, noise=noise, **fields)
+
+
+def are_frequencies(data: Data) -> bool:
+    """Whether some data set holds shares of one, which say nothing of the number of shots."""
+    if is_traced(data.counts):
+        return False
+    fractional = (data.counts % 1 != 0).any(TABLE)
+    return bool((fractional & (data.counts.sum(-1).max(-1) < MOST_FREQUENCY)).any())
 
 
 def noted(data: Data, *notes: str) -> Data:

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, Inexact
 
 from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.runtime.batching import chunked_map
-from qtomo_jax.runtime.precision import full_precision
+from qtomo_jax.runtime.precision import epsilon, full_precision
 
 # jaxlib splits from 200,000 operations, which it reckons as a small multiple of n³ for each matrix.
 _MOST_CUBES = 200_000 // 32
@@ -104,6 +104,11 @@ qr = _unsplit("qtomo_qr", jnp.linalg.qr)
 
 def svdvals(matrix: Inexact[Array, "*batch n k"]) -> Array:
     return _svdvals(matrix)[0]
+
+
+def above_rounding(values: Any, shape: tuple[int, ...]) -> Any:
+    """Which of the singular values of a matrix of this shape are more than its rounding."""
+    return values > 2 * epsilon() * max(shape) ** 0.5 * values.max(initial=0)
 
 
 def cholesky(matrix: Float[Array, "*batch n n"]) -> Array:

@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from qtomo_jax.estimators.estimate import fit_quietly
+from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.estimators.residuals import standardised
 from qtomo_jax.measurements.base import check_of_states, setting_labels
 from qtomo_jax.model.data import Data, check_one_data_set, state_for
+from qtomo_jax.model.likelihood import log_likelihood
 from qtomo_jax.plot.style import (
     COLOURS,
     GREY,
@@ -22,7 +26,6 @@ from qtomo_jax.plot.style import (
 )
 from qtomo_jax.states.convert import State
 from qtomo_jax.uncertainty.bounds import expectations
-from qtomo_jax.uncertainty.goodness import standardised
 
 _MOST_POINTS = 20_000
 
@@ -53,7 +56,8 @@ def residuals(rho: State, ax: Axes | None = None, *, data: Data) -> Axes:
     """The residual (count − mean)/deviation of every count. Shot noise keeps 95% in the grey band.
 
     Args:
-        rho: The fit, or any one state that predicts the means.
+        rho: The fit, or any one state that predicts the means. A fit follows the counts, so its
+            residuals have smaller deviations. A bare matrix counts as one if it is the most likely.
         ax: The matplotlib axes to draw on; new ones by default.
         data: One data set.
 
@@ -66,7 +70,8 @@ def residuals(rho: State, ax: Axes | None = None, *, data: Data) -> Axes:
     >>> qtomo.plot.residuals(qtomo.estimate(data), Figure().add_subplot(), data=data).get_xlabel()
     'setting'
     """
-    values = standardised(data, _for_one_data_set(data, rho))
+    matrix = _for_one_data_set(data, rho)
+    values = standardised(data, matrix, hasattr(rho, "status") or _is_most_likely(data, rho))
     return draw_residuals(axes(ax), setting_labels(data.measurement), np.asarray(values))
 
 
@@ -117,6 +122,12 @@ def draw_residuals(ax: Axes, labels: Sequence[str], values: Any) -> Axes:
     ax.tick_params("x", labelsize="x-small", rotation=90 * (len(labels) > 9))
     ax.set(xlabel="setting", ylabel="residual (standard deviations)")
     return finish(ax)
+
+
+def _is_most_likely(data: Data, rho: State) -> bool:
+    if data.noise.counts_events and data.counts.min() < 0:
+        return False
+    return bool(log_likelihood(data, rho) > log_likelihood(data, fit_quietly(data, MLE())) - 0.1)
 
 
 def _for_one_data_set(data: Data, rho: State) -> np.ndarray:

@@ -13,10 +13,12 @@ from jaxtyping import Array, ArrayLike
 from qtomo_jax.channels.convert import Channel
 from qtomo_jax.errors import InputError, held_warnings, whole_number
 from qtomo_jax.estimators.base import Estimator
-from qtomo_jax.estimators.diagnosis import diagnose
+from qtomo_jax.estimators.diagnosis import diagnose, rank_doubts
 from qtomo_jax.estimators.estimate import carry_out, check_estimator
 from qtomo_jax.estimators.low_rank.result import LowRankEstimate, leading_eigenvalues
+from qtomo_jax.estimators.misfit import excess_scatter
 from qtomo_jax.estimators.plan import Plan, plan_for
+from qtomo_jax.estimators.residuals import standardised
 from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.figures import FIGURES, Figures
 from qtomo_jax.kinds.summary import Summary, finite
@@ -27,11 +29,13 @@ from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_rate
 from qtomo_jax.numerics.arrays import non_negative
 from qtomo_jax.report.checks import (
-    add_factor_cautions,
     cautions,
+    factor_note,
+    factor_quality,
     first_test,
     fit_quality,
     misfit,
+    open_figures,
     unbiased_fidelity,
 )
 from qtomo_jax.report.corrections import corrections
@@ -44,14 +48,14 @@ from qtomo_jax.report.error_bars import (
     error_bars,
     keep_physical,
     set_intervals,
+    span_open_figures,
     why_no_errors,
 )
 from qtomo_jax.report.results import COLUMN_ENDINGS, Results
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import on_host
 from qtomo_jax.states.convert import State
-from qtomo_jax.uncertainty.arguments import are_frequencies, traced_function
-from qtomo_jax.uncertainty.goodness import excess_scatter, standardised
+from qtomo_jax.uncertainty.arguments import traced_function
 
 # Up to these dimensions, a fit of low rank has the default error bars, and its matrix.
 _LARGEST_FACTOR_WITH_ERRORS, _LARGEST_FACTOR_WITH_MATRIX = 16, 64
@@ -157,8 +161,14 @@ def summarise(data: Data, name: str, options: Options) -> list[Summary]:
         summary = Summary(name=title, **fields)
         summary.details = dict(labels) or None
         members.append(_Member(summary, one, fit))
+    if plan.method.assumes_rank() and not why_no_errors(data):
+        for text, suits in rank_doubts(data, fits, plan.method).items():
+            for number in np.flatnonzero(suits):
+                members[number].summary.warnings.append(text)
     if as_factor:
-        for member in members:
+        goodness = None if why_no_errors(data) else factor_quality(data, fits, plan.method)
+        for member, index in zip(members, np.ndindex(data.batch_shape), strict=True):
+            member.summary.goodness = goodness and _row(goodness, index)
             _describe_factor(member.summary, member.data, member.fit, figures)
     else:
         _describe_matrices(members, data, fits._with_matrix(), figures, options)
@@ -215,8 +225,8 @@ def _describe_factor(summary: Summary, data: Data, fit: LowRankEstimate, figures
     for name, function in figures.functions.items():
         value = function(fit if figures.records[name].takes_factor else fit.rho)
         summary.metrics[name] = {"value": finite(value), "error": None}
-    if summary.status in ("converged", "not unique") and not are_frequencies(data):
-        add_factor_cautions(summary, data, fit)
+    if summary.status in ("converged", "not unique") and not why_no_errors(data):
+        summary.notes.append(factor_note(data, fit))
 
 
 def _describe_matrices(
@@ -231,11 +241,12 @@ def _describe_matrices(
     if test is not None:
         goodness = fit_quality(data, test, bars, options)
         linear = unbiased_fidelity(data, kind.witness(target), goodness["suspect"], options)
-        by_setting = goodness.pop("by_setting")
-        del goodness["residuals"], goodness["likelihood"]
+        by_setting = test.found.by_setting
         goodness["excess_scatter"] = widening = excess_scatter(test.found, goodness["suspect"])
         if options.wants_intervals:
             set_intervals(bars, data, test, figures, widening, options)
+        if bars.method is not None:
+            span_open_figures(bars, data, fits, test, figures, options)
     if bars.method is not None:
         add_parameter_errors(bars, data, figures, options)
     if bars.interval_method is not None:
@@ -258,7 +269,11 @@ def _describe_matrices(
             spread = functools.partial(covariance, fit, figures, bars, number)
             details = _details(one, fit) | kind.details(summary, counted, target, spread)
             summary.details = details | (summary.details or {})
-        summary.warnings += [*cautions(summary), *kind.warnings(summary)]
+        summary.warnings += [
+            *open_figures(summary, bars, index),
+            *cautions(summary),
+            *kind.warnings(summary),
+        ]
         if summary.goodness and summary.goodness["suspect"]:
             summary.warnings.append(misfit(summary, one, by_setting[index]))
 

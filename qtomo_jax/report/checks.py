@@ -8,22 +8,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtomo_jax.estimators.base import Estimator
+from qtomo_jax.estimators.base import Estimator, Method
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.low_rank.result import LowRankEstimate
+from qtomo_jax.estimators.misfit import SIGNIFICANCE, Goodness, asymptotic, is_suspect
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.estimators.plan import is_built_in
+from qtomo_jax.estimators.plan import is_built_in, plan_for
 from qtomo_jax.kinds.summary import Summary, figure_of, finite
 from qtomo_jax.limits import MAX_DIMENSION
-from qtomo_jax.measurements.base import rotations_of
+from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.model.data import Data, unlabelled
 from qtomo_jax.model.estimate import Estimate
-from qtomo_jax.model.likelihood import expected_counts
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.report.error_bars import INVERSION, ROUGH, Bars, Options, Test, affordable_resamples
+from qtomo_jax.report.error_bars import (
+    INVERSION,
+    POSTERIOR,
+    ROUGH,
+    Bars,
+    Options,
+    Test,
+    affordable_resamples,
+)
 from qtomo_jax.states.convert import STATE_TOLERANCE
 from qtomo_jax.uncertainty.bounds import linear_figures
-from qtomo_jax.uncertainty.goodness import SIGNIFICANCE, asymptotic, is_suspect, resampled
+from qtomo_jax.uncertainty.goodness import resampled
 from qtomo_jax.uncertainty.replicas import misfits, replicate
 
 _MOST_REFITTED_COUNTS = 6**8
@@ -31,9 +39,7 @@ _MOST_REFITTED_COUNTS = 6**8
 _LEAST_BIAS = 1e-4
 _WORST_SETTINGS = 3
 _UNUSED = " If a column that was not used holds counting times, give --column time=TITLE."
-_MUCH_ERROR = 0.1
-_MISFIT_DEVIATIONS = 6
-_LEAST_MEAN = 1e-3  # below it, one stray count would decide χ²
+_QUALITY = "chi_squared", "deviance", "degrees_of_freedom", "p_value", "reliable", "rank"
 
 
 def first_test(data: Data, fits: Estimate, estimator: Estimator, options: Options) -> Test | None:
@@ -43,30 +49,36 @@ def first_test(data: Data, fits: Estimate, estimator: Estimator, options: Option
         if options.errors == "none" and data.counts.size > _MOST_REFITTED_COUNTS:
             return None
         estimator, fits = MLE(), fit_quietly(data, MLE())
-    return Test(jax.device_get(asymptotic(data, fits, estimator)), estimator, fits, is_own)
+    method = plan_for(estimator, data).method
+    return Test(jax.device_get(asymptotic(data, fits, method)), estimator, fits, is_own)
 
 
 def fit_quality(data: Data, test: Test, bars: Bars, options: Options) -> dict[str, Any]:
     """Goodness of fit, resampled where need be, and whether it speaks against shot noise."""
     found, estimator, fits, _ = test
+    level = SIGNIFICANCE / max(options.data_sets, math.prod(data.batch_shape))
+    suspect, resamples = is_suspect(found, level), affordable_resamples(data, options)
+    if resamples is None or found.reliable.all():
+        return _quality(found, p_is_limit=np.zeros_like(suspect), suspect=suspect)
+    key, how = jax.random.key(options.seed + 1), {"tested": True, "keeps_open": True}
     replicas = bars.replicas if test.is_own else None
-    level = SIGNIFICANCE / math.prod(data.batch_shape)
-    suspect, resamples = found.p_value < level, affordable_resamples(data, options)
-    if resamples is not None and not found.reliable.all():
-        key = jax.random.key(options.seed + 1)
-        replicas = replicas or replicate(
-            key, data, fits, jnp.trace, estimator, resamples, tested=True
-        )
-        p_value = np.asarray(
-            resampled(found, misfits(unlabelled(data), fits.rho), replicas).p_value
-        )
-        suspect &= found.reliable | (p_value <= max(level, 1.5 / (1 + resamples)))
-        changes: dict[str, Any] = {"p_value": np.where(found.reliable, found.p_value, p_value)}
-        # No resample fitted as badly, so the p-value is only known to lie below this.
-        changes["p_is_limit"] = ~found.reliable & (p_value < 1.5 / (1 + resamples)) & (p_value > 0)
-        return vars(found) | changes | {"reliable": np.isfinite(p_value), "suspect": suspect}
-    suspect = is_suspect(found, level)
-    return vars(found) | {"p_is_limit": np.zeros_like(suspect), "suspect": suspect}
+    replicas = replicas or replicate(key, data, fits, jnp.trace, estimator, resamples, **how)
+    p_value = np.asarray(resampled(found, misfits(unlabelled(data), fits.rho), replicas).p_value)
+    # If no resample fitted as badly, the p-value is only known to lie below this.
+    least = 1.5 / (1 + resamples)
+    # Resamples can then confirm a stricter level, but not establish it.
+    is_rare = found.p_value < level if level > least else suspect
+    return _quality(
+        found,
+        p_value=np.where(found.reliable, found.p_value, p_value),
+        reliable=np.isfinite(p_value),
+        p_is_limit=~found.reliable & (p_value < least) & (p_value > 0),
+        suspect=np.where(found.reliable, suspect, is_rare & (p_value <= max(level, least))),
+    )
+
+
+def _quality(found: Goodness, **changes: Any) -> dict[str, Any]:
+    return {name: getattr(found, name) for name in _QUALITY} | changes
 
 
 def unbiased_fidelity(
@@ -78,6 +90,25 @@ def unbiased_fidelity(
     found = jax.device_get(linear_figures(data, witness, options.confidence))
     bound = np.where(found.determined & ~suspect, np.maximum(found.bound, 0), np.nan)
     return {"value": found.value, "error": found.error, "lower_bound": bound}
+
+
+def open_figures(summary: Summary, bars: Bars, index: tuple[int, ...]) -> Iterator[str]:
+    if bars.is_open is None or not bars.is_open[index].any():
+        return
+    names = [x for x, is_open in zip(summary.metrics, bars.is_open[index], strict=True) if is_open]
+    if summary.interval_method is None:  # no table shows their intervals
+        ends = (map("{:z.3f}".format, summary.metrics[x]["interval"]) for x in names)
+        spans = (
+            f"{_titles(summary, [x])} ({' to '.join(y)})" for x, y in zip(names, ends, strict=True)
+        )
+        yield f"These counts do not fix: {', '.join(spans)}. Such a value is one of many that fit."
+    elif summary.interval_method.startswith(POSTERIOR):
+        yield f"These counts do not fix: {_titles(summary, names)}. The prior decides those."
+    else:
+        yield (
+            f"These counts do not fix: {_titles(summary, names)}. Such a value is one of many that "
+            "fit, so quote only its interval."
+        )
 
 
 def cautions(summary: Summary) -> Iterator[str]:
@@ -95,7 +126,7 @@ def cautions(summary: Summary) -> Iterator[str]:
             f"There is no error for: {_titles(summary, lost)}. Such a function is undefined at the "
             "fit or near it, so its interval is in doubt too."
         )
-    if summary.interval_method == ROUGH:
+    if (summary.interval_method or "").startswith(ROUGH):
         open_ended = [
             name
             for name, x in figures
@@ -107,11 +138,11 @@ def cautions(summary: Summary) -> Iterator[str]:
                 f"The fit's bias could not be gauged for: {_titles(summary, open_ended)}. Such a "
                 f"value may be far from the truth{claim}."
             )
-    elif summary.interval_method != INVERSION:
+    elif not (summary.interval_method or "").startswith(INVERSION):
         biased = [
             name
             for name, x in figures
-            if abs(x.get("bias") or 0) > max(x["error"] or 0, _LEAST_BIAS)
+            if x["error"] is not None and abs(x.get("bias") or 0) > max(x["error"], _LEAST_BIAS)
         ]
         if biased:
             yield (
@@ -136,7 +167,7 @@ def misfit(summary: Summary, data: Data, by_setting: np.ndarray) -> str:
     return (
         f"Shot noise cannot explain these counts: the deviance is {quality['deviance']:,.0f} where "
         f"about {max(quality['degrees_of_freedom'], 1):,} is expected. The settings that add most "
-        f"to it are {listed}. Drift, misaligned optics or detector errors are likely. No bound is "
+        f"to it are {listed}. {unknown_of(data.measurement).likely_causes} No bound is "
         f"guaranteed, and {consequence}."
     ) + _UNUSED * has_unused
 
@@ -145,35 +176,17 @@ def _titles(summary: Summary, names: list[str]) -> str:
     return ", ".join(figure_of(summary, name).title for name in names)
 
 
-def add_factor_cautions(summary: Summary, data: Data, fit: LowRankEstimate) -> None:
-    """For a fit that is too large for error bars, and for the usual test."""
+def factor_quality(data: Data, fits: Estimate, method: Method) -> dict[str, Any]:
+    """For fits that are too large for any but their own test. It is of the rank, not the counts."""
+    found = jax.device_get(asymptotic(data, fits, method))
+    never = np.zeros(data.batch_shape, bool)
+    return _quality(found, p_is_limit=never, suspect=never, excess_scatter=1.0 + never)
+
+
+def factor_note(data: Data, fit: LowRankEstimate) -> str:
     error = fit.factor.size / float(data.counts.sum())
     remedy = " --errors bootstrap gives them, slowly." * (fit.dim <= MAX_DIMENSION)
-    summary.notes.append(
+    return (
         f"These values have no error bars.{remedy} Shot noise alone shifts a fidelity or the share "
         f"of white noise by about d × rank / counts, which is {error:.2g} here."
     )
-    if error > _MUCH_ERROR:
-        summary.warnings.append(
-            f"{data.counts.sum():,.0f} counts are too few for {fit.factor.size:,} amplitudes. The "
-            "fit may be far from the state, or may take it for white noise."
-        )
-    if (excess := _excess_of_pearson(data, fit)) > _MISFIT_DEVIATIONS:
-        summary.warnings.append(
-            "A state of this rank with white noise does not explain these counts: χ² is "
-            f"{excess:,.0f} standard deviations too large. Raise the rank, or model the readout."
-        )
-
-
-def _excess_of_pearson(data: Data, fit: LowRankEstimate) -> float:
-    """In standard deviations. Unlike the deviance, χ² keeps its mean where most counts are zero."""
-    if (rotations := rotations_of(data.measurement)) and rotations.picked is not None:
-        return 0.0  # a shadow does not repeat its settings
-    means = expected_counts(data, fit)
-    rows = map(np.asarray, (data.counts, means, data.noise.spreads(means)))
-    excess = variance = 0.0
-    for counts, mean, spread in zip(*rows, strict=True):
-        weights = np.where(counts.any(), 1 / np.maximum(spread, _LEAST_MEAN), 0)
-        excess += weights @ ((counts - mean) ** 2 - spread)
-        variance += weights**2 @ (2 * spread**2 + spread * data.noise.counts_events)
-    return float(excess / max(variance, 1) ** 0.5)

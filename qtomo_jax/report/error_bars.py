@@ -12,31 +12,34 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import ndtri, stdtrit
 
 from qtomo_jax.errors import InputError, check_confidence, one_of, whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.bayes.posterior import Posterior
+from qtomo_jax.estimators.misfit import Goodness
 from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.estimators.plan import plan_for
 from qtomo_jax.kinds.figures import Figures
 from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.detectors import Readout
 from qtomo_jax.measurements.optics import as_waveplates
 from qtomo_jax.model.batches import effort
-from qtomo_jax.model.data import Data, replace
+from qtomo_jax.model.data import Data, are_frequencies, replace
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics.statistics import central_levels
 from qtomo_jax.states.bloch import from_coordinates
 from qtomo_jax.uncertainty import resampling
-from qtomo_jax.uncertainty.arguments import are_frequencies, of_shown
+from qtomo_jax.uncertainty.arguments import of_shown
+from qtomo_jax.uncertainty.bounds import linear_figures
 from qtomo_jax.uncertainty.extremes import SIGNS, MetricSet
-from qtomo_jax.uncertainty.goodness import Goodness
 from qtomo_jax.uncertainty.intervals import checked_resamples
-from qtomo_jax.uncertainty.inverted_tests import cost, default_resamples, invert
+from qtomo_jax.uncertainty.inverted_tests import cost, default_resamples, invert, leave_open
 from qtomo_jax.uncertainty.propagation import first_order
 from qtomo_jax.uncertainty.replicas import DEFAULT_RESAMPLES, Replicas, evaluate, replicate
+from qtomo_jax.uncertainty.tangents import tangent
 
 ERROR_METHODS = ("auto", "interval", "bootstrap", "propagate", "none")
 # Counts × resamples that take about ten seconds on a CPU.
@@ -69,6 +72,7 @@ class Options:
     target_option: str = "target"  # what an error calls it
     right: str = "-i"
     figures: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # a user's own
+    data_sets: int = 1  # in all the files, which share the chance of a false alarm
 
     @property
     def wants_intervals(self) -> bool:
@@ -102,6 +106,7 @@ class Bars:
     replicas: Replicas | None = None
     resamples: int = 0
     interval_method: str | None = None
+    is_open: np.ndarray | None = None  # which figures the counts do not fix
 
 
 class Test(NamedTuple):
@@ -176,7 +181,14 @@ def _resample(
     key = jax.random.key(options.seed + 1)
     bars.resamples = resamples
     bars.replicas = replicate(
-        key, data, fits, figures.vector, options.estimator, resamples, tested=tested
+        key,
+        data,
+        fits,
+        figures.vector,
+        options.estimator,
+        resamples,
+        tested=tested,
+        keeps_open=True,
     )
     found = resampling.summarise(
         bars.columns["value"], is_void(fits.status), bars.replicas, options.confidence, "basic"
@@ -281,14 +293,12 @@ def set_intervals(
         centre = (ends := bars.columns["interval"]).mean(-1, keepdims=True)
         bars.columns["interval"] = centre + (ends - centre) * widening[..., None, None]
         return
-    # A user's figures are searched apart, so that they change none of our intervals.
-    leaders = list(dict.fromkeys(map(figures.leader, figures.ours)))
-    searches, count = [x for x in (leaders, list(figures.users)) if x], max(1, len(leaders))
+    count = len(_searches(figures)[0])
     if options.errors == "interval":
         checked_resamples(data, options.confidence, None)
     resamples = default_resamples(data, count, options.confidence)
     if options.errors == "interval" or cost(data, count, resamples) <= _MOST_COST:
-        ends = _by_inversion(data, test, figures, searches, resamples, widening, options)
+        ends, bars.is_open = _by_inversion(data, test, figures, resamples, widening, options)
         bars.interval_method = INVERSION
     else:
         ends = _rough(bars, test, figures, widening, options)
@@ -302,23 +312,66 @@ def set_intervals(
     bars.columns["interval"] = np.where(is_lost[..., None], np.nan, ends)
 
 
+def span_open_figures(
+    bars: Bars, data: Data, fits: Estimate, test: Test, figures: Figures, options: Options
+) -> None:
+    """A figure that the counts do not fix has no error, and an interval over all that they allow.
+
+    A fit of low rank that is unique at its rank keeps the errors that were asked for.
+    """
+    if bars.is_open is None:
+        is_open = np.asarray(leave_open(data, test.fits))
+        if (
+            not plan_for(options.estimator, data).method.forms_matrix
+            and not options.wants_intervals
+        ):
+            is_open = is_open & ~np.asarray(fits.converged)
+        if not is_open.any():
+            return
+        if cost(data, len(_searches(figures)[0]), 0) <= _MOST_COST:
+            ends, found = _by_inversion(data, test, figures, 0, np.ones(()), options)
+        else:
+            ends, found = figures.limits(), ~_are_determined(data, figures)
+        bars.is_open = is_open[..., None] & found
+        if bars.interval_method != POSTERIOR:
+            own = bars.columns["interval"]
+            both = SIGNS * np.fmax(SIGNS * own, SIGNS * ends)
+            both = both.clip(*figures.limits().T[..., None])
+            bars.columns["interval"] = np.where(bars.is_open[..., None], both, own)
+    if bars.interval_method != POSTERIOR:
+        for name in {"error", "bias"} & set(bars.columns):
+            bars.columns[name] = np.where(bars.is_open, np.nan, bars.columns[name])
+
+
+def _are_determined(data: Data, figures: Figures) -> np.ndarray:
+    """Which figures are linear, and sums of what was measured."""
+    centre = np.eye(dim := data.measurement.dim, dtype=complex) / dim
+    columns = [
+        linear_figures(data, tangent(function, centre), 0.5).determined
+        if figures.shape(name) == "linear"
+        else np.zeros(data.batch_shape, bool)
+        for name, function in figures.functions.items()
+    ]
+    return np.stack(columns, -1)
+
+
 def keep_physical(bars: Bars, figures: Figures) -> None:
     low, high = figures.limits().T
     bars.columns["interval"] = bars.columns["interval"].clip(low[:, None], high[:, None])
 
 
+def _searches(figures: Figures) -> list[list[str]]:
+    """A user's figures are searched apart, so that they change none of our intervals."""
+    leaders = list(dict.fromkeys(map(figures.leader, figures.ours)))
+    return [x for x in (leaders, list(figures.users)) if x]
+
+
 def _by_inversion(
-    data: Data,
-    test: Test,
-    figures: Figures,
-    searches: list[list[str]],
-    resamples: int,
-    widening: np.ndarray,
-    options: Options,
-) -> Float[np.ndarray, "*batch figures 2"]:
-    """They are of the true state, and so do not depend on the estimator that is reported."""
-    key, ends = jax.random.key(options.seed + 2), {}
-    for leaders in searches:
+    data: Data, test: Test, figures: Figures, resamples: int, widening: np.ndarray, options: Options
+) -> tuple[Float[np.ndarray, "*batch figures 2"], Bool[np.ndarray, "*batch figures"]]:
+    """The intervals, and which are open. They do not depend on the estimator that is reported."""
+    key, ends, is_open = jax.random.key(options.seed + 2), {}, {}
+    for leaders in _searches(figures):
         searched = MetricSet(tuple(figures.functions[name] for name in leaders))
         found = invert(key, data, test.fits, searched, options.confidence, resamples, widening)
         at_ends = np.asarray(evaluate(figures.vector, found.states))
@@ -327,7 +380,11 @@ def _by_inversion(
                 path = leaders.index(leader)
                 own = name == leader
                 ends[name] = found.interval[..., path, :] if own else at_ends[..., path, :, index]
-    return np.sort(np.stack([ends[name] for name in figures.records], -2), -1)
+                is_open[name] = found.is_open[..., path]
+    return (
+        np.sort(np.stack([ends[name] for name in figures.records], -2), -1),
+        np.stack([is_open[name] for name in figures.records], -1),
+    )
 
 
 def _rough(

@@ -113,7 +113,7 @@ def overview_rows(summaries: Sequence[Summary]) -> list[list[str]]:
 def remarks(summary: Summary) -> Iterator[tuple[str, str]]:
     """A heading and a sentence on the errors, the guaranteed fidelity and the fit's quality."""
     if methods := error_methods(summary):
-        if summary.interval_method == INVERSION and any(
+        if (summary.interval_method or "").startswith(INVERSION) and any(
             map(_lies_outside, summary.metrics.values())
         ):
             methods += ". They allow for the fit's bias, so a value may lie outside its interval"
@@ -200,7 +200,7 @@ def outliers(summaries: Sequence[Summary]) -> list[Summary]:
     distance = np.zeros(len(summaries))
     for name in headlines(summaries):
         values, errors = (_column(summaries, name, kind) for kind in ("value", "error"))
-        if (known := np.isfinite(values)).any():
+        if (known := np.isfinite(values)).any() and not _is_smooth(values[known]):
             offsets = abs(values - np.median(values[known]))
             scatter = _DEVIATION_PER_MEDIAN_DISTANCE * np.median(offsets[known])
             # Where most values sit at an edge their spread is nil, and their own errors serve.
@@ -212,6 +212,11 @@ def outliers(summaries: Sequence[Summary]) -> list[Summary]:
     ]
     order = sorted(range(len(summaries)), key=ranks.__getitem__, reverse=True)
     return [summaries[index] for index in order if any(ranks[index])]
+
+
+def _is_smooth(values: np.ndarray) -> bool:
+    """Whether neighbours are alike, as along a scan, whose ends are meant to lie far out."""
+    return bool((np.diff(values) ** 2).sum() < 0.8 * ((values - values.mean()) ** 2).sum())
 
 
 def outliers_title(count: int) -> str:

@@ -53,6 +53,13 @@ def scan(step: Callable[[C, Any], tuple[C, Any]], carry: C, items: Any) -> tuple
     return carry, jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
+def cond(condition: Any, step: Callable[[C], C], carry: C) -> C:
+    """`step(carry)` if the condition holds, and otherwise `carry`."""
+    if is_staged():
+        return jax.lax.cond(condition, step, lambda same: same, carry)
+    return step(carry) if condition else carry
+
+
 def while_loop(going: Callable[[C], Any], step: Callable[[C], C], carry: C) -> C:
     """As `jax.lax.while_loop`."""
     if is_staged():

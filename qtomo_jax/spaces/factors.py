@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, PRNGKeyArray
+from jaxtyping import Array, Complex, PRNGKeyArray
 
 from qtomo_jax.numerics.arrays import Scalar, or_one
 from qtomo_jax.numerics.derivatives import root_of
@@ -23,8 +23,6 @@ from qtomo_jax.spaces.base import Position
 # A random start is mostly white noise. The first steps then grow the direction that the counts
 # favour most, as a spectral start would.
 _FIRST_SHARE = 0.1
-# Two starts agree if ‖ρ − σ‖² is below this share of tr ρ² + tr σ²: for kets, the infidelity.
-_AGREEMENT = 1e-3
 
 
 class Factors(eqx.Module):
@@ -52,8 +50,8 @@ class Factors(eqx.Module):
         root: Any = (1 - share) ** 0.5
         return jnp.concatenate([factor.real.ravel(), factor.imag.ravel(), jnp.full(1, root, float)])
 
-    def agree(self, one: Position, other: Position) -> Bool[Array, ""]:
-        """Whether two positions are the same state."""
+    def distance(self, one: Position, other: Position) -> Scalar:
+        """‖ρ − σ‖² as a share of tr ρ² + tr σ², which for kets is the infidelity."""
 
         def overlap(left: Position, right: Position) -> Scalar:
             (first, noise), (second, further) = self.unpacked(left), self.unpacked(right)
@@ -62,7 +60,16 @@ class Factors(eqx.Module):
 
         one, other = one / jnp.linalg.norm(one), other / jnp.linalg.norm(other)
         purities = overlap(one, one) + overlap(other, other)
-        return 2 * overlap(one, other) > (1 - _AGREEMENT) * purities
+        return 1 - 2 * overlap(one, other) / purities
+
+    def leading_ket(self, position: Position) -> Complex[Array, " d"]:
+        ket = self.in_order(self.unpacked(position)[0])[:, 0]
+        return ket / or_one(jnp.linalg.norm(ket))
+
+    def weight_on(self, position: Position, ket: Complex[Array, " d"]) -> Scalar:
+        """⟨ket|FF†|ket⟩."""
+        products = ket.conj() @ self.unpacked(position)[0]
+        return (products.real**2 + products.imag**2).sum()
 
     def differentiable(self, gradient: Callable[[Position], Array], optimum: Position) -> Position:
         """`optimum` itself, with the derivatives that keep a loss's gradient at zero."""

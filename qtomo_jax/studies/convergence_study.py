@@ -10,6 +10,7 @@ import pydantic
 
 from qtomo_jax import adaptive
 from qtomo_jax.errors import InputError
+from qtomo_jax.estimators.misfit import asymptotic
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.model.data import replace
@@ -20,7 +21,7 @@ from qtomo_jax.priors.notation import parse_prior
 from qtomo_jax.studies.adaptive_runs import AdaptiveStudy, fit_power_law, squared_distances
 from qtomo_jax.studies.performance import method_of
 from qtomo_jax.studies.work import Work
-from qtomo_jax.uncertainty import gill_massar, goodness
+from qtomo_jax.uncertainty import gill_massar
 
 _TESTED_STEPS = 12
 
@@ -111,6 +112,8 @@ class Config(AdaptiveStudy):
         for run in map(runs.__getitem__, range(self.runs)):
             data = replace(run.data, counts=run.data.counts * so_far)
             fit = Estimate(run.estimates[steps], run.status[steps])
-            probabilities.append(goodness.asymptotic(data, fit, MLE(rank=self.rank)).p_value)
+            probabilities.append(
+                asymptotic(data, fit, MLE(rank=self.rank).method_for(data)).p_value
+            )
         medians = np.ma.median(np.ma.masked_invalid(probabilities), 0).filled(np.nan)
         return [list(row) for row in zip(runs.shots[steps], medians, strict=True)]

@@ -13,6 +13,7 @@ from qtomo_jax.estimators.bayes.bme import BME
 from qtomo_jax.estimators.bayes.nuts import NUTS
 from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.estimate import fit_quietly
+from qtomo_jax.estimators.misfit import asymptotic
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.io.sheets import Chart, Sheet
 from qtomo_jax.measurements.qubits import pauli
@@ -102,7 +103,7 @@ class Config(Study):
             "unbiased": self._normal(unbiased(data, ket)),
             "Hoeffding": np.stack(bounds, -1),
         }
-        found = goodness.asymptotic(data, fit, MLE())
+        found = asymptotic(data, fit, MLE().method_for(data))
         probabilities = np.asarray(goodness.resampled(found, misfits(data, fit.rho), drawn).p_value)
         return {name: np.asarray(ends) for name, ends in intervals.items()}, probabilities
 

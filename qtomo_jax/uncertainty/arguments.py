@@ -11,23 +11,19 @@ from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.data import (
     MOST_FREQUENCY,
     Data,
+    are_frequencies,
     check_data,
     replace,
     warn_of_doubts,
 )
-from qtomo_jax.noise.base import TABLE
-from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.runtime.tracing import Traced, trace_on_states
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.states.subsystems import with_dims
 
-
-def are_frequencies(data: Data) -> bool:
-    """Whether some data set holds shares of one, which say nothing of the number of shots."""
-    if is_traced(data.counts):
-        return False
-    fractional = (data.counts % 1 != 0).any(TABLE)
-    return bool((fractional & (data.counts.sum(-1).max(-1) < MOST_FREQUENCY)).any())
+ONLY_IF_FIXED = (
+    ". Where the fit is not unique, its scatter says nothing of what the counts leave open; "
+    "uncertainty.interval spans that"
+)
 
 
 def with_shots(data: Data, shots: float) -> Data:

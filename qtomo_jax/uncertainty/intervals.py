@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qtomo_jax.errors import InputError, check_confidence, warn, whole_number
 from qtomo_jax.estimators.estimate import estimate
+from qtomo_jax.estimators.misfit import SIGNIFICANCE, asymptotic, excess_scatter, is_suspect
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.model.data import Data, unlabelled
 from qtomo_jax.model.status import Status, is_void
@@ -20,7 +21,6 @@ from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import array_module, is_traced, on_host
 from qtomo_jax.uncertainty.arguments import check_counted, traced_function
 from qtomo_jax.uncertainty.extremes import MetricSet
-from qtomo_jax.uncertainty.goodness import SIGNIFICANCE, asymptotic, excess_scatter, is_suspect
 from qtomo_jax.uncertainty.inverted_tests import default_resamples, fewest_resamples, invert
 from qtomo_jax.uncertainty.replicas import Function, evaluate
 
@@ -115,7 +115,7 @@ def interval(
     fit = estimate(unlabelled(data))
     xp = array_module()
     value, void = on_host((evaluate(function, fit.rho), is_void(fit.status)))
-    test = on_host(asymptotic(data, fit, MLE()))
+    test = on_host(asymptotic(data, fit, MLE().method_for(data)))
     excess = excess_scatter(test, is_suspect(test, SIGNIFICANCE / math.prod(data.batch_shape)))
     widening = excess if widen else xp.ones_like(excess)
     ends = invert(key, data, fit, MetricSet((function,)), confidence, count, widening)

@@ -12,8 +12,9 @@ from scipy.special import chdtri
 
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.measurements.base import unknown_of
-from qtomo_jax.model.batches import effort
+from qtomo_jax.measurements.base import built_in, unknown_of
+from qtomo_jax.measurements.frame import as_frame
+from qtomo_jax.model.batches import effort, map_data_sets
 from qtomo_jax.model.data import TABLES, Data, replace, unlabelled
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_means
@@ -22,7 +23,7 @@ from qtomo_jax.noise.base import TABLE, NoiseModel
 from qtomo_jax.numerics.arrays import Numeric, constant
 from qtomo_jax.runtime.batching import even_size, flatten_batch
 from qtomo_jax.runtime.precision import epsilon
-from qtomo_jax.runtime.programs import compiled_briefly
+from qtomo_jax.runtime.programs import compiled_briefly, compiled_part
 from qtomo_jax.runtime.progress import progress
 from qtomo_jax.runtime.staging import array_module, is_staged, is_traced, on_host, scan
 from qtomo_jax.spaces.choice import space_for
@@ -36,6 +37,7 @@ _STAGE_ENTRIES = 2**23
 _RULED_OUT = 1e-3
 # Of the width within one standard deviation. A metric that is fixed has a tenth on level ground.
 _OPEN_SHARE = 0.5
+_FAINT = 0.1  # about the number of shots that the least seen direction is worth
 _AMPLE_RESAMPLES = 96
 # In the units of `cost`, a million is about a second on two cores.
 _AMPLE_COST = 1e6
@@ -89,7 +91,7 @@ def invert(
     """
     xp, batch = array_module(), data.batch_shape
     seed, data, widening = on_host((jax.random.key_data(key), unlabelled(data), widening))
-    rho, is_open = on_host((fit.rho, (on_host(fit.status.code) == Code.NOT_UNIQUE).reshape(-1)))
+    rho, is_open = on_host((fit.rho, leave_open(data, fit).reshape(-1)))
     if is_staged():
         data, rho, widening, metrics = constant((data, rho, widening, metrics))
     flat = _flattened(data, xp.broadcast_to(widening, batch))
@@ -126,6 +128,26 @@ def invert(
         return whole.reshape(batch + whole.shape[1:])
 
     return Ends(*map(restored, found))
+
+
+def leave_open(data: Data, fit: Estimate) -> Bool[np.ndarray, "*batch"]:
+    """Whether some direction is not measured, or so faintly that the counts say nothing of it."""
+    is_open = on_host(fit.status.code) == Code.NOT_UNIQUE
+    if built_in(data.measurement).is_known_complete():
+        return is_open
+    faint = map_data_sets(_is_faint, None, data, passes=5, label="Tests", is_brief=True)
+    return is_open | on_host(faint)
+
+
+@compiled_part
+def _is_faint(_: None, data: Data) -> Numeric:
+    frame = as_frame(constant(data.measurement))
+
+    def under(noise: NoiseModel) -> Numeric:
+        counts = noise.scaled(constant(data), frame)
+        return ~(frame.complete & (counts.least_curvature() * counts.total > _FAINT))
+
+    return data.noise.decide(under)
 
 
 def _copies(resamples: int) -> int:

@@ -7,9 +7,9 @@ convex, so straight lines join the steps into a path.
 
 Those states keep part of the counts' noise, as uneven small eigenvalues for example. Their fits are
 then less biased than those of a smoother truth, such as a ket with white noise. Far out on the side
-of the mixed states, the tilt has flattened most of the noise. A second path turns there, flattens as
-much more as the counts allow, and comes back by mixing in that state's own leading ket. For values
-beyond that line it is the first path.
+of the mixed states, the tilt has flattened most of the noise. A second path turns there, flattens
+as much more as the counts allow, and comes back by mixing in that state's own leading ket. For
+values beyond that line it is the first path.
 
 An incomplete measurement leaves directions in which the state moves at no cost. A weak tilt hardly
 drives the solver along them, and f may be level there at the estimate. So the tilt is then nudged

@@ -32,7 +32,7 @@ from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.programs import compiled_part
 from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.convert import Rho, State
-from qtomo_jax.uncertainty.arguments import check_counted, traced_function
+from qtomo_jax.uncertainty.arguments import ONLY_IF_FIXED, check_counted, traced_function
 from qtomo_jax.uncertainty.replicas import Function
 
 # An eigenvalue of a matrix printed to four decimals is zero below this.
@@ -129,7 +129,7 @@ def propagate(
     result = first_order(data, function, estimator, _checked_errors(data, errors or {}), state, key)
     if not is_traced(result) and np.any(result.status.code):
         cause = f"errors were taken at fits that did not all converge: {result.status}"
-        warn(cause)
+        warn(cause + ONLY_IF_FIXED * bool(np.any(result.status == "not unique")))
     return result
 
 

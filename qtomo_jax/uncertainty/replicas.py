@@ -21,6 +21,7 @@ from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes, outc
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.model.simulation import draw_batch
+from qtomo_jax.model.status import Code
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.runtime.batching import (
     chunk_size,
@@ -65,9 +66,14 @@ def replicate(
     resamples: int | None,
     parametric: bool = True,
     tested: bool = False,
+    keeps_open: bool = False,
 ) -> Replicas:
-    """If `tested`, each replica has the misfits that a test of the fit compares."""
+    """If `tested`, each replica has the misfits that a test of the fit compares.
+
+    If it `keeps_open`, the replicas of a fit that is not unique need not be unique.
+    """
     data, batch = unlabelled(data), data.batch_shape
+    allowed = (on_host(fit.status.code).reshape(-1, 1) == Code.NOT_UNIQUE) & keeps_open
     sets = math.prod(batch)
     draw_key, fit_key = jax.random.split(key)
     totals = None if resamples is not None else _enumerable_totals(data, estimator)
@@ -78,7 +84,7 @@ def replicate(
         weights = _outcome_weights(flatten_batch(means, batch, 2), tuple(totals))
         found, weights = on_host((found, weights))
         shared = [namespace(found).broadcast_to(x, (sets, *x.shape)) for x in found]
-        return Replicas(*_weighted(shared, weights), exact=True)
+        return Replicas(*_weighted(shared, weights, allowed), exact=True)
 
     count = whole_number("resamples", DEFAULT_RESAMPLES if resamples is None else resamples, 2)
     check_entries("the resamples", length := sets * count)
@@ -107,7 +113,7 @@ def replicate(
     joined = (xp.concatenate(x)[:length] for x in zip(*parts, strict=True))
     shaped = [x.reshape(sets, count, *x.shape[1:]) for x in joined]
     shares = xp.broadcast_to(np.asarray(1 / count, jnp.result_type(float)), (sets, count))
-    return Replicas(*_weighted(shaped, shares), exact=False)
+    return Replicas(*_weighted(shaped, shares, allowed), exact=False)
 
 
 def evaluate(function: Function, rho: Numeric) -> Array:
@@ -171,11 +177,12 @@ def _draw(key: PRNGKeyArray, data: Data, rho: Rho | None, indices: Any, sources:
 
 def _assess(data: Data, fit: Estimate, function: Function, tested: bool) -> tuple[Any, Any, Any]:
     misfit = misfits(data, fit.rho) if tested else np.zeros((*data.batch_shape, 0), np.float32)
-    return evaluate(function, fit.rho), misfit, fit.converged
+    return evaluate(function, fit.rho), misfit, fit.status.code
 
 
-def _weighted(found: list[Any], probabilities: Numeric) -> tuple[Any, ...]:
-    values, tests, converged = found
+def _weighted(found: list[Any], probabilities: Numeric, may_be_open: Numeric) -> tuple[Any, ...]:
+    values, tests, codes = found
+    converged = (codes == Code.CONVERGED) | (may_be_open & (codes == Code.NOT_UNIQUE))
     weights = probabilities * converged
     failed = ~converged & (probabilities > 0)
     with np.errstate(invalid="ignore"):  # every replica may fail

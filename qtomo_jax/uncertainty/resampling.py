@@ -24,7 +24,7 @@ from qtomo_jax.numerics.statistics import central_levels, moments, quantiles
 from qtomo_jax.runtime import batching
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import is_staged, is_traced, on_host
-from qtomo_jax.uncertainty.arguments import check_counted, traced_function
+from qtomo_jax.uncertainty.arguments import ONLY_IF_FIXED, check_counted, traced_function
 from qtomo_jax.uncertainty.replicas import Function, Replicas, evaluate, replicate
 
 INTERVALS = ("percentile", "basic", "normal")
@@ -117,7 +117,7 @@ def bootstrap(
     result = summarise(value, is_void(fit.status), replicas, confidence, interval)
     result = dataclasses.replace(result, likelihood=data.likelihood)
     if not is_traced(result):
-        _warn(result)
+        _warn(result, bool(np.any(fit.status == "not unique")))
     return result
 
 
@@ -154,7 +154,7 @@ def _summarise(options: tuple[Any, ...], member: tuple[Array, ...]) -> tuple[Arr
     return jnp.where(void, jnp.nan, value), *scatter
 
 
-def _warn(result: Bootstrap) -> None:
+def _warn(result: Bootstrap, is_open: bool) -> None:
     if (rate := np.max(result.failure_rate)) > _NEGLIGIBLE_RATE:
         cause = (
             f"{int(np.sum(result.failures)):,} resamples did not converge and were left out "
@@ -164,4 +164,4 @@ def _warn(result: Bootstrap) -> None:
         cause = "the function is undefined on some resamples, as on matrices that are not states"
     else:
         return
-    warn(cause)
+    warn(cause + ONLY_IF_FIXED * is_open)

@@ -27,6 +27,7 @@ from qtomo_jax.spaces.factors import Factors
 from qtomo_jax.states.factored import with_floor
 
 _MOST_FAINTNESS = 0.5
+_WORTH_OF_FREQUENCIES = 1e5
 _TINY = 1e-12  # keeps the logarithm of an impossible outcome finite
 
 
@@ -129,11 +130,18 @@ class _OfMatrix(_FactorLoss):
         return trace - jnp.log(trace) + lost - likelihood
 
 
+def statistical_weight(data: Data) -> Scalar:
+    """How many counts the data are worth. Frequencies have no known noise, and count as precise."""
+    return jnp.where(_are_frequencies(data), _WORTH_OF_FREQUENCIES, data.counts.sum())
+
+
+def _are_frequencies(data: Data) -> Array:
+    return (data.counts % 1 != 0).any() & (data.counts.sum(-1).max() < MOST_FREQUENCY)
+
+
 def _faintness(data: Data, rank: int) -> Scalar:
-    counts = data.counts
-    are_frequencies = (counts % 1 != 0).any() & (counts.sum(-1).max() < MOST_FREQUENCY)
-    size = jnp.sqrt(data.measurement.dim * rank / counts.sum()).clip(max=_MOST_FAINTNESS)
-    return size * (~are_frequencies & data.noise.counts_events)
+    size = jnp.sqrt(data.measurement.dim * rank / data.counts.sum()).clip(max=_MOST_FAINTNESS)
+    return size * (~_are_frequencies(data) & data.noise.counts_events)
 
 
 def _faded(brightness: Array, limit: Scalar) -> Array:

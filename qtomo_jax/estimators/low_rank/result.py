@@ -29,7 +29,7 @@ class LowRankEstimate(Factored, Fit):
     Attributes:
         factor: Shape (..., d, rank). Its columns are orthogonal, and the longest is first.
         noise: The share of white noise. It is 1 where the status is "no data" or "invalid".
-        status: How the fit ended. It is "not unique" if the starts ended at different states.
+        status: How the fit ended. It is "not unique" if a quite different state fits as well.
         steps: The evaluations of the likelihood, over all starts.
         model: The number of the noise model. `likelihood` gives its name.
 
@@ -45,9 +45,9 @@ class LowRankEstimate(Factored, Fit):
     _model: Int[Array, "*batch"]
     _unknown: Unknown | None = eqx.field(default=None, static=True)
     _NOT_UNIQUE = (
-        "the random starts ended at different states, so the counts do not single out one state of "
-        "this rank, or the best has not been found. Add settings or shots, lower the rank, or "
-        "raise starts"
+        "a quite different state fits about as well, or the starts ended at different states, "
+        "so the counts do not single out one state of this rank. Add settings or shots, lower the "
+        "rank, or raise starts"
     )
 
     def __init__(
