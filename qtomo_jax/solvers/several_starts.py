@@ -23,8 +23,8 @@ from qtomo_jax.spaces.factors import Factors
 
 MEMORY = 10
 _AGREEMENT = 1e-3  # the distance within which two starts have ended at the same state
-# A repelled start need only get well away.
-_REPELLED_TOLERANCE, _MOST_REPELLED_STEPS = 1e-4, 50
+# A repelled start need only find a direction. Given longer, it would fit the shot noise.
+_REPELLED_TOLERANCE, _MOST_REPELLED_STEPS = 1e-4, 10
 
 
 class Best(NamedTuple):
@@ -85,7 +85,7 @@ class SeveralStarts(Iteration[Best]):
         is_away = (run.shortfall < _REPELLED_TOLERANCE) | (run.steps >= _MOST_REPELLED_STEPS)
 
         def release() -> tuple[_Run, Best]:
-            return self._begin(run.number, run.position, 0 * run.avoided), best
+            return self._begin(run.number, self.space.faint(run.position), 0 * run.avoided), best
 
         def next_start() -> tuple[_Run, Best]:
             own = best._replace(position=run.position, value=run.value, is_stationary=is_stationary)

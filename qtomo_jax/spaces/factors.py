@@ -46,7 +46,14 @@ class Factors(eqx.Module):
             # A little of the random factor keeps its rank full.
             near = near / or_one(jnp.linalg.norm(near)) + 0.01 * factor / jnp.linalg.norm(factor)
             factor, share = jnp.where(number, factor, near), jnp.where(number, share, 1 - share)
-        factor *= share**0.5 / jnp.linalg.norm(factor)
+        return self._position(factor, share)
+
+    def faint(self, position: Position) -> Position:
+        """The same kets, with as much white noise as a random start has."""
+        return self._position(self.unpacked(position)[0], _FIRST_SHARE)
+
+    def _position(self, factor: Complex[Array, "d rank"], share: Any) -> Position:
+        factor *= share**0.5 / or_one(jnp.linalg.norm(factor))
         root: Any = (1 - share) ** 0.5
         return jnp.concatenate([factor.real.ravel(), factor.imag.ravel(), jnp.full(1, root, float)])
 

@@ -158,7 +158,7 @@ def test_wrong_fits_of_low_rank_warn_and_right_ones_do_not():
         pytest.param(pauli(2, ["XX", "XZ", "ZX", "ZZ"]), MIXED, {}, 4, marks=pytest.mark.thorough),
         pytest.param(
             measurements.pauli_process(2),
-            channels.depolarising(0.5, 2),
+            channels.depolarising(0.5, 4),
             {},
             192,
             marks=pytest.mark.long,

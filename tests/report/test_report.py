@@ -139,7 +139,7 @@ def test_expectations_and_residuals_show_the_data():
     np.testing.assert_allclose([bar.get_height() for bar in ax.patches], [0, 0.6, 0], atol=1e-12)
     np.testing.assert_allclose(ax.lines[0].get_ydata().astype(float), [0, 0.8, 0.4], atol=1e-9)
     points = plot.residuals(state, new_axes(), data=data).collections[0].get_offsets()
-    np.testing.assert_allclose(abs(points[0]), [2, 20 / 50**0.5])
+    np.testing.assert_allclose(abs(points[0]), [2, 20 / (100 * 0.5 * 0.5) ** 0.5])
 
 
 def test_analyse_follows_the_handedness_and_spares_its_input(tmp_path):
