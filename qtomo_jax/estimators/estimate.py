@@ -77,22 +77,26 @@ def estimate(
     plan = plan_for(estimator, data)
     start = None if start is None else plan.method.checked_start(data, start)
     warn_of_doubts(data)
-    fit = fit_and_warn(plan, data, required_key(estimator, data, key), start)
-    if plan.method.assumes_rank() and not is_traced(fit, data):
-        for doubt in summarised(data, rank_doubts(data, fit, plan.method)):
-            explain(fit, f"{fit.message}. {doubt}")
-            warn(doubt)
-    return fit
+    return fit_and_warn(plan, data, required_key(estimator, data, key), start)
 
 
-def fit_and_warn(plan: Plan, data: Data, key: PRNGKeyArray | None, start: Any = None) -> Estimate:
-    """`carry_out`, with a warning of any status but "converged"."""
+def fit_and_warn(
+    plan: Plan, data: Data, key: PRNGKeyArray | None, start: Any = None, *, tests_rank: bool = True
+) -> Estimate:
+    """`carry_out`, with one warning of all that is amiss. A wrong rank may cause the rest."""
     if not is_traced(data.counts) and not np.count_nonzero(np.asarray(data.counts)):
         raise InputError("counts: all are zero, so there is no data to fit")
-    fit = carry_out(plan, data, key, start)
-    code = fit.status.code
-    if not isinstance(code, Tracer) and np.count_nonzero(np.asarray(code)):
-        explain(fit, diagnose(data, fit))
+    fit, causes = carry_out(plan, data, key, start), []
+    if isinstance(fit.status.code, Tracer):
+        return fit
+    if tests_rank and plan.method.assumes_rank() and not is_traced(fit, data):
+        causes += summarised(data, rank_doubts(data, fit, plan.method))
+    if np.count_nonzero(np.asarray(fit.status.code)):
+        causes.append(diagnose(data, fit))
+    elif causes:
+        causes.append(f"Status: {fit.message}")
+    if causes:
+        explain(fit, " ".join(causes))
         warn(fit.message)
     return fit
 

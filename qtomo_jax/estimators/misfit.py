@@ -38,10 +38,10 @@ RANK_TOO_LOW = (
 )
 # Cochran's rule for the χ² approximation.
 _SMALL_MEAN, _MOST_SMALL_SHARE, _LEAST_MEAN = 5, 0.2, 1
-# The cautious p-value rests on three moments, so its far tail is trusted less by this factor.
+# A tail from three moments is rough for the few counts of one setting, and trusted this much less.
 _CAUTION = 100
 # No single count may weigh as if its mean were less, or add more than this or than its deviance.
-_FLOOR, _MOST_OF_ONE = 0.25, 25
+_FLOOR, _MOST_OF_ONE = 0.25, 12
 
 
 class Goodness(eqx.Module):
@@ -135,7 +135,7 @@ def cautious_p(data: Data, means: Array) -> Scalar:
     second = second.sum(-1)
     whole = _tail(excess.sum(), second.sum(), third.sum())
     worst = _tail(excess, second, third).min() * len(excess)
-    return jnp.minimum(1, _CAUTION * jnp.minimum(whole, worst))
+    return jnp.minimum(1, jnp.minimum(2 * whole, _CAUTION * worst))
 
 
 def _tail(excess: Array, second: Array, third: Array) -> Array:

@@ -44,7 +44,8 @@ _QUALITY = "chi_squared", "deviance", "degrees_of_freedom", "p_value", "reliable
 
 def first_test(data: Data, fits: Estimate, estimator: Estimator, options: Options) -> Test | None:
     """None where it would need a large fit of its own, and no error bars were asked for."""
-    is_own = isinstance(estimator, MLE) and is_built_in(estimator) and estimator.prior is None
+    is_own = isinstance(estimator, MLE) and is_built_in(estimator)
+    is_own = is_own and estimator.prior is None and estimator.rank is None  # pyright: ignore[reportAttributeAccessIssue]
     if not is_own:
         if options.errors == "none" and data.counts.size > _MOST_REFITTED_COUNTS:
             return None

@@ -18,10 +18,11 @@ from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.runtime.precision import epsilon, full_precision
 from qtomo_jax.runtime.staging import array_module
 from qtomo_jax.uncertainty.extremes import SIGNS, TRIALS
-from qtomo_jax.uncertainty.paths import LEVEL, Path
+from qtomo_jax.uncertainty.paths import Path
 
 PATHS, REFINEMENTS = 2, 3
 _USUAL_RATIO = 3
+_LEVEL = 0.01  # a state within this deviance fits as well as the estimate
 # Where a later round simulates, in standard deviations inwards of an end.
 _INWARDS = np.array([-0.7, -0.35, 0, 0.25, 0.5, 0.85, 1.25, 1.8])
 # Scores beyond the first come from the normal law, and all beyond the second count alike.
@@ -62,7 +63,7 @@ def search(
 def _scan_points(path: Path) -> Float[np.ndarray, "sets metrics points"]:
     """Values from one extreme to the other, which crowd about those that fit best."""
     xp = array_module()
-    base = path.height_at(LEVEL)[..., None]
+    base = path.height_at(_LEVEL)[..., None]
     offsets = path.height - base
     reach = offsets[..., -1:]
     # A metric that has moved by x at the deviance D scatters by about x/√D inside the space, and

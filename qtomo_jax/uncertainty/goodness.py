@@ -60,9 +60,8 @@ def goodness_of_fit(
     check_counted(data)
     estimator = check_estimator(estimator, data, takes_factor=resamples is None)
     plan = plan_for(estimator, data)
-    fit = fit_and_warn(
-        plan, data, required_key(estimator, data, key if estimator.needs_key(data) else None)
-    )
+    fit_key = required_key(estimator, data, key) if estimator.needs_key(data) else None
+    fit = fit_and_warn(plan, data, fit_key, tests_rank=False)
     found = asymptotic(data, fit, plan.method, residuals=True)
     doubtful = not is_traced(found) and not np.all(found.reliable)
     if resamples is not None or (key is not None and (doubtful or is_traced(found))):

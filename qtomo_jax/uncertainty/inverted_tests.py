@@ -29,14 +29,14 @@ from qtomo_jax.runtime.staging import array_module, is_staged, is_traced, on_hos
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.uncertainty.end_search import PATHS, REFINEMENTS, Simulations, search
 from qtomo_jax.uncertainty.extremes import SIGNS, TRIALS, MetricSet
-from qtomo_jax.uncertainty.paths import LEVEL, STEPS, Path, follow, preferred, repeated, way_back
+from qtomo_jax.uncertainty.paths import STEPS, Path, follow, preferred, repeated, way_back
 
 _POINTS = PATHS * 2 * TRIALS * (1 + REFINEMENTS)
 _STAGE_ENTRIES = 2**23
 # A value is ruled out if its likeliest state fails a test of the whole state at this level.
 _RULED_OUT = 1e-3
-# Of the width within one standard deviation. A metric that is fixed has a tenth on level ground.
-_OPEN_SHARE = 0.5
+# A metric's range within one standard deviation, over that within two. It is ½ if it is fixed.
+_OPEN_SHARE = 0.75
 _FAINT = 0.1  # about the number of shots that the least seen direction is worth
 _AMPLE_RESAMPLES = 96
 # In the units of `cost`, a million is about a second on two cores.
@@ -203,8 +203,8 @@ def _ends(
     interval = xp.sort(SIGNS * xp.where(likeliest.is_open[:, None, None], bounded, heights), -1)
     values = xp.tile(interval, TRIALS)
     states = likeliest.segments(values).states_at(metrics, values)
-    level, width = likeliest.height_at(LEVEL).sum(-1), likeliest.height_at(1).sum(-1)
-    is_open = likeliest.is_open[:, None] & (level > _OPEN_SHARE * width + epsilon() ** 0.5)
+    narrow, wide = (likeliest.height_at(x**2).sum(-1) for x in (1, 2))
+    is_open = likeliest.is_open[:, None] & (narrow > _OPEN_SHARE * wide + epsilon() ** 0.5)
     return Ends(interval, likeliest.limits, states[:, :, :2], is_open)
 
 

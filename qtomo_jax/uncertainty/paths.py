@@ -50,7 +50,6 @@ from qtomo_jax.uncertainty.extremes import (
 )
 
 STEPS = 12
-LEVEL = 0.01  # a state within this deviance fits as well as the estimate
 _HALVINGS = 8
 _NUDGE = 0.01
 # A step of the path need only be near its optimum.

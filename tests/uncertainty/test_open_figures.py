@@ -29,8 +29,10 @@ def test_an_analysis_tells_fixed_figures_from_open_ones(method):
     x, z, purity = (summary.metrics[name] for name in ("x", "z", "purity"))
     np.testing.assert_allclose(x["interval"], stats.norm.interval(0.95, 0.6, 0.008), atol=0.003)
     assert x["error"] == pytest.approx(0.008, rel=0.1) and z["error"] is None
-    # The ball leaves |z| up to √(1 − 0.6² − 0.3²) = 0.742, and shot noise adds 0.014 to that.
-    np.testing.assert_allclose(z["interval"], [-0.756, 0.756], atol=0.01)
+    # The ball leaves |z| up to √(1 − 0.6² − 0.3²) = 0.742, whose error is 0.0075. The likelihood
+    # adds two of those, and a test of the whole state four.
+    reach = 0.742 + 0.0075 * (4 if method == "auto" else 2)
+    np.testing.assert_allclose(z["interval"], [-reach, reach], atol=0.003)
     np.testing.assert_allclose(purity["interval"], [0.725 - 0.011, 1], atol=0.005)
     (warning,) = summary.warnings
     assert "do not fix" in warning and "⟨Z⟩" in warning and "⟨X⟩" not in warning

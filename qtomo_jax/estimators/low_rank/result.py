@@ -46,7 +46,7 @@ class LowRankEstimate(Factored, Fit):
     _unknown: Unknown | None = eqx.field(default=None, static=True)
     _NOT_UNIQUE = (
         "a quite different state fits about as well, or the starts ended at different states, "
-        "so the counts do not single out one state of this rank. Add settings or shots, lower the "
+        "so the counts do not single out one state of this rank. Add settings or shots, change the "
         "rank, or raise starts"
     )
 
