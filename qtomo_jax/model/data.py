@@ -84,6 +84,8 @@ class Data(Module, metaclass=SelfChecking):
         noise, measurement, times = choose(
             measurement, per_count("exposure", exposure, table.shape), likelihood
         )
+        if background is not None:
+            noise.check_background()
         if times is not None and not is_traced(table, times):
             unexposed = (times == 0) & (table != 0)
             if unexposed.any():

@@ -124,6 +124,6 @@ class MarginalLikelihood(eqx.Module):
     def __call__(self, probabilities: Float[Array, "effects *grid"]) -> Float[Array, "*grid"]:
         """The log-likelihood, less that of a perfect fit."""
         shape = (-1,) + (1,) * (probabilities.ndim - 1)
-        counts, signal = self.counts.reshape(shape), self.exposure.reshape(shape) * probabilities
+        counts, exposure = self.counts.reshape(shape), self.exposure.reshape(shape)
         extra = None if self.background is None else self.background.reshape(shape)
-        return self.noise.marginal_log_likelihood(counts, signal, extra)
+        return self.noise.marginal_log_likelihood(counts, exposure, probabilities, extra)

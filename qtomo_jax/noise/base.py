@@ -106,7 +106,7 @@ class NoiseModel(Module):
 
     @abc.abstractmethod
     def marginal_log_likelihood(
-        self, counts: Array, signal: Array, background: Array | None
+        self, counts: Array, exposure: Array, probabilities: Array, background: Array | None
     ) -> Float[Array, "*grid"]:
         """With any rate integrated out, up to a constant. The first axis runs over the effects."""
 
@@ -186,6 +186,9 @@ class NoiseModel(Module):
 
     def check_prior(self) -> None:
         """Refuse a prior, if this model takes none."""
+
+    def check_background(self) -> None:
+        """Refuse a background, if it has no meaning in this model."""
 
     def check_uncertain_exposure(self) -> None:
         """Refuse an error on the exposure, if it could have no effect."""

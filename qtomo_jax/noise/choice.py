@@ -34,10 +34,11 @@ def choose(
     """
     checked = built_in(measurement)
     wish = None if likelihood is None else MODELS[one_of("likelihood", likelihood, NAMES)]
-    if wish is not None and isinstance(wish, Gaussian if checked.records_counts() else Poisson):
+    if wish is not None and wish.counts_events != checked.records_counts():
         raise InputError(
             'likelihood: "gaussian" is for the expectation values with errors that '
-            'from_expectations gives, and "multinomial" and "poisson" are for counts'
+            'from_expectations gives, and "multinomial" and "poisson" are for counts. Leave it '
+            "out, and the measurement decides"
         )
     if likelihood == Poisson.name:
         return MODELS["poisson"], built_in(measurement).at_unknown_rate(), exposure

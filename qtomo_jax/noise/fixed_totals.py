@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from qtomo_jax.measurements.frame import Frame
 from qtomo_jax.measurements.maps import Table, Values
 from qtomo_jax.noise.base import Expansion, LinearEstimate, NoiseModel, Tables, background
-from qtomo_jax.noise.counting import log_poisson_ratio, value_range, without_negative_rounding
+from qtomo_jax.noise.counting import value_range, without_negative_rounding
 from qtomo_jax.noise.scaled import ScaledCounts
 from qtomo_jax.numerics.arrays import Numeric, Scalar, or_one
 from qtomo_jax.numerics.packed import Packed, pack
@@ -34,13 +34,6 @@ class FixedTotals(NoiseModel):
         # A setting that saw less than its background is all background.
         means = signal + background(data)
         return means * data.counts.sum(-1, keepdims=True) / or_one(means.sum(-1, keepdims=True))
-
-    def marginal_log_likelihood(
-        self, counts: Array, signal: Array, background: Array | None
-    ) -> Float[Array, "*grid"]:
-        return log_poisson_ratio(counts, signal if background is None else signal + background).sum(
-            0
-        )
 
     def scaled(self, data: Tables, frame: Frame) -> ScaledCounts:
         noise = None if data.background is None else background(data)

@@ -17,7 +17,7 @@ from qtomo_jax.noise.base import Tables
 from qtomo_jax.noise.fixed_totals import FixedTotals
 from qtomo_jax.noise.losses import Loss, WeightedSquares
 from qtomo_jax.noise.scaled import ScaledCounts
-from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.numerics.arrays import Numeric, or_one
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.staging import namespace
 
@@ -41,6 +41,11 @@ class Gaussian(FixedTotals):
         weights = jnp.where(totals > 0, totals, 2 * jnp.pi)
         squares = 2 * ((data.counts - self.means(data, probabilities)) ** 2).sum(-1) / weights
         return (jnp.log(weights / (2 * jnp.pi)) - squares).sum(-1) / 2
+
+    def marginal_log_likelihood(
+        self, counts: Array, exposure: Array, probabilities: Array, background: Array | None
+    ) -> Float[Array, "*grid"]:
+        return -((counts - exposure * probabilities) ** 2 / or_one(exposure)).sum(0)
 
     def loss(self, counts: ScaledCounts, wanted: Callable[[ScaledCounts], Loss]) -> Loss:
         """The likelihood and every χ² are the same weighted squares."""
@@ -69,8 +74,11 @@ class Gaussian(FixedTotals):
             "measurement: it is of expectation values with errors, which have no shots"
         )
 
-    def check_prior(self) -> None:
-        raise InputError("prior: expectation values with errors take none; give counts or shots")
+    def check_background(self) -> None:
+        raise InputError(
+            "background: it is a number of counts, and expectation values with errors have none. "
+            "Correct the values and their errors for it, or give the raw counts"
+        )
 
     def check_uncertain_exposure(self) -> None:
         raise InputError("errors: expectation values with errors have no exposure")

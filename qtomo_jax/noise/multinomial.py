@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.maps import Table
 from qtomo_jax.noise.base import Tables
-from qtomo_jax.noise.counting import log_poisson, log_poisson_table
+from qtomo_jax.noise.counting import log_poisson, log_poisson_ratio, log_poisson_table
 from qtomo_jax.noise.fixed_totals import FixedTotals
 from qtomo_jax.numerics.arrays import Numeric, first, or_one
 from qtomo_jax.runtime.staging import is_traced
@@ -24,6 +24,13 @@ class Multinomial(FixedTotals):
         totals = data.counts.sum(-1)
         table = log_poisson_table(data.counts, self.means(data, probabilities), probabilities)
         return table - log_poisson(totals, totals).sum(-1)
+
+    def marginal_log_likelihood(
+        self, counts: Array, exposure: Array, probabilities: Array, background: Array | None
+    ) -> Float[Array, "*grid"]:
+        signal = exposure * probabilities
+        means = signal if background is None else signal + background
+        return log_poisson_ratio(counts, means).sum(0)
 
     def draw(self, key: PRNGKeyArray, means: Table, totals: Float[Array, " settings"]) -> Table:
         shares = means / or_one(means.sum(-1, keepdims=True))

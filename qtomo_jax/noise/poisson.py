@@ -66,9 +66,10 @@ class Poisson(NoiseModel):
         return log_poisson_table(data.counts, self.means(data, probabilities), probabilities)
 
     def marginal_log_likelihood(
-        self, counts: Array, signal: Array, background: Array | None
+        self, counts: Array, exposure: Array, probabilities: Array, background: Array | None
     ) -> Float[Array, "*grid"]:
         """The prior on the expected number of signal counts is flat."""
+        signal = exposure * probabilities
         shares = signal / signal.sum(0).clip(epsilon() ** 2)
         if background is None:
             return log_poisson_ratio(counts, counts.sum() * shares).sum(0)

@@ -138,9 +138,3 @@ def test_a_sampled_summary_has_the_derivative_that_quadrature_has():
     sampler = qtomo.NUTS(draws=4000)
     found = jax.jvp(lambda x: mean_purity(x, sampler), (counts,), (direction,))[1]
     np.testing.assert_allclose(found, slope(mean_purity, counts, direction, 1e-3), rtol=0.1)
-
-
-def test_the_numpyro_model_refuses_gaussian_data():
-    data = qtomo.from_expectations(["X", "Y", "Z"], [0.1, 0.2, 0.3], 0.05)
-    with pytest.raises(qtomo.InputError, match="expectation values"):
-        qtomo.BME(priors.Bures()).model(data)
