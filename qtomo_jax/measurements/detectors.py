@@ -16,10 +16,12 @@ from qtomo_jax.measurements.base import (
     BuiltInMeasurement,
     Measurement,
     Wrapper,
-    counting,
+    built_in,
     rotations_of,
+    unwrapped,
 )
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, SubsetMap, Values
+from qtomo_jax.measurements.observables import are_strings, misread_strings
 from qtomo_jax.measurements.qubits import Shots
 from qtomo_jax.measurements.rotations import Rotations, few_settings_map
 from qtomo_jax.measurements.rounding import (
@@ -55,7 +57,8 @@ def with_readout(
         measurement: The ideal measurement.
         confusion: Entry [i, j] is the probability of reading i when the outcome was j, so the
             columns sum to one. Give one matrix for all qubits, one for each, or one over all
-            outcomes for correlated errors.
+            outcomes for correlated errors. The Pauli strings of `from_expectations` take the first
+            two, and each string is the product of its qubits' readings.
         calibration: Counts in the same layout, in the place of `confusion`. Their noise enters
             `uncertainty.propagate` as `errors={"calibration": counts ** 0.5}`.
 
@@ -66,7 +69,7 @@ def with_readout(
     >>> print(with_readout(pauli(1), [[0.98, 0.1], [0.02, 0.9]]).probabilities([0, 1])[2].round(6))
     [0.1 0.9]
     """
-    measurement = without_rounding(counting(measurement))
+    measurement = without_rounding(built_in(unwrapped(measurement)))
     return measurement.with_output(lambda output: _misread(output, confusion, calibration))
 
 
@@ -79,10 +82,10 @@ def _misread(measurement: BuiltInMeasurement, confusion: Any, calibration: Any) 
         errors = with_readout(measurement.ideal, confusion, calibration=calibration)
         if array.shape[-1] != 2:
             raise InputError(f"{name}: a shadow of this size takes one 2 × 2 matrix for each qubit")
-        return Shots(counting(errors), measurement.outcomes)
+        return Shots(built_in(errors), measurement.outcomes)
     dims, outcomes = measurement.dims, measurement.shape[1]
     shapes = [(outcomes, outcomes)]
-    if outcomes == measurement.dim and len(set(dims)) == 1:
+    if (outcomes == measurement.dim or are_strings(measurement)) and len(set(dims)) == 1:
         shapes += [(dims[0], dims[0]), (len(dims), dims[0], dims[0])]
     if array.shape not in shapes or outcomes == 1:
         wanted = " or ".join(map(str, dict.fromkeys(shapes)))
@@ -125,7 +128,12 @@ def with_crosstalk(measurement: Measurement, crosstalk: ArrayLike | list) -> Mea
     >>> leaky.probabilities([1, 0]).round(2).tolist()
     [[0.8, 0.05]]
     """
-    measurement = without_rounding(counting(measurement))
+    measurement = without_rounding(built_in(unwrapped(measurement)))
+    if not measurement.records_counts():
+        raise InputError(
+            "crosstalk: it mixes the counts of detectors, and expectation values with errors have "
+            "none. Use with_readout for signs that are misread, or give the raw counts"
+        )
     return measurement.with_output(lambda output: _mixed(output, crosstalk))
 
 
@@ -210,6 +218,9 @@ class Readout(Wrapper):
         if few := few_settings_map(rotations_of(self)):
             return few
         array = factors = self._shares()
+        if are_strings(self.ideal):
+            each = [array] * len(self.dims) if array.ndim == 2 else list(array)
+            return misread_strings(self.ideal.to_linear_map(), each)
         if array.ndim == 2:
             factors = [factors] * (1 if len(array) == self.shape[1] else len(self.dims))
         whole = self.ideal.whole if isinstance(self.ideal, Subset) else self.ideal

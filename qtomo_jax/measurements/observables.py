@@ -1,16 +1,18 @@
 """Pauli strings, each measured on its own for its expectation value."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_qubits
-from qtomo_jax.measurements.base import BuiltInMeasurement
+from qtomo_jax.measurements.base import BuiltInMeasurement, Wrapper
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, Values
 from qtomo_jax.numerics.arrays import Flag
 from qtomo_jax.numerics.packed import Packed
@@ -68,8 +70,36 @@ def string_label(index: int, qubits: int) -> str:
     return "".join("IXYZ"[digit] for digit in np.unravel_index(index, [4] * qubits))
 
 
+def are_strings(measurement: BuiltInMeasurement) -> bool:
+    """Whether each outcome is the product of the signs that several qubits gave."""
+    while isinstance(measurement, Wrapper):
+        measurement = measurement.ideal
+    return isinstance(measurement, Observables) and measurement.qubits > 1
+
+
+def misread_strings(linear_map: LinearMap, confusions: Sequence[Float[Array, "2 2"]]) -> LinearMap:
+    """The map of such a measurement, if each qubit's sign is read with its own errors."""
+
+    def misread(letters: Array, confusion: Array) -> Array:
+        """What I, X, Y and Z then measure on one qubit."""
+        up, down = confusion[0] - confusion[1]  # the mean reading of +1, and of −1
+        read = (up + down) / 2 * letters[0] + (up - down) / 2 * letters[1:]
+        return jnp.concatenate([letters[:1], read])
+
+    def is_strings(part: object) -> bool:
+        return isinstance(part, _StringMap)
+
+    def changed(part: _StringMap) -> _StringMap:
+        every = KroneckerMap(list(map(misread, part.every.local_effects, confusions)))
+        return dataclasses.replace(part, every=every)
+
+    return jax.tree.map(
+        lambda x: changed(x) if is_strings(x) else x, linear_map, is_leaf=is_strings
+    )
+
+
 class _StringMap(LinearMap):
-    every: LinearMap
+    every: KroneckerMap
     strings: Int[Array, " settings"]
 
     def __call__(self, packed: Packed) -> Values:

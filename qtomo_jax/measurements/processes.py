@@ -15,7 +15,13 @@ from jaxtyping import Array, Bool, Float
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.limits import check_channel, check_entries, check_qubits
-from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, check_of_states, counting
+from qtomo_jax.measurements.base import (
+    BuiltInMeasurement,
+    Measurement,
+    built_in,
+    check_of_states,
+    unwrapped,
+)
 from qtomo_jax.measurements.inputs import Inputs, given_inputs, rank_of, standard_inputs
 from qtomo_jax.measurements.maps import (
     SMALL_DIMENSION,
@@ -56,7 +62,8 @@ def process(
 
     Args:
         inputs: Density matrices of shape (P, d_in, d_in), which may be mixed. Gradients reach them.
-        measurement: Of the output, whose dimension may differ from the input's.
+        measurement: Of the output, whose dimension may differ from the input's. It may be that of
+            `from_expectations`.
         lost: Whether each setting has one more outcome, the last, that counts the lost systems.
         input_dims: The input's subsystems; qubits by default.
 
@@ -66,11 +73,19 @@ def process(
     >>> process([[1, 0], [0, 1], [0.6, 0.8], [0.6, 0.8j]], pauli(1), lost=True).shape
     (12, 3)
     """
-    output = without_rounding(counting(measurement))
+    output = without_rounding(built_in(unwrapped(measurement)))
     check_of_states(output, "the measurement of a channel's output")
     normalised = output.is_normalised()
+    if lost and not output.records_counts():
+        raise InputError(
+            "lost: expectation values with errors hold no count of the lost systems. Give the "
+            "counts, or leave out lost=True"
+        )
     if lost and normalised is False:
-        raise InputError("lost: counting the losses needs effects that sum to the identity")
+        raise InputError(
+            "lost: counting the losses needs effects that sum to the identity. With lossy "
+            "detectors, leave out lost=True and the last outcome"
+        )
     kind = CountedLoss if lost else RelativeLoss if normalised is False else UnknownChannel
     checked = given_inputs(inputs, "inputs", input_dims)
     return _checked(Process(checked, output, kind, is_unchecked=is_traced(normalised)))
@@ -178,6 +193,9 @@ class Process(BuiltInMeasurement):
     def is_normalised(self) -> Flag:
         return self.kind.fixes_marginal
 
+    def records_counts(self) -> bool:
+        return self.output.records_counts()
+
     def is_known_complete(self) -> bool:
         return self.inputs.is_known_complete() and self.output.is_known_complete()
 
@@ -220,7 +238,10 @@ class _Probing(Process):
         return self.inputs.labels[index]
 
     def with_output(self, change: Callable[[BuiltInMeasurement], Measurement]) -> Any:
-        raise InputError("a detector's fit includes its errors, so no model of them applies")
+        raise InputError(
+            "a detector's fit includes its errors, so no model of them applies. Fit the raw counts "
+            "with detector(probes) alone"
+        )
 
     def __repr__(self) -> str:
         probes, dims = len(self.inputs.labels), self.inputs.dims

@@ -110,7 +110,8 @@ class Unknown:
         """Refuse a limit on the rank that it cannot meet."""
         if len(self.blocks) > 1:
             raise InputError(
-                "rank: a limit does not apply to a detector, or where losses are counted"
+                "rank: a limit does not apply to a detector, or where losses are counted. Leave it "
+                "out"
             )
 
     def check_unknown_rate(self) -> None:
@@ -118,7 +119,7 @@ class Unknown:
         if len(self.blocks) > 1:
             raise InputError(
                 "the counts of a detector, or with a lost outcome, hold every run and so are "
-                'multinomial. They take no likelihood="poisson", and no exposure for each outcome'
+                'multinomial. Leave out likelihood="poisson", and any exposure for each outcome'
             )
 
 
@@ -144,7 +145,10 @@ class _OfInputs(Unknown):
         return np.eye(self.dim) / self.dim + tensor.reshape(self.dim, self.dim)
 
     def check_state(self, what: str) -> None:
-        raise InputError(f"{what} is for states, and does not apply to a {self.kind}")
+        raise InputError(
+            f"{what} is for states, and does not apply to a {self.kind}. Fit a {self.kind} with "
+            "MLE(), and get its figures and their errors from analyse"
+        )
 
     def _output_basis(self) -> tuple[np.ndarray, np.ndarray]:
         """The directions in which the output can change, alone and with any loss they cause."""
