@@ -23,14 +23,15 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 # Tracing makes millions of lasting objects, and a search for cycles among them is slow.
 gc.set_threshold(200_000, 20, 100)
 
+QUICK_XLA_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+# XLA's older code generator, while it lasts, is the quicker.
+QUICK_XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+
 
 def pytest_configure(config):
     """The short tests spend their time compiling. The long ones run the code that users get."""
     if config.option.markexpr != "long":
-        # XLA's older code generator, while it lasts, is the quicker.
-        older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-        quick = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-        os.environ.setdefault("XLA_FLAGS", quick + older)
+        os.environ.setdefault("XLA_FLAGS", QUICK_XLA_FLAGS)
 
 
 @pytest.hookimpl(tryfirst=True)

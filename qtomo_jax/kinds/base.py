@@ -21,6 +21,8 @@ from qtomo_jax.spaces.trace_preserving import rescaled
 from qtomo_jax.states.sampling import random_induced
 
 Rows = list[list[str]]
+# Builds a measurement around that of a qubit, which gives either counts or expectation values.
+Example = Callable[[Measurement], Measurement]
 
 KINDS: dict[str, "Kind"] = {}
 _LARGEST_MATRIX = 8
@@ -74,7 +76,12 @@ class Kind(abc.ABC):
 
     def random_truth(self, key: PRNGKeyArray, unknown: Unknown) -> Numeric:
         """A random one of full rank, as `simulate` takes it (Bruzda et al. 2009)."""
-        return unknown.shown(rescaled(random_induced(key, unknown.dim), unknown))
+        matrix = random_induced(key, unknown.dim)
+        return unknown.shown(rescaled(matrix, unknown) if unknown.fixes_marginal else matrix)
+
+    @abc.abstractmethod
+    def examples(self) -> dict[str, Example]:
+        """Its smallest complete measurements, by name. The test of combinations fits each."""
 
     # What a summary holds
 

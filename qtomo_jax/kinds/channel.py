@@ -14,10 +14,12 @@ from qtomo_jax.channels.convert import Choi, ChoiMatrix, as_choi, check_complete
 from qtomo_jax.channels.metrics import is_gate
 from qtomo_jax.errors import FitWarning, InputError
 from qtomo_jax.io.targets import is_matrix_file, parse_gate
-from qtomo_jax.kinds.base import Kind, Panel, Rows, matrix_panels, matrix_tables, system
+from qtomo_jax.kinds.base import Example, Kind, Panel, Rows, matrix_panels, matrix_tables, system
 from qtomo_jax.kinds.figures import Figure, Shape, add_figures, is_pure
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.measurements.base import Measurement, unknown_of
+from qtomo_jax.measurements.inputs import standard_inputs
+from qtomo_jax.measurements.processes import process
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.metrics import fidelity
 from qtomo_jax.model.data import Data
@@ -60,6 +62,10 @@ class ChannelKind(Kind):
         is_named = isinstance(given, str) and not is_matrix_file(given)
         has_order = _is_little_endian(measurement) and unknown_of(measurement).inputs > 2
         return [_LITTLE_ENDIAN] * (is_named and has_order)
+
+    def examples(self) -> dict[str, Example]:
+        build = functools.partial(process, standard_inputs(1))
+        return {"channel": build, "lossy-channel": functools.partial(build, lost=True)}
 
     def fields(self, data: Data, fit: Estimate, target: Numeric) -> dict[str, Any]:
         unknown = unknown_of(data.measurement)

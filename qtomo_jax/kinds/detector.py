@@ -8,10 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from qtomo_jax.kinds.base import Kind, Panel, Rows, letters_of, matrix_panels, matrix_tables, system
+from qtomo_jax.kinds.base import (
+    Example,
+    Kind,
+    Panel,
+    Rows,
+    letters_of,
+    matrix_panels,
+    matrix_tables,
+    system,
+)
 from qtomo_jax.kinds.figures import Figure, add_figures
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.measurements.base import unknown_of
+from qtomo_jax.measurements.inputs import standard_inputs
+from qtomo_jax.measurements.processes import detector
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.estimate import Estimate
@@ -27,6 +38,9 @@ class DetectorKind(Kind):
     name = "detector"
     matrix = "Each effect", "effects"
     spectrum = "eigenvalues of the effects"
+
+    def examples(self) -> dict[str, Example]:
+        return {"detector": lambda _: detector(standard_inputs(1))}
 
     def fields(self, data: Data, fit: Estimate, target: Numeric) -> dict[str, Any]:
         effects = unknown_of(data.measurement).shown(np.asarray(fit.rho))

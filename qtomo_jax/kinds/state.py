@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from qtomo_jax import metrics
 from qtomo_jax.io.targets import one_state, parse_state
-from qtomo_jax.kinds.base import Kind, Panel, Rows, letters_of, matrix_tables, system
+from qtomo_jax.kinds.base import Example, Kind, Panel, Rows, letters_of, matrix_tables, system
 from qtomo_jax.kinds.figures import Figure, Range, add_figures, is_pure
 from qtomo_jax.kinds.summary import Summary, finite
 from qtomo_jax.measurements.base import Measurement
@@ -42,6 +42,9 @@ class StateKind(Kind):
 
     def witness(self, target: Numeric) -> Numeric | None:
         return target if is_pure(target) else None
+
+    def examples(self) -> dict[str, Example]:
+        return {"state": lambda qubit: qubit}
 
     def fields(self, data: Data, fit: Estimate, target: Numeric) -> dict[str, Any]:
         rho = np.asarray(fit.rho)

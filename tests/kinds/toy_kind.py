@@ -37,9 +37,12 @@ class SpinKind(StateKind):
     conventions = ("The first level has m = j.",)
 
     def target(self, measurement, given, name, **options):
-        if given == "stretched":
+        if isinstance(given, str) and given == "stretched":
             given = np.eye(measurement.dim)[0]
         return super().target(measurement, given, name, **options)
+
+    def examples(self):
+        return {"spin": OfSpin}
 
     def describe(self, dims, input_dims):
         return f"a spin {dims[0] - 1}/2"
