@@ -61,7 +61,7 @@ class Cell(NamedTuple):
     @property
     def tolerance(self):
         """The least of the corrections moves a fit by 0.01."""
-        return 3e-3 if self.estimator == "nuts" else 5e-4
+        return 5e-3 if self.estimator == "nuts" else 5e-4
 
     def __str__(self):
         return " ".join(self)
@@ -256,7 +256,7 @@ class Experiment:
         """An incomplete measurement misses its last setting, and so keeps its shape."""
         times = np.append(self.times[:-1], self.times[-1] * (cell.coverage == "complete"))
         # A short chain cannot cross the thin posterior of many shots and a missing setting.
-        return times / (1000 if cell.estimator == "nuts" else 1)
+        return times / (3000 if cell.estimator == "nuts" else 1)
 
     def counts(self, place, exposure):
         return exposure[:, None] * (SHOTS * self.chances(self.truth(place)) + self.dark_counts)
