@@ -116,8 +116,6 @@ def check_estimator(
         check_of_states(data.measurement, type(estimator).__name__)
     if not estimator.accepts_negative_counts:
         data.noise.check_counts(data.counts)
-    if getattr(estimator, "prior", None) is not None:
-        data.noise.check_prior()
     if data.measurement.dim >= MAX_DIMENSION:
         if plan_for(estimator, data).method.forms_matrix:
             check_affordable(data.measurement)

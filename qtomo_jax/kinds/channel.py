@@ -13,12 +13,13 @@ from qtomo_jax.channels.convert import Choi, ChoiMatrix, is_trace_preserving
 from qtomo_jax.channels.metrics import is_gate
 from qtomo_jax.errors import InputError, held_warnings
 from qtomo_jax.io.targets import is_matrix_file, parse_gate
-from qtomo_jax.kinds.base import Kind, Panel, Rows, matrix_panels, matrix_tables, system
+from qtomo_jax.kinds.base import Example, Kind, Panel, Rows, matrix_panels, matrix_tables, system
 from qtomo_jax.kinds.figures import Figure, Shape, add_figures, is_pure
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.measurements.base import Measurement, unknown_of
+from qtomo_jax.measurements.inputs import standard_inputs
 from qtomo_jax.measurements.parts import parts_within
-from qtomo_jax.measurements.processes import Process
+from qtomo_jax.measurements.processes import Process, process
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.metrics import fidelity
 from qtomo_jax.model.data import Data
@@ -74,6 +75,10 @@ class ChannelKind(Kind):
         wires = unknown_of(data.measurement).wires
         stored = wires and {x: np.asarray(y).tolist() for x, y in wires._asdict().items()}
         return super().labels(data) | ({"wires": stored} if stored else {})
+
+    def examples(self) -> dict[str, Example]:
+        build = functools.partial(process, standard_inputs(1))
+        return {"channel": build, "lossy-channel": functools.partial(build, lost=True)}
 
     def fields(self, data: Data, fit: Estimate, target: Numeric) -> dict[str, Any]:
         unknown = unknown_of(data.measurement)

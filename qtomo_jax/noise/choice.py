@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from qtomo_jax.errors import Doubt, InputError, one_of
+from qtomo_jax.errors import Doubt, InputError, one_of, warn
 from qtomo_jax.limits import MAX_INSPECTED_ENTRIES
 from qtomo_jax.measurements.base import BuiltInMeasurement, Measurement, built_in, unknown_of
 from qtomo_jax.measurements.rounding import without_rounding
@@ -34,11 +34,15 @@ def choose(
     """
     checked = built_in(measurement)
     wish = None if likelihood is None else MODELS[one_of("likelihood", likelihood, NAMES)]
-    if wish is not None and isinstance(wish, Gaussian if checked.records_counts() else Poisson):
-        raise InputError(
+    if wish is not None and wish.counts_events != checked.records_counts():
+        mismatch = (
             'likelihood: "gaussian" is for the expectation values with errors that '
-            'from_expectations gives, and "multinomial" and "poisson" are for counts'
+            'from_expectations gives, and "multinomial" and "poisson" are for counts. Leave it '
+            "out, and the measurement decides"
         )
+        if not wish.has_shots:
+            raise InputError(mismatch)
+        warn(mismatch)  # programs that ask for it have always been given the Gaussian model
     if likelihood == Poisson.name:
         return MODELS["poisson"], built_in(measurement).at_unknown_rate(), exposure
     if isinstance(exposure, np.ndarray) and (exposure == exposure[..., :1]).all():

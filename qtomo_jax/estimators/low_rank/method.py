@@ -32,7 +32,9 @@ from qtomo_jax.numerics.arrays import Numeric, constant, or_one
 from qtomo_jax.numerics.derivatives import root_of
 from qtomo_jax.numerics.equations import bisect
 from qtomo_jax.numerics.hermitian import inner
+from qtomo_jax.numerics.linalg import svdvals
 from qtomo_jax.runtime.iteration import iterate
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled_part
 from qtomo_jax.runtime.staging import cond, on_host
 from qtomo_jax.solvers.several_starts import Best, SeveralStarts
@@ -124,7 +126,7 @@ class FactorFit(eqx.Module, Method):
         return (
             rank,
             rank * (dim <= _LARGEST_REGULAR),
-            jnp.minimum(2 * rank * dim - rank**2, dim**2 - 1),
+            _parameters(dim, rank),
         )
 
     def is_testable(self, data: Data) -> bool:
@@ -168,6 +170,7 @@ class FactorFit(eqx.Module, Method):
         is_tied = (best.rival - best.value) * statistical_weight(data) < _tie(space)
         is_alone = ~best.is_confirmed & (self.starts > 1)
         status = worst(
+            (~self._is_identifiable(space, constant(data)), Code.NOT_UNIQUE),
             (~best.is_stationary, Code.STEP_LIMIT),
             (best.is_stationary & (is_tied | is_alone), Code.NOT_UNIQUE),
             (~jnp.isfinite(best.value), Code.INVALID),
@@ -183,6 +186,21 @@ class FactorFit(eqx.Module, Method):
         share = most * _least_in_unit_interval(lambda part: by_share(most * part), precision)
         factor = jnp.pad(signal * share**0.5, [(0, 0), (0, self.spaces[-1].rank - space.rank)])
         return LowRankEstimate(factor, 1 - share, status, best.steps, data.noise.code())
+
+    def _is_identifiable(self, space: Factors, data: Data) -> Array:
+        """Whether a typical state of this rank changes the means in every direction that it moves.
+
+        In a small space, starts that are all nearly white may agree on what the counts leave open.
+        """
+        if space.dim > _LARGEST_REGULAR:
+            return jnp.asarray(True)
+
+        def means(position: Array) -> Array:
+            factor, noise = space.unpacked(position / jnp.linalg.norm(position))
+            return self.means(data, factor=factor, noise=noise).reshape(-1)
+
+        values = svdvals(jax.jacfwd(means)(space.start(None, jnp.int32(0), None)))
+        return (values > epsilon() ** 0.5 * values[0]).sum() >= _parameters(space.dim, space.rank)
 
     @compiled_part
     def _better(self, data: Data, lower: Any, higher: Any) -> tuple[LowRankEstimate, Array]:
@@ -210,6 +228,10 @@ class FactorFit(eqx.Module, Method):
 
 def _gain_of_fit(method: FactorFit, data: Data, **state: Array) -> Array:
     return method._gain(data, state, method.held(method.fit(data)))
+
+
+def _parameters(dim: int, rank: Numeric) -> Numeric:
+    return jnp.minimum(2 * rank * dim - rank**2, dim**2 - 1)
 
 
 def _chance_gain(dim: int) -> float:
