@@ -146,7 +146,8 @@ def _tail(excess: Array, second: Array, third: Array) -> Array:
     root = jnp.cbrt(1 + excess / scale / shape)
     score = (root - 1 + 1 / (9 * shape)) * 3 * shape**0.5
     few = gammaincc(shape.clip(max=10), (shape + excess / scale).clip(0))
-    return jnp.where(excess > 0, jnp.where(shape < 10, few, jax.scipy.special.ndtr(-score)), 1)
+    # The law says nothing of an excess below one count's worth, such as a zero where little is due.
+    return jnp.where(excess > 1, jnp.where(shape < 10, few, jax.scipy.special.ndtr(-score)), 1)
 
 
 @compiled_part

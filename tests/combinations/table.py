@@ -45,7 +45,7 @@ EFFICIENCY = 0.85
 OPTIONS = {"low-rank": {"rank": 1}}
 ESTIMATORS = {x: named_estimator(x, **OPTIONS.get(x, {})) for x in METHODS}
 ESTIMATORS["nuts"] = qtomo.BME(
-    integrator=qtomo.NUTS(draws=4000, warmup=150, chains=1, target_accept=0.9)
+    integrator=qtomo.NUTS(draws=10_000, warmup=150, chains=1, target_accept=0.9)
 )
 CORRECTIONS = ("none", "readout", "efficiency", "crosstalk", "background")
 

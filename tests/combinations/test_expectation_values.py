@@ -76,5 +76,5 @@ def test_a_channel_is_fitted_to_the_expectation_values_of_its_outputs():
 
 def test_a_wish_for_multinomial_noise_is_not_passed_over():
     data = qtomo.from_expectations(list("XYZ"), [0.1, 0.2, 0.3], 0.05)
-    with pytest.raises(qtomo.InputError, match="are for counts"):
+    with pytest.warns(qtomo.FitWarning, match="are for counts"):
         qtomo.Data(data.measurement, data.counts, likelihood="multinomial")

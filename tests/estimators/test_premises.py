@@ -12,6 +12,7 @@ from scipy.linalg import expm
 
 import qtomo_jax as qtomo
 from qtomo_jax import channels, measurements, states
+from qtomo_jax.estimators.misfit import is_suspect
 from qtomo_jax.measurements import pauli
 from qtomo_jax.runtime.jax_versions import enable_x64
 from qtomo_jax.uncertainty import goodness_of_fit
@@ -196,6 +197,15 @@ def test_of_a_thousand_data_sets_only_the_one_with_swapped_settings_is_suspect(p
     counts[123, [1, 5]] = counts[123, [5, 1]]
     results = qtomo.analyse(qtomo.Data(pauli(2), counts), seed=0, error_method="none")
     assert [i for i, x in enumerate(results) if x.goodness["suspect"] or x.warnings] == [123]
+
+
+@pytest.mark.thorough
+def test_a_few_photons_are_seldom_suspect():
+    measurement = measurements.polarisation([a + b for a in "HVDARL" for b in "HVDARL"])
+    means = 20 * np.asarray(measurement.probabilities(states.with_white_noise(states.bell(), 0.99)))
+    data = qtomo.Data(measurement, np.random.default_rng(0).poisson(means, (3000, 36, 1)))
+    with pytest.warns(qtomo.FitWarning, match="rough"):
+        assert not is_suspect(jax.device_get(goodness_of_fit(data)), 1e-4).any()
 
 
 @pytest.mark.thorough
