@@ -1,8 +1,18 @@
 import types
+from unittest import mock
 
 import pytest
 
 from qtomo_jax.cli import main
+from qtomo_jax.kinds.base import KINDS
+from qtomo_jax.kinds.figures import FIGURES
+
+
+@pytest.fixture(autouse=True)
+def _own_kinds_only():
+    """A kind or a figure that a test registers ends with it."""
+    with mock.patch.dict(KINDS), mock.patch.dict(FIGURES):
+        yield
 
 
 @pytest.fixture

@@ -160,8 +160,11 @@ def _checked(choi: Choi, name: str) -> Choi:
         check_is_channel(choi, name, resemblance(matrix, choi.inputs, False) or _FORMS)
     lowest = (np.linalg.eigvalsh(matrix)[..., 0] / trace(matrix)).min()
     is_far = lowest < _MOST_NEGATIVE
-    if not is_trace_preserving(choi) and (form := resemblance(matrix, choi.inputs, not is_far)):
-        loss = 1 - trace(matrix).mean() / choi.inputs
+    # Sound members of a batch must not hide one in another form, whose trace is likely to be one.
+    odd = matrix if is_far else matrix[abs(trace(matrix) - 1) < 0.01][:1]
+    is_lossy = odd.size and not is_trace_preserving(Choi(odd, choi.inputs))
+    if is_lossy and (form := resemblance(odd, choi.inputs, not is_far)):
+        loss = 1 - trace(odd).mean() / choi.inputs
         share = "half" if abs(loss - 0.5) < 0.005 else f"{loss:z.0%}"
         warn(f"{name}: as a Choi matrix, this loses {share} of its input. {form}")
     elif is_far:

@@ -133,15 +133,25 @@ def _compared(channel: Channel, target: Channel) -> tuple[Choi, Choi]:
         left, right = as_pair(channel, target, None)
         # Poisson counts do not measure the loss, as their notes say.
         is_known = not is_traced(left, right) and getattr(channel, "likelihood", "") != "poisson"
-        if is_known and not doubts and is_trace_preserving(right):
-            losses = 1 - trace(left.matrix) / left.inputs
-            if losses.max() > _LEAST_LOSS:
-                warn(
-                    f"this fidelity is conditional on survival, and the channel loses "
-                    f"{'up to ' * (losses.size > 1)}{losses.max():.1%} of its input. To count a "
-                    "loss as a failure, multiply it by channels.survival(channel)"
-                )
+        if is_known and not doubts:
+            _warn_of_losses(left, right)
     return left, right
+
+
+def _warn_of_losses(channel: Choi, target: Choi) -> None:
+    losses, of_target = (1 - trace(x.matrix) / x.inputs for x in (channel, target))
+    if is_trace_preserving(target) and losses.max() > _LEAST_LOSS:
+        warn(
+            f"this fidelity is conditional on survival, and the channel loses "
+            f"{'up to ' * (losses.size > 1)}{losses.max():.1%} of its input. To count a "
+            "loss as a failure, multiply it by channels.survival(channel)"
+        )
+    if is_trace_preserving(channel) and of_target.max() > _LEAST_LOSS:
+        warn(
+            f"target: as a Choi matrix it loses {of_target.max():.1%} of its input, and the "
+            "channel loses nothing. The fidelity does not see that. If the target is a χ matrix, "
+            "pass channels.from_chi(matrix)"
+        )
 
 
 def _choi_state(choi: Choi) -> Numeric:

@@ -149,7 +149,7 @@ class Method:
         """Whether the prepared data are a table of counts, whose scatter can be judged."""
         return True
 
-    def assumes_rank(self) -> bool:
+    def assumes_rank(self, data: Data) -> bool:
         """Whether a limit on the rank is a premise of the fit, which `estimate` then tests."""
         return False
 

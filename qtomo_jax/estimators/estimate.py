@@ -89,7 +89,7 @@ def fit_and_warn(
     fit, causes = carry_out(plan, data, key, start), []
     if isinstance(fit.status.code, Tracer):
         return fit
-    if tests_rank and plan.method.assumes_rank() and not is_traced(fit, data):
+    if tests_rank and plan.method.assumes_rank(data) and not is_traced(fit, data):
         causes += summarised(data, rank_doubts(data, fit, plan.method))
     if np.count_nonzero(np.asarray(fit.status.code)):
         causes.append(diagnose(data, fit))

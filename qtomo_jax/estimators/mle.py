@@ -16,7 +16,7 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.optimum import Iterative, Optimum
 from qtomo_jax.measurements.base import check_of_states
-from qtomo_jax.model.data import Data
+from qtomo_jax.model.data import Data, statistical_weight
 from qtomo_jax.model.status import worst
 from qtomo_jax.noise.losses import NegativeLogLikelihood
 from qtomo_jax.priors.base import Prior, check_prior, density_of
@@ -41,7 +41,8 @@ class MLE(Iterative):
         rank: A limit on the rank, which for a channel is the number of its Kraus operators. The
             problem is then not convex, and the fit stops at a stationary point instead of on the
             certificate. For a state, "auto" takes the lowest rank that a likelihood-ratio test
-            against the full fit does not reject at the 1% level.
+            against the full fit does not reject at the 1% level. Frequencies are taken to be
+            as precise as 100,000 counts.
         prior: Maximise the likelihood times this density. `priors.Hedged()` keeps every eigenvalue
             positive. A density that is infinite at a qubit's surface gives a pure state.
         tol: The certified shortfall in log-likelihood to stop at. The default is 0.1, or 1e-6 for
@@ -167,4 +168,5 @@ def _at_rank(problem: Problem, full: Solution, rank: Array) -> Problem:
 def _is_rejected(problem: Problem, full: Solution, trial: _Trial) -> Array:
     (rank, sigma, _, _), loss, dim = trial, problem.loss, problem.space.dim
     limits = jnp.asarray(chdtri((dim - np.arange(dim)) ** 2, SIGNIFICANCE))
-    return (rank == 0) | (2 * loss.counts.total * (loss(sigma) - loss(full.sigma)) > limits[rank])
+    excess = 2 * statistical_weight(problem.data) * (loss(sigma) - loss(full.sigma))
+    return (rank == 0) | (excess > limits[rank])

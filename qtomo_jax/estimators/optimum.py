@@ -125,8 +125,9 @@ class Optimum(Method):
     def is_covariant(self) -> bool:
         return self.covariant
 
-    def assumes_rank(self) -> bool:
-        return self.rank is not None and not (self.radial and self.radial.peaked)
+    def assumes_rank(self, data: Data) -> bool:
+        is_limited = self.rank is not None and self.rank < data.measurement.dim
+        return is_limited and not (self.radial and self.radial.peaked)
 
     def first_pass(self, data: Data) -> Method:
         return self if self.solver is not None else dataclasses.replace(self, is_first_pass=True)

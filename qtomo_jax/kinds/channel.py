@@ -86,7 +86,8 @@ class ChannelKind(Kind):
         values = np.linalg.eigvalsh(choi / trace(choi))[::-1]
         fields = {"choi": choi, "target_choi": target, "eigenvalues": values.tolist()}
         is_small = unknown.keeps_system and unknown.dim <= _LARGEST_WITH_DIAMOND
-        if target is not None and is_small and not is_void(fit.status):
+        is_open = str(fit.status) == "not unique"
+        if target is not None and is_small and not (is_void(fit.status) or is_open):
             # Both ends are shown, so a wide gap between them needs no warning.
             with held_warnings():
                 pair = (Choi(x, unknown.inputs) for x in (choi, target))
@@ -95,8 +96,11 @@ class ChannelKind(Kind):
         return fields
 
     def warnings(self, summary: Summary) -> Iterator[str]:
-        """The commonest slip with a gate on several qubits is to number them from the other end."""
         choi, target, qubits = summary.choi, summary.target_choi, len(summary.dims)
+        if target is not None and summary.status == "not unique":
+            yield "No diamond distance is given, since other channels fit these counts as well."
+            return
+        # The commonest slip with a gate on several qubits is to number them from the other end.
         if choi is None or target is None or not summary.dims == summary.input_dims == [2] * qubits:
             return
         places = np.arange(2**qubits).reshape(summary.dims).T.ravel()

@@ -32,6 +32,7 @@ from qtomo_jax.states.convert import State
 TABLES = ("counts", "exposure", "background")
 # Values below this are frequencies, which mitigation may push a little above 1.
 MOST_FREQUENCY = 1.5
+_WORTH_OF_FREQUENCIES = 1e5
 
 
 class Data(Module, metaclass=SelfChecking):
@@ -164,12 +165,19 @@ def assembled(measurement: Measurement, noise: NoiseModel, *tables: Numeric) -> 
     return replace(object.__new__(Data), measurement=measurement, noise=noise, **fields)
 
 
+def hold_frequencies(data: Data) -> Numeric:
+    """Which data sets hold shares of one, which say nothing of the number of shots."""
+    return (data.counts % 1 != 0).any(TABLE) & (data.counts.sum(-1).max(-1) < MOST_FREQUENCY)
+
+
 def are_frequencies(data: Data) -> bool:
-    """Whether some data set holds shares of one, which say nothing of the number of shots."""
-    if is_traced(data.counts):
-        return False
-    fractional = (data.counts % 1 != 0).any(TABLE)
-    return bool((fractional & (data.counts.sum(-1).max(-1) < MOST_FREQUENCY)).any())
+    """Whether some data set is known to."""
+    return not is_traced(data.counts) and bool(hold_frequencies(data).any())
+
+
+def statistical_weight(data: Data) -> Numeric:
+    """How many counts each data set is worth. Frequencies are taken to be precise."""
+    return jnp.where(hold_frequencies(data), _WORTH_OF_FREQUENCIES, data.counts.sum(TABLE))
 
 
 def noted(data: Data, *notes: str) -> Data:

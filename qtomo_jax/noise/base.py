@@ -135,7 +135,10 @@ class NoiseModel(Module):
     def deviances(self, counts: Array, means: Array) -> Array:
         """Each count's part of twice the log-likelihood that a perfect fit would gain."""
         means = means.clip(epsilon() ** 2)
-        return 2 * (xlogy(counts, counts / means) - (counts - means)).clip(0)
+        # Near the mean, a plain logarithm's rounding would be multiplied by the count.
+        is_near, errors = counts > means / 2, counts - means
+        near = counts * jnp.log1p(jnp.where(is_near, errors, 0) / means)
+        return 2 * (jnp.where(is_near, near, xlogy(counts, counts / means)) - errors).clip(0)
 
     def natural(self, means: Array) -> Array:
         """What each count is multiplied by, in the part of the log-likelihood that holds both."""

@@ -161,7 +161,7 @@ def summarise(data: Data, name: str, options: Options) -> list[Summary]:
         summary = Summary(name=title, **fields)
         summary.details = dict(labels) or None
         members.append(_Member(summary, one, fit))
-    if plan.method.assumes_rank() and not why_no_errors(data):
+    if plan.method.assumes_rank(data) and not why_no_errors(data):
         for text, suits in rank_doubts(data, fits, plan.method).items():
             for number in np.flatnonzero(suits):
                 members[number].summary.warnings.append(text)

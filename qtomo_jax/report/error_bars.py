@@ -345,7 +345,7 @@ def span_open_figures(
 
 def _are_determined(data: Data, figures: Figures) -> np.ndarray:
     """Which figures are linear, and sums of what was measured."""
-    centre = np.eye(dim := data.measurement.dim, dtype=complex) / dim
+    centre = jnp.eye(dim := data.measurement.dim, dtype=complex) / dim
     columns = [
         linear_figures(data, tangent(function, centre), 0.5).determined
         if figures.shape(name) == "linear"

@@ -133,7 +133,7 @@ def invert(
 def leave_open(data: Data, fit: Estimate) -> Bool[np.ndarray, "*batch"]:
     """Whether some direction is not measured, or so faintly that the counts say nothing of it."""
     is_open = on_host(fit.status.code) == Code.NOT_UNIQUE
-    if built_in(data.measurement).is_known_complete():
+    if data.exposure is None and built_in(data.measurement).is_known_complete():
         return is_open
     faint = map_data_sets(_is_faint, None, data, passes=5, label="Tests", is_brief=True)
     return is_open | on_host(faint)
@@ -191,8 +191,8 @@ def _ends(
         counts = _draw(data.noise, seed, means[..., None, :, :], runs.counts.sum(-1))
         found = metrics.values(on_host(fit_quietly(replace(runs, counts=counts), MLE()).rho))
         advance(1)
-        flat = (x.reshape(*x.shape[:-2], -1) for x in (counts - runs.counts, natural))
-        return Simulations(values, found, *flat, deviance)
+        excess, natural = (x.reshape(*x.shape[:-2], -1) for x in (counts - runs.counts, natural))
+        return Simulations(values, found, excess, natural, deviance)
 
     # Where other states fit as well, the estimate may be blind to the metric. The likelihood is
     # not: it keeps the values that fit about as well, and rules out those that fit far worse.

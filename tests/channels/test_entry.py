@@ -209,3 +209,15 @@ def test_qiskits_objects_are_converted_by_type_and_then_checked():
     for wrong in 2 * forms[2], information.Operator(2 * UNITARY), generator, unbound:
         with pytest.raises(InputError, match=r"^channel: "):
             channels.unitarity(wrong)
+
+
+def test_a_sound_member_of_a_batch_hides_no_other_form():
+    targets = np.stack([choi_of(HADAMARD[None]), chi_of(HADAMARD[None])])
+    _, warning = only_warning(lambda: channels.process_fidelity(choi_of(NOISY), targets))
+    assert "loses half" in warning and "from_chi" in warning
+
+
+def test_a_target_with_a_loss_is_doubted_beside_a_channel_with_none():
+    target = 0.8 * chi_of(HADAMARD[None])
+    _, warning = only_warning(lambda: channels.process_fidelity(choi_of(NOISY), target))
+    assert "loses 60.0%" in warning and "from_chi" in warning

@@ -12,7 +12,7 @@ from references import pauli_kets, random_state, random_unitary
 import qtomo_jax as qtomo
 from qtomo_jax.measurements import detector, from_effects, process
 
-KINDS = ["state", pytest.param("channel", marks=pytest.mark.thorough), "detector"]
+KINDS = ["state", *(pytest.param(x, marks=pytest.mark.thorough) for x in ("channel", "detector"))]
 SWAP = np.eye(4)[[0, 2, 1, 3]]
 ENTANGLEMENT = {"concurrence", "tangle", "entanglement_of_formation", "negativity"}
 

@@ -14,6 +14,7 @@ import qtomo_jax as qtomo
 from qtomo_jax import channels, measurements, states
 from qtomo_jax.estimators.misfit import is_suspect
 from qtomo_jax.measurements import pauli
+from qtomo_jax.noise.poisson import Poisson
 from qtomo_jax.runtime.jax_versions import enable_x64
 from qtomo_jax.uncertainty import goodness_of_fit
 
@@ -93,6 +94,21 @@ def test_a_second_ket_is_found_where_no_setting_is_repeated():
         qtomo.estimate(mixture, qtomo.LowRank(1))
 
 
+@pytest.mark.thorough
+def test_frequencies_get_their_own_rank():
+    data = qtomo.Data(pauli(1), [[0.6, 0.4], [0.5, 0.5], [0.7, 0.3]])
+    assert qtomo.purity(qtomo.estimate(data, qtomo.MLE(rank="auto"))) == pytest.approx(
+        0.6, abs=1e-3
+    )
+
+
+@pytest.mark.thorough
+def test_a_low_rank_fit_heeds_settings_with_few_shots_and_blames_no_rank_that_is_full():
+    counts = [[[300, 100], [150, 250], [8e5, 2e5]], [[390, 10]] * 3]
+    fits = qtomo.estimate(qtomo.Data(pauli(1), counts), qtomo.LowRank(1))
+    np.testing.assert_allclose(states.bloch_vector(fits[0]), [0.5, -0.25, 0.6], atol=0.01)
+
+
 # Uniqueness
 
 
@@ -142,6 +158,12 @@ def test_wrong_fits_of_low_rank_warn_and_right_ones_do_not():
 
 
 # Residuals and misfits
+
+
+def test_the_deviance_of_many_shots_keeps_its_digits_in_single_precision():
+    with enable_x64(False):
+        counts, means = np.float32([2**29 + 2**15]), np.float32([2**29])
+        assert Poisson().deviances(counts, means) == pytest.approx(2, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from scipy import stats
 
 import qtomo_jax as qtomo
 from qtomo_jax.measurements import from_effects, pauli
+from qtomo_jax.report import error_bars
 from qtomo_jax.uncertainty import interval
 
 KEY = jax.random.key(0)
@@ -39,6 +40,14 @@ def test_an_analysis_tells_fixed_figures_from_open_ones(method):
 
 
 @pytest.mark.thorough
+def test_where_no_search_is_affordable_only_measured_figures_keep_an_interval(monkeypatch):
+    monkeypatch.setattr(error_bars, "_MOST_COST", 0)
+    found = qtomo.analyse(NO_Z, seed=0, target="0")[0].metrics
+    assert found["z"]["interval"] == [-1, 1] and found["purity"]["interval"] == [0.5, 1]
+    np.testing.assert_allclose(found["x"]["interval"], [0.04 - 0.062, 0.04 + 0.062], atol=0.012)
+
+
+@pytest.mark.thorough
 def test_an_open_fidelity_spans_the_range_of_a_semidefinite_program():
     cvxpy = pytest.importorskip("cvxpy")
     measurement = pauli(2, ["XX", "XZ", "ZX", "ZZ", "YZ"])
@@ -64,6 +73,26 @@ def test_a_direction_that_is_barely_measured_is_open_too(tilt):
     measurement = from_effects(np.stack([np.eye(2) + axes, np.eye(2) - axes], 1) / 2)
     data = qtomo.Data(measurement, [[520, 480], [490, 510], [504, 496]])
     np.testing.assert_allclose(interval(KEY, data, qtomo.purity).interval, [0.5, 1], atol=1e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:precision limit")
+def test_a_direction_with_a_tiny_exposure_is_open_too():
+    counts = [*NO_Z.counts, [0, 0]]
+    data = qtomo.Data(pauli(1), counts, exposure=[1, 1, 1e-6], likelihood="poisson")
+    np.testing.assert_allclose(interval(KEY, data, qtomo.purity).interval, [0.5, 1], atol=1e-3)
+
+
+@pytest.mark.thorough
+def test_an_open_channel_gets_no_diamond_distance():
+    measurement, gate = qtomo.measurements.pauli_process(1), qtomo.channels.gate("h")
+    counts = (
+        2000 * np.asarray(measurement.probabilities(gate)).clip(0) * (np.arange(12) < 6)[:, None]
+    )
+    (found,) = qtomo.analyse(
+        qtomo.Data(measurement, counts), seed=0, target="h", error_method="none"
+    )
+    assert found.diamond_distance is None and "No diamond distance" in found.warnings[0]
 
 
 @pytest.mark.thorough

@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from qtomo_jax.measurements.base import born_rule, rotations_of
 from qtomo_jax.measurements.rotations import Rotations
-from qtomo_jax.model.data import MOST_FREQUENCY, Data
+from qtomo_jax.model.data import Data, hold_frequencies
 from qtomo_jax.numerics.arrays import Scalar, or_one
 from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.runtime.batching import even_size
@@ -27,7 +27,6 @@ from qtomo_jax.spaces.factors import Factors
 from qtomo_jax.states.factored import with_floor
 
 _MOST_FAINTNESS = 0.5
-_WORTH_OF_FREQUENCIES = 1e5
 _TINY = 1e-12  # keeps the logarithm of an impossible outcome finite
 
 
@@ -130,18 +129,9 @@ class _OfMatrix(_FactorLoss):
         return trace - jnp.log(trace) + lost - likelihood
 
 
-def statistical_weight(data: Data) -> Scalar:
-    """How many counts the data are worth. Frequencies have no known noise, and count as precise."""
-    return jnp.where(_are_frequencies(data), _WORTH_OF_FREQUENCIES, data.counts.sum())
-
-
-def _are_frequencies(data: Data) -> Array:
-    return (data.counts % 1 != 0).any() & (data.counts.sum(-1).max() < MOST_FREQUENCY)
-
-
 def _faintness(data: Data, rank: int) -> Scalar:
     size = jnp.sqrt(data.measurement.dim * rank / data.counts.sum()).clip(max=_MOST_FAINTNESS)
-    return size * (~_are_frequencies(data) & data.noise.counts_events)
+    return size * (~hold_frequencies(data) & data.noise.counts_events)
 
 
 def _faded(brightness: Array, limit: Scalar) -> Array:

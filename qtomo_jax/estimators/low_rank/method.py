@@ -18,14 +18,19 @@ from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.low_rank.loss import (
     loss_by_share,
     loss_of,
-    statistical_weight,
     usable_rotations,
 )
 from qtomo_jax.estimators.low_rank.result import LowRankEstimate
 from qtomo_jax.estimators.misfit import RANK_SIGNIFICANCE, RANK_TOO_LOW, cautious_p
 from qtomo_jax.estimators.optimum import largest_gap
 from qtomo_jax.measurements.base import born_rule
-from qtomo_jax.model.data import Data, are_frequencies, check_state_batch, replace
+from qtomo_jax.model.data import (
+    Data,
+    are_frequencies,
+    check_state_batch,
+    replace,
+    statistical_weight,
+)
 from qtomo_jax.model.status import Code, worst
 from qtomo_jax.noise.base import TABLE
 from qtomo_jax.numerics.arrays import Numeric, constant, or_one
@@ -80,7 +85,7 @@ class FactorFit(eqx.Module, Method):
         def try_higher(space: Factors, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             return self._better(data, carry[0], at_rank(space))
 
-        carry = at_rank(self.spaces[0]), np.True_
+        carry: Any = at_rank(self.spaces[0]), np.True_
         for space in self.spaces[1:]:
             carry = cond(carry[1], functools.partial(try_higher, space), carry)
         return carry[0]
@@ -133,8 +138,8 @@ class FactorFit(eqx.Module, Method):
         """A large shadow lists only the outcomes that came."""
         return getattr(usable_rotations(data), "picked", None) is None
 
-    def assumes_rank(self) -> bool:
-        return True
+    def assumes_rank(self, data: Data) -> bool:
+        return self.spaces[-1].rank < data.measurement.dim - 1
 
     def doubts(self, data: Data, fit: Any) -> dict[str, np.ndarray]:
         if are_frequencies(data):
@@ -160,7 +165,12 @@ class FactorFit(eqx.Module, Method):
     ) -> SeveralStarts:
         data, start, tol = constant((data, start, self.tol))
         loss, total = loss_of(data, space, self._precision(data)), data.counts.sum()
-        limits = largest_gap(tol, total) / total, self.max_steps
+        # The solver expects a curvature near one, and a setting with few shots has far less.
+        exposure = data.noise.exposure(data)
+        evenness = exposure.min(where=exposure > 0, initial=jnp.inf) / exposure.mean(
+            where=exposure > 0
+        )
+        limits = largest_gap(tol, total) / total * evenness, self.max_steps
         far = jnp.clip(_FLAT * _tie(space) / statistical_weight(data), _FAR, 0.5)
         return SeveralStarts(loss, space, key, start, *limits, far, self.starts)
 
