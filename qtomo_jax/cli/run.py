@@ -9,7 +9,7 @@ from typer import Argument, Option
 from qtomo_jax.cli.jobs import join_job
 from qtomo_jax.cli.options import Precision
 from qtomo_jax.cli.runtime import configure_jax
-from qtomo_jax.report.terminal import show
+from qtomo_jax.report.terminal import remark, show
 from qtomo_jax.storage.atomic import write_each
 
 _SHIPPED = sorted(x.stem for x in (Path(__file__).parents[1] / "configs").glob("*.toml"))
@@ -51,6 +51,8 @@ def run(
     study = load_config(config, quick, text)
     folder = make_folder(out) if out and leading else None
     work = Work(study, folder and folder / "checkpoint.json")
+    for note in work.notes:
+        remark(note)
     with stopping_on_signals(work, folder):
         sheets = study.run(work)
         pictures = study.pictures() if folder else []
@@ -60,7 +62,7 @@ def run(
         if folder is not None:
             from qtomo_jax.studies.output import write_results
 
-            write_results(folder, study, text, sheets + pictures, config)
+            write_results(folder, study, text, sheets + pictures, config, work.notes)
             work.finish()
 
     if leading:

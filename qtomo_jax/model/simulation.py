@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import InputError, warn
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import Measurement, born_rule, built_in, to_be_measured, unwrapped
 from qtomo_jax.model.data import Data, per_count, replace
@@ -22,12 +22,20 @@ from qtomo_jax.numerics.arrays import (
     check_key,
     non_negative,
 )
-from qtomo_jax.runtime.batching import chunked_map, member_keys
+from qtomo_jax.numerics.derivatives import WithRule
+from qtomo_jax.runtime.batching import (
+    chunk_size,
+    flatten_batch,
+    light_sizes,
+    map_batch,
+    restore_batch,
+)
 from qtomo_jax.runtime.placement import follows_placement, to_be_placed
 from qtomo_jax.runtime.programs import compiled_briefly
+from qtomo_jax.runtime.staging import is_traced, namespace, on_host
 from qtomo_jax.states.convert import State
 
-_CHUNK_ENTRIES = 2**14
+_BRIEF_ENTRIES = 2**17
 
 
 @follows_placement
@@ -43,6 +51,9 @@ def simulate(
     likelihood: str | None = None,
 ) -> Data:
     """Simulate an experiment, under the model that `Data` describes.
+
+    Counts carry no gradient, and differentiating them brings a warning. `design.risk` gives the
+    gradient of a mean over simulated experiments.
 
     Args:
         key: A PRNG key, such as `jax.random.key(0)`.
@@ -91,10 +102,8 @@ def simulate_from(
     )
     noise, measurement, times = choose(measurement, times, likelihood)
     recorded = noise.simulated_exposure(amount, times, extra, shape)
-    place = np.uint32(first_index)
-    counts = _simulate(
-        check_key(key), place, noise, measurement, matrix, amount, times, extra, shape
-    )
+    means = expected(noise, measurement, matrix, amount, times, extra)
+    counts = draw_counts(check_key(key), noise, means, amount[:, 0], shape[:-2], first_index)
     return Data(measurement, counts, exposure=recorded, background=extra, likelihood=likelihood)
 
 
@@ -110,36 +119,67 @@ def per_setting(shots: ArrayLike | list, measurement: Measurement) -> Numeric:
 
 
 @compiled_briefly
-def _simulate(
-    key: PRNGKeyArray,
-    first_index: Numeric,
+def expected(
     noise: NoiseModel,
     measurement: Measurement,
     rho: Array,
-    shots: Array,
-    exposure: Array | None,
-    background: Array | None,
-    shape: tuple[int, ...],
-) -> Array:
-    extra = jnp.broadcast_to(0.0 if background is None else background, shape)
+    shots: Float[Array, "#settings 1"],
+    exposure: Array | None = None,
+    background: Array | None = None,
+) -> Float[Array, "*#batch settings outcomes"]:
+    """The means of the counts that are to be simulated."""
+    extra = jnp.zeros(measurement.shape) + (0.0 if background is None else background)
     # Whatever ends up with an exposure of zero was not measured, and sees no background.
     if exposure is not None:
         extra = jnp.where(exposure > 0, extra, 0)
     if len(shots) > 1:
         extra = jnp.where(shots > 0, extra, 0)
-    signal = noise.signal_scale(shots, exposure, extra) * born_rule(measurement, rho).clip(0)
-    means = jax.lax.stop_gradient(signal + extra).reshape(-1, *shape[-2:])
-    totals = jnp.broadcast_to(shots[:, 0], means.shape[:-1])
-    indices = first_index + np.arange(len(means), dtype=np.uint32)
-    return draw_batch(key, indices, means, totals, noise).reshape(shape)
+    return noise.signal_scale(shots, exposure, extra) * born_rule(measurement, rho).clip(0) + extra
 
 
-def draw_batch(
-    key: PRNGKeyArray, indices: Array, means: Array, totals: Array, noise: NoiseModel
-) -> Array:
-    """A table of counts for each table of means, from the stream of its index."""
-    return chunked_map(
-        lambda member: noise.draw(*member),
-        (member_keys(key, indices), means, totals),
-        max(1, _CHUNK_ENTRIES // math.prod(means.shape[1:])),
+def draw_counts(
+    key: PRNGKeyArray,
+    noise: NoiseModel,
+    means: Numeric,
+    totals: Numeric,
+    batch: tuple[int, ...],
+    first: Numeric = 0,
+) -> Float[Array, "*batch settings outcomes"]:
+    """A batch of tables, numbered from `first`. Each has the random stream of its number.
+
+    The means and the settings' totals broadcast to the batch.
+    """
+    if noise.counts_events and is_traced(means):
+        means = _without_gradient(means)
+    (means, totals), table, size = on_host((means, totals)), means.shape[-2:], math.prod(batch)
+    totals = namespace(totals).broadcast_to(totals, (*totals.shape[:-1], table[0]))
+    members = (
+        first + np.arange(size, dtype=np.uint32),
+        flatten_batch(means.astype(float, copy=False), batch, 2),
+        flatten_batch(totals.astype(float, copy=False), batch, 1),
     )
+    entries = math.prod(table)
+    sizes: Any = light_sizes(entries) | {"lanes": chunk_size(entries)}
+    is_brief = size * entries <= _BRIEF_ENTRIES
+    drawn = map_batch(_draw, (key, noise), members, label="Counts", is_brief=is_brief, **sizes)
+    return restore_batch(drawn, batch)
+
+
+def _draw(shared: tuple[PRNGKeyArray, NoiseModel], member: tuple[Array, Array, Array]) -> Array:
+    (key, noise), (number, means, totals) = shared, member
+    return noise.draw(jax.random.fold_in(key, number), means, totals)
+
+
+@WithRule
+def _without_gradient(means: Array) -> Array:
+    return means
+
+
+@_without_gradient.defjvp
+def _without_gradient_jvp(primals: tuple[Array], tangents: Any) -> tuple[Array, Array]:
+    warn(
+        "sampled counts are whole numbers and carry no gradient, so this derivative leaves out how "
+        "their distribution changes, and is not that of a mean over them. design.risk has the "
+        "right one. To hold the counts fixed on purpose, draw them from jax.lax.stop_gradient(...)"
+    )
+    return primals[0], jnp.zeros_like(primals[0])

@@ -161,12 +161,6 @@ class NoiseModel(Module):
         """One table of counts with these means, and with these totals if they are fixed."""
 
     @abc.abstractmethod
-    def draw_on_host(
-        self, generator: np.random.Generator, means: np.ndarray, totals: np.ndarray
-    ) -> np.ndarray:
-        """`draw` for any batch in NumPy, which is twenty times faster than JAX on a CPU."""
-
-    @abc.abstractmethod
     def signal_scale(self, shots: Array, exposure: Numeric, background: Array) -> Array:
         """In a simulation, what multiplies the probabilities."""
 

@@ -143,9 +143,6 @@ class Undecided(NoiseModel):
     def scaled(self, data: Any, frame: Any) -> Any:
         raise TypeError("the two models scale their counts differently; call this inside `decide`")
 
-    def draw_on_host(self, generator: Any, means: Any, totals: Any) -> Any:
-        raise TypeError("the host must know the model; call this inside `decide`")
-
     def simulated_exposure(self, shots: Any, exposure: Any, background: Any, shape: Any) -> Any:
         # Multinomial counts do not depend on it.
         return Poisson().simulated_exposure(shots, exposure, background, shape)

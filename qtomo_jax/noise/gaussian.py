@@ -64,12 +64,6 @@ class Gaussian(FixedTotals):
         noise = jnp.sqrt(totals) * jax.random.normal(key, totals.shape) / 2
         return means + jnp.stack([noise, -noise], -1)
 
-    def draw_on_host(
-        self, generator: np.random.Generator, means: np.ndarray, totals: np.ndarray
-    ) -> np.ndarray:
-        noise = np.sqrt(totals) * generator.normal(size=means.shape[:-1]) / 2
-        return means + np.stack([noise, -noise], -1)
-
     def simulated_exposure(
         self, shots: Numeric, exposure: Numeric, background: Numeric, shape: tuple[int, ...]
     ) -> None:

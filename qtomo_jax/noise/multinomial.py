@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -11,7 +11,8 @@ from qtomo_jax.measurements.maps import Table
 from qtomo_jax.noise.base import Tables
 from qtomo_jax.noise.counting import log_poisson, log_poisson_ratio, log_poisson_table
 from qtomo_jax.noise.fixed_totals import FixedTotals
-from qtomo_jax.numerics.arrays import Numeric, first, or_one
+from qtomo_jax.numerics.arrays import Numeric, first
+from qtomo_jax.numerics.binomial import multinomial
 from qtomo_jax.runtime.staging import is_traced
 
 
@@ -33,15 +34,7 @@ class Multinomial(FixedTotals):
         return log_poisson_ratio(counts, means).sum(0)
 
     def draw(self, key: PRNGKeyArray, means: Table, totals: Float[Array, " settings"]) -> Table:
-        shares = means / or_one(means.sum(-1, keepdims=True))
-        return jax.random.multinomial(key, totals.round(), shares, dtype=float)
-
-    def draw_on_host(
-        self, generator: np.random.Generator, means: np.ndarray, totals: np.ndarray
-    ) -> np.ndarray:
-        sums = means.sum(-1, keepdims=True)
-        shots = np.where(totals > 0, totals.round().clip(1), 0).astype(np.int64)
-        return generator.multinomial(shots, means / np.where(sums > 0, sums, 1))
+        return multinomial(key, jnp.where(totals > 0, totals.round().clip(1), 0), means)
 
     def simulated_exposure(
         self, shots: Numeric, exposure: Numeric, background: Numeric, shape: tuple[int, ...]

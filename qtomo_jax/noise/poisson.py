@@ -25,6 +25,7 @@ from qtomo_jax.noise.counting import (
 )
 from qtomo_jax.noise.scaled import ScaledCounts
 from qtomo_jax.numerics.arrays import Numeric, Scalar, or_one
+from qtomo_jax.numerics.binomial import poisson
 from qtomo_jax.numerics.equations import bisect
 from qtomo_jax.numerics.hermitian import compose, drop_rounding, on_positive
 from qtomo_jax.numerics.linalg import eigh, eigvalsh
@@ -33,8 +34,6 @@ from qtomo_jax.runtime.precision import epsilon
 
 _RATE_STEPS, _PEAK_STEPS = 25, 6
 _SIGNAL_RULE = np.polynomial.legendre.leggauss(24)
-# Above this mean JAX's Poisson sampler, which works in float32, loses its accuracy.
-_LARGE_MEAN = 1000.0
 
 
 class Poisson(NoiseModel):
@@ -118,17 +117,7 @@ class Poisson(NoiseModel):
         return LinearEstimate(value, error, bound, determined & has_rate)
 
     def draw(self, key: PRNGKeyArray, means: Table, totals: Float[Array, " settings"]) -> Table:
-        exact_key, normal_key = jax.random.split(key)
-        exact = jax.random.poisson(exact_key, jnp.minimum(means, _LARGE_MEAN))
-        normal = jax.random.normal(normal_key, means.shape)
-        # The Cornish-Fisher expansion, whose error falls as 1/mean.
-        expanded = jnp.round(means + jnp.sqrt(means) * normal + (normal**2 - 1) / 6)
-        return jnp.where(means > _LARGE_MEAN, expanded, exact)
-
-    def draw_on_host(
-        self, generator: np.random.Generator, means: np.ndarray, totals: np.ndarray
-    ) -> np.ndarray:
-        return generator.poisson(means)
+        return poisson(key, means)
 
     def signal_scale(self, shots: Array, exposure: Numeric, background: Array) -> Array:
         return shots * (1.0 if exposure is None else exposure)

@@ -25,7 +25,12 @@ def plain(cell: Any) -> Any:
 
 
 def write_results(
-    folder: Path, study: Study, text: str, sheets: Sequence[Sheet], source: str
+    folder: Path,
+    study: Study,
+    text: str,
+    sheets: Sequence[Sheet],
+    source: str,
+    notes: Sequence[str] = (),
 ) -> None:
     """A CSV file for each table, a picture for each chart, the config, and results.json."""
     is_source = (folder / "config.toml").resolve() == Path(source).resolve()
@@ -40,7 +45,7 @@ def write_results(
         "precision": precision_name(),
         "config": study.model_dump(),
         "tables": tables,
-    }
+    } | ({"notes": list(notes)} if notes else {})
     files["results.json"] = json.dumps(record, indent=1)
 
     def draw(sheet: Sheet) -> None:

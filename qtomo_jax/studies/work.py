@@ -22,18 +22,28 @@ from qtomo_jax.runtime.progress import progress
 from qtomo_jax.storage.atomic import write_atomically
 
 FORMAT = 1
+# It rises whenever a seed comes to give other counts.
+STREAM = 2
+_OTHER_STREAM = (
+    "This study resumed from a checkpoint of a release whose random stream was different. Its "
+    "results are as sound as any, but a fresh run with the same seed will not repeat their digits."
+)
 _LEAST_SECONDS_BETWEEN_SAVES = 1.0
 _PATIENCE_MS = 30 * 24 * 3600 * 1000
 
 
 class Work:
-    """Every process of a job must call `map` in the same order. The first keeps the checkpoint."""
+    """Every process of a job must call `map` in the same order. The first keeps the checkpoint.
+
+    Attributes:
+        notes: What a reader of the results should know of how they were come by.
+    """
 
     def __init__(self, study: pydantic.BaseModel | None = None, path: Path | None = None) -> None:
         self._study, self._saved_at = study, -np.inf
         self._rank, self._size = (jax.process_index(), jax.process_count()) if study else (0, 1)
         self._path = path if self._rank == 0 else None
-        self._saving = threading.RLock()
+        self._saving, self._stream = threading.RLock(), STREAM
         self._done: dict[str, Any] = self._shared("checkpoint", 0, self._load)
 
     def map(
@@ -58,6 +68,10 @@ class Work:
         if self._study is None:
             self._done.clear()
         return results
+
+    @property
+    def notes(self) -> list[str]:
+        return [_OTHER_STREAM] * (self._stream != STREAM)
 
     def close(self) -> int:
         """From any thread, save the finished steps for the last time. Returns their number."""
@@ -115,6 +129,7 @@ class Work:
                 f"{name}: this checkpoint is in another precision. Resume it with --precision "
                 f"{precision}, choose another --out, or delete the checkpoint"
             )
+        self._stream = tree.get("stream", 1) if tree["steps"] else STREAM
         return tree["steps"]
 
     def _save(self, force: bool) -> None:
@@ -122,7 +137,8 @@ class Work:
         with self._saving:
             if self._path is not None and self._study is not None and due:
                 tree = {"format": FORMAT, "config": self._study.model_dump()}
-                tree |= {"precision": precision_name(), "steps": self._done.copy()}
+                tree |= {"precision": precision_name(), "stream": self._stream}
+                tree["steps"] = self._done.copy()
                 write_atomically(self._path, json.dumps(tree))
                 self._saved_at = time.monotonic()
 

@@ -25,6 +25,7 @@ from qtomo_jax.model.data import Data, replace, state_for, unlabelled
 from qtomo_jax.model.likelihood import log_likelihood
 from qtomo_jax.noise.base import LinearEstimate, background
 from qtomo_jax.numerics.arrays import Numeric, Scalar, broadcast_batches, check_key, numeric
+from qtomo_jax.numerics.binomial import binomial
 from qtomo_jax.numerics.formatting import describe
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.numerics.packed import Packed
@@ -263,7 +264,7 @@ def _thinned(key: PRNGKeyArray, data: Data, share: Any) -> tuple[Data, Data]:
         noise = background(data) * data.noise.thinning(data, counts, expected)
         return replace(data, counts=counts, background=noise)
 
-    aside = jax.random.binomial(key, data.counts, share, dtype=jnp.result_type(float))
+    aside = binomial(key, data.counts, share, 1 - share)
     return part(aside, share), part(data.counts - aside, 1 - share)
 
 

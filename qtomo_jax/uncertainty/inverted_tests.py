@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 from scipy.special import chdtri
@@ -18,14 +17,15 @@ from qtomo_jax.model.batches import effort, map_data_sets
 from qtomo_jax.model.data import TABLES, Data, replace, unlabelled
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_means
+from qtomo_jax.model.simulation import draw_counts
 from qtomo_jax.model.status import Code
-from qtomo_jax.noise.base import TABLE, NoiseModel
+from qtomo_jax.noise.base import TABLE
 from qtomo_jax.numerics.arrays import Numeric, constant
 from qtomo_jax.runtime.batching import even_size, flatten_batch
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled_briefly, compiled_part
 from qtomo_jax.runtime.progress import progress
-from qtomo_jax.runtime.staging import array_module, is_staged, is_traced, on_host, scan
+from qtomo_jax.runtime.staging import array_module, is_staged, on_host, scan
 from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.uncertainty.end_search import PATHS, REFINEMENTS, Simulations, search
 from qtomo_jax.uncertainty.extremes import SIGNS, TRIALS, MetricSet
@@ -90,7 +90,7 @@ def invert(
     With no resamples, the intervals are those of the likelihood ratio, which ignore the bias.
     """
     xp, batch = array_module(), data.batch_shape
-    seed, data, widening = on_host((jax.random.key_data(key), unlabelled(data), widening))
+    data, widening = on_host((unlabelled(data), widening))
     rho, is_open = on_host((fit.rho, leave_open(data, fit).reshape(-1)))
     if is_staged():
         data, rho, widening, metrics = constant((data, rho, widening, metrics))
@@ -113,10 +113,9 @@ def invert(
             return table if table is None or table.ndim == 2 else xp.asarray(table)[members]
 
         part = replace(flat, **{name: picked(getattr(flat, name)) for name in TABLES})
-        stream = xp.append(seed, members[0].astype(np.uint32))
         path = follow(part, picked(rho), metrics, xp.asarray(is_open)[members])
         advance(1)
-        return None, _ends(stream, part, path, metrics, confidence, copies, advance)
+        return None, _ends(key, members[0], part, path, metrics, confidence, copies, advance)
 
     with progress("Intervals", len(stages) * (1 + bool(copies) * (1 + REFINEMENTS))) as advance:
         found = scan(stage, None, stages)[1]
@@ -169,7 +168,8 @@ def _flattened(data: Data, widening: Numeric) -> Data:
 
 
 def _ends(
-    stream: Numeric,
+    key: PRNGKeyArray,
+    first_set: Numeric,
     data: Data,
     likeliest: Path,
     metrics: MetricSet,
@@ -187,8 +187,8 @@ def _ends(
         states = xp.stack([line.states_at(metrics, x) for line, x in pairs], 2)
         means, natural, deviance = on_host(_laws(repeated(data, (1, 1, 1)), states))
         runs = repeated(data, (*values.shape[1:], copies))
-        seed = xp.append(stream, np.uint32(number))
-        counts = _draw(data.noise, seed, means[..., None, :, :], runs.counts.sum(-1))
+        laws = means[..., None, :, :], runs.counts.sum(-1), runs.batch_shape
+        counts = on_host(draw_counts(_stream(key, first_set, number), data.noise, *laws))
         found = metrics.values(on_host(fit_quietly(replace(runs, counts=counts), MLE()).rho))
         advance(1)
         excess, natural = (x.reshape(*x.shape[:-2], -1) for x in (counts - runs.counts, natural))
@@ -208,36 +208,12 @@ def _ends(
     return Ends(interval, likeliest.limits, states[:, :, :2], is_open)
 
 
+def _stream(key: PRNGKeyArray, first_set: Numeric, round_: int) -> PRNGKeyArray:
+    return jax.random.fold_in(key, first_set * (1 + REFINEMENTS) + round_)
+
+
 @compiled_briefly
 def _laws(data: Data, states: Numeric) -> tuple[Numeric, Numeric, Numeric]:
     """The means at each state, their natural parameters, and the observed counts' deviance."""
     means, noise = fitted_means(data, states), data.noise
     return means, noise.natural(means), noise.deviances(data.counts, means).sum(TABLE)
-
-
-def _draw(noise: NoiseModel, seed: Numeric, means: Numeric, totals: Numeric) -> Numeric:
-    """On the host even when traced, so that a key gives the same counts either way."""
-    shape, dtype = (*totals.shape, means.shape[-1]), jnp.result_type(float)
-
-    def draw(model: NoiseModel, seed: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
-        generator = np.random.default_rng(np.asarray(seed).tolist())
-        # An invalid member of a batch must not stop the others.
-        means, totals = (np.nan_to_num(np.asarray(x, float), posinf=0) for x in arrays)
-        means = np.broadcast_to(means.clip(0) if model.counts_events else means, shape)
-        return model.draw_on_host(generator, means, totals.clip(0)).astype(dtype, order="C")
-
-    def under(model: NoiseModel) -> Numeric:
-        if not is_traced(seed, means, totals):
-            return draw(model, seed, means, totals)
-
-        # A callback's thread may have another precision than the caller's, so bits go each way.
-        def draw_bits(seed: np.ndarray, *bits: np.ndarray) -> np.ndarray:
-            arrays = (np.array(x, order="C").view(dtype) for x in bits)
-            return draw(model, seed, *arrays).view(np.uint32)
-
-        bits = [jnp.asarray(x, dtype).view(np.uint32) for x in (means, totals)]
-        result = jax.eval_shape(lambda: jnp.zeros(shape, dtype).view(np.uint32))
-        drawn = jax.pure_callback(draw_bits, result, seed, *bits, vmap_method="sequential")
-        return drawn.view(dtype)
-
-    return noise.decide(under)

@@ -20,7 +20,7 @@ from qtomo_jax.model.data import TABLES, Data, replace, unlabelled
 from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes, outcome_probabilities
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_means
-from qtomo_jax.model.simulation import draw_batch
+from qtomo_jax.model.simulation import draw_counts
 from qtomo_jax.model.status import Code
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.runtime.batching import (
@@ -32,7 +32,7 @@ from qtomo_jax.runtime.batching import (
     map_batch,
     restore_batch,
 )
-from qtomo_jax.runtime.programs import compiled, compiled_briefly, compiled_part
+from qtomo_jax.runtime.programs import compiled, compiled_part
 from qtomo_jax.runtime.progress import progress
 from qtomo_jax.runtime.staging import is_staged, is_traced, namespace, on_host
 from qtomo_jax.states.convert import Rho
@@ -102,7 +102,9 @@ def replicate(
             members = (start // count + window).clip(max=sets - 1)
             part = jax.tree.map(operator.itemgetter(members), tables)
             rho, sources = part.pop("rho"), indices // count - members[0]
-            counts = _draw(draw_key, replace(data, **part), rho, indices, sources)
+            means = part["counts"] if rho is None else fitted_means(replace(data, **part), rho)
+            laws = on_host(means)[sources], part["counts"].sum(-1)[sources]
+            counts = draw_counts(draw_key, data.noise, *laws, (size,), start)
             own = {name: x[sources] for name, x in part.items() if name != "counts"}
             drawn = replace(data, counts=counts, **own)
             stage_key = fit_key if estimator.needs_key(data) else None
@@ -166,13 +168,6 @@ def _outcome_weights(means: Array, totals: tuple[int, ...]) -> Array:
     sums = means.sum(-1, keepdims=True)
     shares = means / jnp.where(sums > 0, sums, 1)
     return jax.vmap(lambda table: outcome_probabilities(table, totals))(shares)
-
-
-@compiled_briefly
-def _draw(key: PRNGKeyArray, data: Data, rho: Rho | None, indices: Any, sources: Any) -> Array:
-    """From the states of a batch with one axis, or without them from its frequencies."""
-    means = data.counts if rho is None else fitted_means(data, rho)
-    return draw_batch(key, indices, means[sources], data.counts.sum(-1)[sources], data.noise)
 
 
 def _assess(data: Data, fit: Estimate, function: Function, tested: bool) -> tuple[Any, Any, Any]:
