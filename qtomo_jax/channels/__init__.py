@@ -28,6 +28,7 @@ from qtomo_jax.channels.named import (
     dephasing,
     depolarising,
     gate,
+    random,
     tensor,
 )
 
@@ -46,6 +47,7 @@ __all__ = [
     "from_unitary",
     "gate",
     "process_fidelity",
+    "random",
     "survival",
     "tensor",
     "to_chi",

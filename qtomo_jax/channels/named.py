@@ -1,4 +1,4 @@
-"""Named gates and noise, and channels made from others."""
+"""Named gates and noise, random channels, and channels made from others."""
 
 from __future__ import annotations
 
@@ -6,15 +6,18 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray
 
 from qtomo_jax.channels.convert import Channel, Choi, ChoiMatrix, as_choi
 from qtomo_jax.errors import InputError, one_of, one_warning
-from qtomo_jax.limits import check_channel, check_dimension
-from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, first, numeric
+from qtomo_jax.limits import check_channel, check_dimension, check_entries, check_rank
+from qtomo_jax.numerics.arrays import Numeric, batch_shape, broadcast_batches, first, numeric
 from qtomo_jax.numerics.bipartite import by_factors
 from qtomo_jax.runtime.precision import full_precision
+from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.runtime.staging import is_traced, namespace
+from qtomo_jax.states.sampling import Batch, random_isometry
 from qtomo_jax.states.stokes import PAULIS
 
 _I, _X, _Y, _Z = PAULIS
@@ -51,8 +54,9 @@ def gate(name: str, angle: ArrayLike | None = None) -> Complex[Array | np.ndarra
         angle: A rotation's angle in radians, or a batch of them.
 
     Returns:
-        The unitary, of shape (..., d, d). If its angle is traced and it acts on two qubits, pass
-        it through `from_unitary`, since its size alone would suit one qubit's Choi matrix.
+        The unitary, of shape (..., d, d). If its angle is traced and it acts on two qubits, its
+        size alone would suit one qubit's Choi matrix. Where nothing beside it settles that, pass
+        it through `from_unitary`.
 
     >>> gate("cx").real.argmax(0).tolist()
     [0, 1, 3, 2]
@@ -118,12 +122,47 @@ def amplitude_damping(probability: ArrayLike | list) -> ChoiMatrix:
     return jnp.asarray(populations + (1 - share) ** 0.5 * corners)
 
 
+def random(
+    key: PRNGKeyArray, dim: int, *, rank: int | None = None, batch: Batch = None
+) -> ChoiMatrix:
+    """A random channel: a Haar-random interaction with an environment (Bruzda et al. 2009).
+
+    At full rank the measure is flat in the Choi matrix, and is the prior of `BME()`.
+
+    Args:
+        key: A PRNG key, such as `jax.random.key(0)`.
+        dim: The dimension d of the input and of the output.
+        rank: The number of Kraus operators, from 1 for a Haar-random gate to the default, d².
+        batch: How many to draw, or a shape. By default one, with no batch axis.
+
+    Returns:
+        Choi matrices of shape (*batch, d², d²).
+
+    >>> import jax
+    >>> random(jax.random.key(0), 2, batch=5).shape
+    (5, 4, 4)
+    """
+    check_channel(dim := check_dimension(dim), dim)
+    rank, shape = dim**2 if rank is None else check_rank(rank, dim**2), batch_shape(batch)
+    check_entries("the random channels", *shape, dim**2, dim**2)
+    return _choi_of_isometry(random_isometry(key, rank * dim, dim, batch))
+
+
+@compiled
+def _choi_of_isometry(isometry: Complex[Array, "*batch rank_d d"]) -> ChoiMatrix:
+    *batch, _, dim = isometry.shape
+    kets = isometry.reshape(*batch, -1, dim, dim).swapaxes(-1, -2).reshape(*batch, -1, dim**2)
+    return kets.swapaxes(-1, -2) @ kets.conj()
+
+
 @full_precision
 def compose(*channels: Channel) -> ChoiMatrix:
     """Channels one after another.
 
     Args:
-        *channels: In the order in which they act. Their batches broadcast.
+        *channels: In the order in which they act. Their batches broadcast. A traced 4 × 4 matrix
+            may be a gate or a Choi matrix, and the others settle which. If all are such, they are
+            taken for Choi matrices; pass gates through `from_unitary`.
 
     Returns:
         The Choi matrix of the sequence.
@@ -139,7 +178,21 @@ def compose(*channels: Channel) -> ChoiMatrix:
         )
 
     with one_warning():
-        return jnp.asarray(functools.reduce(then, channels[1:], _first(channels)).matrix)
+        first = _first(channels, _gate_dimension(channels))
+        return jnp.asarray(functools.reduce(then, channels[1:], first).matrix)
+
+
+def _gate_dimension(channels: tuple[Channel, ...]) -> int | None:
+    """The first channel's dimension, if it is traced and the later ones show it to be a gate."""
+    if not channels or not isinstance(channels[0], Tracer) or channels[0].ndim < 2:
+        return None
+    size = channels[0].shape[-2]
+    for later in channels[1:]:
+        if not isinstance(later, Tracer):
+            return channels[0].shape[-1] if as_choi(later, "channels").inputs == size else None
+        if later.shape[-2:] != (size, size):
+            return channels[0].shape[-1] if later.shape[-1:] == (size**2,) else None
+    return None
 
 
 def tensor(*channels: Channel) -> ChoiMatrix:
@@ -164,10 +217,10 @@ def tensor(*channels: Channel) -> ChoiMatrix:
         return jnp.asarray(functools.reduce(beside, channels[1:], _first(channels)).matrix)
 
 
-def _first(channels: tuple[Channel, ...]) -> Choi:
+def _first(channels: tuple[Channel, ...], input_dim: int | None = None) -> Choi:
     if not channels:
         raise InputError("channels: expected at least one")
-    return as_choi(channels[0], "channels")
+    return as_choi(channels[0], "channels", input_dim)
 
 
 @full_precision

@@ -3,7 +3,8 @@
 from qtomo_jax.design.averages import average, average_bound, bound_variance, fair
 from qtomo_jax.design.bounds import constrained_bound, cramer_rao, fisher
 from qtomo_jax.design.gradient import Optimised, optimise, povm
-from qtomo_jax.design.risk import exact_risk
+from qtomo_jax.design.quantum import quantum_bound
+from qtomo_jax.design.risks import exact_risk, risk
 from qtomo_jax.design.rounding import whole_shots
 from qtomo_jax.design.weights import Design, optimal
 
@@ -21,5 +22,7 @@ __all__ = [
     "optimal",
     "optimise",
     "povm",
+    "quantum_bound",
+    "risk",
     "whole_shots",
 ]

@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from qtomo_jax.design.charts import CONSTRAINED, Coordinates, checked_point, linearised_at
 from qtomo_jax.design.criterion import Criterion
+from qtomo_jax.design.questions import Function, Loss, Question, asked
 from qtomo_jax.errors import InputError
-from qtomo_jax.measurements.base import Measurement, built_in
+from qtomo_jax.measurements.base import Measurement, built_in, unknown_of
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, non_negative
 from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.runtime.staging import is_traced
@@ -55,12 +56,14 @@ def cramer_rao(
     weights: ArrayLike | list | None = None,
     *,
     coordinates: Coordinates = "bloch",
+    function: Function | None = None,
+    loss: Loss | None = None,
 ) -> Float[Array, "*batch"]:
     """The Cramér-Rao bound tr F⁻¹: the least mean squared error of an unbiased estimate, times the
     total number of shots.
 
-    An incomplete measurement is refused. Under `jit` or `grad` its bound is infinite, and its
-    gradient is NaN.
+    A measurement that leaves the answer open is refused. Under `jit` or `grad` its bound is
+    infinite, and has no gradient. A `function` or a `loss` may need only a few settings.
 
     Args:
         measurement: The settings to choose from.
@@ -69,6 +72,10 @@ def cramer_rao(
             and even by default.
         coordinates: "bloch", which are orthonormal; "cholesky"; or your own function from a real
             vector to a state.
+        function: Bound the variance of an estimate of this traceable function of the state. For an
+            array, that is the sum of its entries' variances. A channel's takes its Choi matrix.
+        loss: Bound the mean of this function of (estimate, state), to second order in the error
+            and beyond its value at no error. It must be smooth, and least at the truth.
 
     Returns:
         The bound for one shot, with the batch's shape.
@@ -76,8 +83,11 @@ def cramer_rao(
     >>> from qtomo_jax.measurements import pauli
     >>> round(float(cramer_rao(pauli(1), [[0.5, 0], [0, 0.5]])), 6)
     4.5
+    >>> round(float(cramer_rao(pauli(1, ["Z"]), [0.6, 0.8], function=lambda rho: rho[0, 0])), 6)
+    0.2304
     """
-    return _bounds(*_checked(measurement, rho, weights, coordinates))
+    question = asked(unknown_of(measurement), function, loss)
+    return _bounds(*_checked(measurement, rho, weights, coordinates, question), question)
 
 
 def constrained_bound(
@@ -115,19 +125,24 @@ def checked_weights(measurement: Measurement, weights: ArrayLike | list | None) 
     return array / array.sum(-1, keepdims=True)
 
 
-def check_complete(measurement: Measurement, bound: Any, weights: Numeric = None) -> None:
-    """Name the cause of an infinite bound, if it is the measurement."""
+def check_complete(
+    measurement: Measurement, bound: Any, weights: Numeric = None, question: Question | None = None
+) -> None:
+    """Name the cause of a bound that is not finite, if it is the measurement or the question."""
     if is_traced(measurement, bound, weights) or np.isfinite(bound).all():
         return
+    if question is not None and np.isnan(bound).any():
+        raise question.refusal()
     used = True if weights is None else weights.reshape(-1, weights.shape[-1]).all(0)[:, None]
     rank, full = (
         built_in(measurement).span(np.broadcast_to(used, measurement.shape)),
         built_in(measurement).unknown().size,
     )
     if rank is not None and rank < full:
+        asks = "loss" if question and question.is_loss else "function"
+        effect = f"and do not determine this {asks}" if question else "so some errors have no bound"
         raise InputError(
-            f"measurement: incomplete. The settings in use have rank {rank} of {full}, so some "
-            "errors have no bound"
+            f"measurement: incomplete. The settings in use have rank {rank} of {full}, {effect}"
         )
 
 
@@ -139,25 +154,37 @@ def has_free_rate(measurement: Measurement, coordinates: Coordinates = "bloch") 
     return coordinates != "cholesky" and built_in(measurement).is_normalised() is not True
 
 
-def criterion_at(measurement: Measurement, point: Array, coordinates: Coordinates) -> Criterion:
+def criterion_at(
+    measurement: Measurement, point: Array, coordinates: Coordinates, question: Question | None
+) -> Criterion:
     free_rate = has_free_rate(measurement, coordinates)
-    return Criterion.at(linearised_at(measurement, point, coordinates), free_rate)
+    chart: Any = coordinates if callable(coordinates) else unknown_of(measurement).at
+    factor = question and question.factor(chart, point)
+    return Criterion.at(linearised_at(measurement, point, coordinates), free_rate, factor)
 
 
 def _checked(
-    measurement: Measurement, rho: State, weights: Any, coordinates: Coordinates
+    measurement: Measurement,
+    rho: State,
+    weights: Any,
+    coordinates: Coordinates,
+    question: Question | None = None,
 ) -> tuple[Measurement, Numeric, Numeric, Coordinates]:
-    point, chart = checked_point(measurement, rho, coordinates)
+    point, chart = checked_point(measurement, rho, coordinates, question)
     shares = checked_weights(measurement, weights)
     broadcast_batches(rho=point.shape[:-1], weights=shares.shape[:-1])
     return measurement, point, shares, chart
 
 
 def _bounds(
-    measurement: Measurement, point: Numeric, weights: Numeric, coordinates: Coordinates
+    measurement: Measurement,
+    point: Numeric,
+    weights: Numeric,
+    coordinates: Coordinates,
+    question: Question | None = None,
 ) -> Array:
-    bound = _each(_bound, measurement, point, weights, coordinates)
-    check_complete(measurement, bound, weights)
+    bound = _each(_bound, measurement, point, weights, coordinates, question)
+    check_complete(measurement, bound, weights, question)
     return bound
 
 
@@ -167,10 +194,10 @@ def _each(
     measurement: Measurement,
     points: Numeric,
     weights: Numeric,
-    coordinates: Coordinates,
+    *options: Any,
 ) -> Array:
     return jnp.vectorize(
-        lambda point, shares: function(measurement, point, shares, coordinates),
+        lambda point, shares: function(measurement, point, shares, *options),
         signature="(n),(s)->(n,n)" if function is _fisher else "(n),(s)->()",
     )(points, weights)
 
@@ -180,5 +207,5 @@ def _fisher(measurement: Measurement, point: Array, weights: Array, coordinates:
     return linearised_at(measurement, point, coordinates).information(weights, free_rate)
 
 
-def _bound(measurement: Measurement, point: Array, weights: Array, coordinates: Any) -> Array:
-    return criterion_at(measurement, point, coordinates)(weights)
+def _bound(measurement: Measurement, point: Array, weights: Array, *options: Any) -> Array:
+    return criterion_at(measurement, point, *options)(weights)

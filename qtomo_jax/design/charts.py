@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from qtomo_jax.design.questions import Question
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import (
@@ -28,9 +29,12 @@ CONSTRAINED = "the unit sphere of cholesky"
 
 
 def checked_point(
-    measurement: Measurement, rho: Any, coordinates: Coordinates
+    measurement: Measurement, rho: Any, coordinates: Coordinates, question: Question | None = None
 ) -> tuple[Numeric, Coordinates]:
-    """The coordinates of a state or of a batch, and the chart as compiled code can take it."""
+    """The coordinates of a state or of a batch, and the chart as compiled code can take it.
+
+    The answer to a question is the same in any coordinates of the whole state.
+    """
     check_size(measurement)
     unknown = unknown_of(measurement)
     if callable(coordinates):
@@ -45,8 +49,8 @@ def checked_point(
         return point, trace("coordinates", matrix, example)
     one_of("coordinates", coordinates, ("bloch", "cholesky"))
     state = unknown.checked(rho, "rho", positive=True)
-    if coordinates == "bloch":
-        return unknown.coordinates(state), coordinates
+    if coordinates == "bloch" or question is not None:
+        return unknown.coordinates(state), "bloch"
     check_of_states(measurement, "a bound in Cholesky coordinates")
     return Cholesky.from_state(state).parameters, coordinates
 

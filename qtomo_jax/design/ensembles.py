@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -10,49 +11,70 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.bayes.ball import prior_nodes
 from qtomo_jax.estimators.bayes.posterior import Posterior, has_states, weighted_states
-from qtomo_jax.numerics.arrays import Numeric, check_key, non_negative
-from qtomo_jax.priors.base import Prior, density_of
+from qtomo_jax.measurements.unknowns import Unknown
+from qtomo_jax.numerics.arrays import Numeric, check_key, constant, non_negative
+from qtomo_jax.priors.base import Prior, density_of, draw
 from qtomo_jax.priors.density import QubitPrior
-from qtomo_jax.states.bloch import to_coordinates
-from qtomo_jax.states.convert import measurable
+from qtomo_jax.runtime.staging import is_traced, on_host
 
 DEFAULT_SAMPLES = 256
 _QUBIT_ORDER = 8
 
 
 class Ensemble(NamedTuple):
-    """Bloch coordinates with their probabilities. `radius` is set if they stand for a ball."""
+    """Coordinates with their probabilities. `radius` is set if they stand for a ball."""
 
-    points: Float[Array, "states n"]
-    shares: Float[Array, " states"]
+    points: Float[Array | np.ndarray, "states n"]
+    shares: Float[Array | np.ndarray, " states"]
     radius: Numeric = None
 
 
 def ensemble(
-    dim: int, over: Any, radius: float | None, key: PRNGKeyArray | None, samples: int
+    unknown: Unknown, over: Any, radius: float | None, key: PRNGKeyArray | None, samples: int
 ) -> Ensemble:
+    """States whose mean stands for that over a family, by quadrature where there is one."""
     samples = whole_number("samples", samples)
     if over is None:
-        size = non_negative("radius", (dim * (dim - 1)) ** -0.5 if radius is None else radius)
+        size = non_negative("radius", unknown.inner_radius if radius is None else radius)
         if size.shape:
             raise InputError(f"radius: expected one number, got shape {size.shape}")
-        points, shares = _unit_ball(dim**2 - 1, samples)
+        points, shares = _unit_ball(unknown.parameters, samples)
         return Ensemble(size * points, shares, size)
     if radius is not None:
         raise InputError("radius: this sets a ball to average over; give it or over=, not both")
-    if isinstance(over, Posterior):
-        over = _draws(over, samples)
-    elif isinstance(over, Prior):
-        density = density_of(over, dim)
-        if dim == 2:
+    if isinstance(over, Prior):
+        density = density_of(over, unknown)
+        if unknown.dim == 2:
             vectors, shares = prior_nodes(QubitPrior(density), _QUBIT_ORDER)
             return Ensemble(vectors.T / math.sqrt(2), shares)
         if key is None:
             raise InputError("key: the prior is sampled here; pass key=jax.random.key(0)")
-        over = over.sample(check_key(key), dim, batch=samples)
-    states = measurable(over, dim, "over", positive=True)
-    points = to_coordinates(states).reshape(-1, dim**2 - 1)
-    return Ensemble(points, jnp.full(len(points), 1 / len(points)))
+        return sampled(unknown, over, check_key(key), samples)
+    if isinstance(over, Posterior):
+        over = over._stands_for().shown(_draws(over, samples))
+    points = unknown.coordinates(unknown.checked(over, "over", positive=True))
+    points = points.reshape(-1, unknown.parameters)
+    return Ensemble(points, np.full(len(points), 1 / len(points)))
+
+
+def sampled(unknown: Unknown, over: Any, key: PRNGKeyArray, count: int) -> Ensemble:
+    """A truth for each of so many runs, or the only one. The means over them are unbiased."""
+    even = np.full(count, 1 / count)
+    if over is None:
+        # The first coordinates of a point on a sphere of two more dimensions fill the ball evenly.
+        normal = jax.random.normal(key, (count, unknown.parameters + 2))
+        lengths = jnp.linalg.norm(normal, axis=1, keepdims=True)
+        return Ensemble(unknown.inner_radius * normal[:, 2:] / lengths, even)
+    if isinstance(over, Prior):
+        density, states = density_of(over, unknown), constant(draw(over, key, unknown, count))
+        if is_traced(density):  # the draws stay where they are, and its parameters reweight them
+            logs = jax.vmap(lambda rho: density.over_flat(rho))(states)
+            even = jax.nn.softmax(logs - constant(logs))
+        return Ensemble(unknown.coordinates(on_host(states)), even)
+    points = ensemble(unknown, over, None, None, count).points
+    if len(points) > 1:
+        points = jax.random.permutation(key, points)[np.arange(count) % len(points)]
+    return Ensemble(points, even)
 
 
 def _draws(posterior: Posterior, samples: int) -> Array:

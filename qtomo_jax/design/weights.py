@@ -18,9 +18,10 @@ from jaxtyping import Array, Bool, Float
 from qtomo_jax.design.bounds import check_complete, criterion_at
 from qtomo_jax.design.charts import CONSTRAINED, Coordinates, checked_point
 from qtomo_jax.design.criterion import Criterion, Weights
+from qtomo_jax.design.questions import Function, Loss, Question, asked
 from qtomo_jax.errors import warn
 from qtomo_jax.limits import check_entries
-from qtomo_jax.measurements.base import Measurement
+from qtomo_jax.measurements.base import Measurement, unknown_of
 from qtomo_jax.numerics.arrays import Numeric, constant, non_negative
 from qtomo_jax.numerics.derivatives import WithRule
 from qtomo_jax.runtime.batching import chunked_map, restore_batch
@@ -80,6 +81,8 @@ def optimal(
     *,
     coordinates: Coordinates = "bloch",
     tol: float = DEFAULT_TOLERANCE,
+    function: Function | None = None,
+    loss: Loss | None = None,
 ) -> Design:
     """The shares of the shots that give the least Cramér-Rao bound at a known state.
 
@@ -92,6 +95,8 @@ def optimal(
         coordinates: "bloch", which are orthonormal; "cholesky"; or your own function from a real
             vector to a state.
         tol: The relative gap to the least bound at which to stop.
+        function: Bound the variance of this function of the state, as in `cramer_rao`.
+        loss: Bound the mean of this function of (estimate, state), as in `cramer_rao`.
 
     Returns:
         A `Design`, with the `weights` and their `bound` for each member of the batch.
@@ -100,9 +105,11 @@ def optimal(
     >>> print(optimal(pauli(1), [[0.9, 0], [0, 0.1]]).weights.round(4))
     [0.3846 0.3846 0.2308]
     """
-    points, chart = checked_point(measurement, rho, coordinates)
+    question = asked(unknown_of(measurement), function, loss)
+    points, chart = checked_point(measurement, rho, coordinates, question)
     tolerance = checked_tolerance(measurement, tol)
-    return checked_design(measurement, optimal_at(measurement, points, chart, tolerance))
+    found = optimal_at(measurement, points, chart, tolerance, question)
+    return checked_design(measurement, found, question)
 
 
 def checked_tolerance(measurement: Measurement, tol: float) -> Numeric:
@@ -111,8 +118,8 @@ def checked_tolerance(measurement: Measurement, tol: float) -> Numeric:
     return non_negative("tol", tol).clip(epsilon() ** 0.5)
 
 
-def checked_design(measurement: Measurement, design: Design) -> Design:
-    check_complete(measurement, design.uniform_bound)
+def checked_design(measurement: Measurement, design: Design, question: Question | None) -> Design:
+    check_complete(measurement, design.uniform_bound, question=question)
     if not is_traced(design) and not np.all(design.converged):
         finite = np.isfinite(design.uniform_bound).all()
         cause = (
@@ -124,12 +131,16 @@ def checked_design(measurement: Measurement, design: Design) -> Design:
 
 @compiled
 def optimal_at(
-    measurement: Measurement, points: Numeric, coordinates: Coordinates, tolerance: Numeric
+    measurement: Measurement,
+    points: Numeric,
+    coordinates: Coordinates,
+    tolerance: Numeric,
+    question: Question | None,
 ) -> Design:
     chart = CONSTRAINED if coordinates == "cholesky" else coordinates
 
     def one(point: Array) -> Design:
-        return solve(criterion_at(measurement, point, chart), tolerance)
+        return solve(criterion_at(measurement, point, chart, question), tolerance)
 
     if points.ndim == 1:
         return one(points)
@@ -143,10 +154,12 @@ def solve(criterion: Criterion, tolerance: Array) -> Design:
     even = jnp.full(count, 1 / count)
     uniform_bound = criterion(even)
     possible = jnp.isfinite(uniform_bound)
-    weights = jnp.where(possible, best_weights(criterion, jnp.where(possible, tolerance, 1)), even)
-    bound = jnp.where(possible, _least_bound(criterion, weights), jnp.inf)
+    # A function that is stationary at the state has the bound zero, at any weights.
+    matters = possible & (uniform_bound > 0)
+    weights = jnp.where(matters, best_weights(criterion, jnp.where(matters, tolerance, 1)), even)
+    bound = jnp.where(possible, _least_bound(criterion, weights), uniform_bound)
     gains = constant(criterion).gains(constant(weights))
-    gap = jnp.where(possible, relative_gap(constant(weights), gains), jnp.inf)
+    gap = jnp.where(matters, relative_gap(constant(weights), gains), constant(uniform_bound))
     return Design(weights, bound, uniform_bound, gap * constant(bound), gap <= 1.5 * tolerance)
 
 

@@ -9,11 +9,11 @@ from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.misfit import RANK_SIGNIFICANCE, RANK_TOO_LOW, asymptotic
 from qtomo_jax.measurements.base import built_in, unknown_of
-from qtomo_jax.model.data import Data
+from qtomo_jax.model.data import Data, member_of, stack_shape
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import NAMES, Code
 from qtomo_jax.runtime.precision import is_single
-from qtomo_jax.runtime.staging import is_traced
+from qtomo_jax.runtime.staging import is_traced, on_host
 
 _MOST_LABELS = 6
 _TO_FLOAT64 = 'jax.config.update("jax_enable_x64", True), or --precision double for the command'
@@ -45,6 +45,17 @@ def diagnose(data: Data, fit: Estimate) -> str:
 def rank_doubts(data: Data, fit: Estimate, method: Method) -> dict[str, np.ndarray]:
     """Each warning about fits of limited rank, with the members of the batch that it suits."""
     level = RANK_SIGNIFICANCE / math.prod(data.batch_shape)
+    if not (stack := stack_shape(data)):
+        return _rank_doubts(data, fit, method, level)
+    fits = on_host(fit)
+    each = [
+        _rank_doubts(member_of(data, number), fits[index], method, level)
+        for number, index in enumerate(np.ndindex(stack))
+    ]
+    return {text: np.reshape([x[text] for x in each], data.batch_shape) for text in each[0]}
+
+
+def _rank_doubts(data: Data, fit: Estimate, method: Method, level: float) -> dict[str, np.ndarray]:
     doubts = {RANK_TOO_LOW: np.asarray(asymptotic(data, fit, method)._cautious_p) < level}
     for text, suits in method.doubts(data, fit).items():
         doubts[text] = doubts.get(text, False) | suits

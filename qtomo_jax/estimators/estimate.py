@@ -19,8 +19,9 @@ from qtomo_jax.limits import MAX_DIMENSION, check_dense
 from qtomo_jax.measurements.base import check_of_states
 from qtomo_jax.measurements.qubits import check_affordable
 from qtomo_jax.model.batches import redo_members
-from qtomo_jax.model.data import Data, check_data, warn_of_doubts
+from qtomo_jax.model.data import Data, check_data, stack_shape, warn_of_doubts
 from qtomo_jax.model.estimate import Estimate, explain
+from qtomo_jax.model.stacks import for_checks, map_stack
 from qtomo_jax.numerics.arrays import check_key
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import is_staged, is_traced
@@ -59,7 +60,7 @@ def estimate(
     refute. Inside `jit`, `uncertainty.goodness_of_fit` tests that.
 
     Args:
-        data: One data set or a batch.
+        data: One data set or a batch, whose members may have measurements of their own.
         estimator: The method; `MLE()` by default.
         key: A PRNG key, for methods that sample.
         start: A warm start for iterative methods: a state, an estimate or a batch of either.
@@ -73,11 +74,11 @@ def estimate(
     >>> str(fit.status), complex(fit.rho[0, 1].round(3)).imag
     ('converged', -0.4)
     """
-    estimator = check_estimator(estimator, data, takes_factor=True)
-    plan = plan_for(estimator, data)
-    start = None if start is None else plan.method.checked_start(data, start)
+    estimator = check_estimator(estimator, one := for_checks(data), takes_factor=True)
+    plan = plan_for(estimator, one)
+    start = None if start is None else plan.method.checked_start(one, start)
     warn_of_doubts(data)
-    return fit_and_warn(plan, data, required_key(estimator, data, key), start)
+    return fit_and_warn(plan, data, required_key(estimator, one, key), start)
 
 
 def fit_and_warn(
@@ -89,7 +90,7 @@ def fit_and_warn(
     fit, causes = carry_out(plan, data, key, start), []
     if isinstance(fit.status.code, Tracer):
         return fit
-    if tests_rank and plan.method.assumes_rank(data) and not is_traced(fit, data):
+    if tests_rank and plan.method.assumes_rank(for_checks(data)) and not is_traced(fit, data):
         causes += summarised(data, rank_doubts(data, fit, plan.method))
     if np.count_nonzero(np.asarray(fit.status.code)):
         causes.append(diagnose(data, fit))
@@ -150,12 +151,23 @@ def carry_out(
         inputs = {"first": first, "key": key, "start": start}
         return plan.method.on_each(fit_member, plan, data, "Fits", **inputs)
 
+    if stack_shape(data):
+        sizes = {
+            "passes": plan.method.cost(one := for_checks(data)),
+            "lanes": plan.method.lanes(one),
+        }
+        fit = map_stack(_of_member, plan, data, key=key, start=start, **sizes)
+        return fit if is_traced(fit) else plan.method.compact(fit)
     if is_staged():
         return run(plan, data, start)
     fit = run(plan.first_pass(data), data, start)
     if (unfinished := plan.method.left_unfinished(fit)) is None or not unfinished.any():
         return plan.method.compact(fit)
     return redo_members(lambda *part: run(plan, *part), fit, unfinished, data, start)
+
+
+def _of_member(plan: Plan, data: Data, start: Any, key: PRNGKeyArray | None = None) -> Estimate:
+    return carry_out(plan, data, key, start)
 
 
 def required_key(estimator: Estimator, data: Data, key: PRNGKeyArray | None) -> PRNGKeyArray | None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax import states
+from qtomo_jax.channels.convert import Choi
 from qtomo_jax.channels.named import FIXED_GATES, ROTATIONS, gate
 from qtomo_jax.errors import InputError, shortened, whole_number
 from qtomo_jax.io.numbers import parse_complex
@@ -137,9 +138,18 @@ def _complex(parts: dict[str, Any]) -> np.ndarray:
 
 
 def parse_gate(text: str, dim: int, is_little_endian: bool, name: str) -> Any:
-    """The unitary that `text` names, or the matrix in the file of that name."""
+    """The unitary that `text` names, or the matrix in the file of that name.
+
+    A gate such as cz@0.95 has white noise, down to that process fidelity.
+    """
     if is_matrix_file(text):
         return read_matrix_file(text)
+    text, noisy, fidelity = text.partition("@")
+    if noisy:
+        ket = parse_gate(text, dim, is_little_endian, name).T.ravel() / dim**0.5
+        return Choi(
+            dim * np.asarray(states.with_white_noise(ket, _numbers(fidelity, name)[0].real)), dim
+        )
     if text.lower() in ("i", "id", "identity"):
         return np.eye(dim)
     gates = [_named_gate(word.strip().lower(), name) for word in re.split("[,⊗]", text)[:9]]
@@ -168,5 +178,6 @@ def _named_gate(word: str, name: str) -> np.ndarray:
     raise InputError(
         f"{name}: these counts are of a channel, and {shortened(word)} is no gate. Expected "
         f"identity, {', '.join(FIXED_GATES)}; a rotation such as rx90 (degrees) or rx(pi/2); a "
-        "product such as h,i; or a .json or .npy file of a unitary or a Choi matrix"
+        "product such as h,i; a noisy gate such as h@0.95; or a .json or .npy file of a unitary "
+        "or a Choi matrix"
     )

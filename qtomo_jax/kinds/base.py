@@ -20,8 +20,8 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.formatting import basis_labels, format_complex
-from qtomo_jax.spaces.trace_preserving import rescaled
-from qtomo_jax.states.sampling import random_induced
+from qtomo_jax.priors.base import draw
+from qtomo_jax.priors.invariant import HilbertSchmidt
 
 Rows = list[list[str]]
 # Builds a measurement around that of a qubit, which gives either counts or expectation values.
@@ -86,8 +86,7 @@ class Kind(abc.ABC):
 
     def random_truth(self, key: PRNGKeyArray, unknown: Unknown) -> Numeric:
         """A random one of full rank, as `simulate` takes it (Bruzda et al. 2009)."""
-        matrix = random_induced(key, unknown.dim)
-        return unknown.shown(rescaled(matrix, unknown) if unknown.fixes_marginal else matrix)
+        return unknown.shown(draw(HilbertSchmidt(), key, unknown, 1)[0])
 
     @abc.abstractmethod
     def examples(self) -> dict[str, Example]:

@@ -1,5 +1,6 @@
 """Measurements: linear maps from a state to the probabilities of outcomes."""
 
+from qtomo_jax.measurements.after_channel import with_channel
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.dense import from_effects, from_kets
 from qtomo_jax.measurements.detectors import accidentals, with_crosstalk, with_readout
@@ -24,6 +25,7 @@ __all__ = [
     "tensor_product",
     "tetrahedral",
     "waveplates",
+    "with_channel",
     "with_crosstalk",
     "with_efficiency",
     "with_readout",

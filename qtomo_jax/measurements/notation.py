@@ -8,6 +8,7 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.mub import mub
 from qtomo_jax.measurements.optics import polarisation, waveplates
+from qtomo_jax.measurements.processes import pauli_process
 from qtomo_jax.measurements.qubits import pauli, tetrahedral
 
 NAMES = "pauli:QUBITS, tetrahedral:QUBITS, mub:DIMENSION, polarisation:H,V,D,R or "
@@ -25,6 +26,17 @@ def parse_measurement(text: str, right: str = "-i", **convention: str) -> Measur
     if name == "waveplates":
         return _grid(argument, convention)
     raise InputError(f"measurement: unknown measurement {text!r}. Expected {NAMES}")
+
+
+def parse_experiment(text: str) -> Measurement:
+    """As `parse_measurement`, for a study, whose subject may also be a gate."""
+    name, _, argument = text.strip().lower().partition(":")
+    if name == "process" and argument.isdecimal():
+        return pauli_process(int(argument))
+    try:
+        return parse_measurement(text)
+    except InputError as error:
+        raise InputError(f"{error}. For a gate, give process:QUBITS") from None
 
 
 def _grid(argument: str, convention: dict[str, Any]) -> Measurement:

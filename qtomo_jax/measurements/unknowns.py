@@ -7,8 +7,10 @@ classes translate between that matrix and what a user gives and gets.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from qtomo_jax.channels.convert import Choi, as_choi, check_completely_positive, is_trace_preserving
@@ -21,6 +23,7 @@ from qtomo_jax.numerics.packed import pack, trace, unpack
 from qtomo_jax.runtime.staging import is_traced, namespace
 from qtomo_jax.states.bloch import from_coordinates, to_coordinates
 from qtomo_jax.states.convert import STATE_TOLERANCE, check_hermitian, check_positive, measurable
+from qtomo_jax.states.subsystems import with_dims
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +68,21 @@ class Unknown:
         return math.prod(self.input_dims)
 
     @property
+    def marginal(self) -> int:
+        """The size of the partial trace that is held fixed. If only the trace is, that is one."""
+        return self.inputs if self.fixes_marginal else 1
+
+    @property
+    def parameters(self) -> int:
+        """How many `coordinates` it has."""
+        return self.size - self.marginal**2
+
+    @property
+    def inner_radius(self) -> float:
+        """Of the largest ball of `coordinates` about white noise that holds nothing unphysical."""
+        return (self.dim * (self.dim - 1)) ** -0.5
+
+    @property
     def blocks(self) -> tuple[int, ...]:
         """The sizes of the parts of the output, between which there is no coherence."""
         return (math.prod(self.dims),)
@@ -102,12 +120,23 @@ class Unknown:
         """What a user gets for a fitted matrix."""
         return matrix
 
+    def fitted(self, shown: Numeric) -> Numeric:
+        """The inverse of `shown`, unchecked."""
+        return shown
+
+    def of_fitted(self, function: Any) -> Any:
+        """A user's function of what is shown, as a function of fitted matrices.
+
+        What is no function is left as it is, for the caller's own check.
+        """
+        return jax.tree_util.Partial(_on_shown, function, self) if callable(function) else function
+
     def coordinates(self, matrix: Numeric) -> Numeric:
         """Orthonormal ones of what is shown, within its constraints."""
         return to_coordinates(matrix)
 
     def at(self, coordinates: Numeric) -> Numeric:
-        """The inverse of `coordinates`, for one point."""
+        """The inverse of `coordinates`."""
         return from_coordinates(coordinates)
 
     def check_state(self, what: str) -> None:
@@ -130,6 +159,10 @@ class Unknown:
             )
 
 
+def _on_shown(function: Callable[..., Any], unknown: Unknown, *matrices: Numeric) -> Any:
+    return with_dims(unknown.system, function, *map(unknown.shown, matrices))
+
+
 @dataclasses.dataclass(frozen=True)
 class _OfInputs(Unknown):
     """What is learnt by sending known states in."""
@@ -141,20 +174,27 @@ class _OfInputs(Unknown):
     def placeholder(self) -> str:
         return f"the {self.kind} is set to white noise"
 
+    @property
+    def inner_radius(self) -> float:
+        """The nearest boundary lies along a ket that is as entangled as a block allows."""
+        outputs = sum(self.blocks)
+        return (outputs * (outputs - 1 / min(self.inputs, max(self.blocks)))) ** -0.5
+
     def coordinates(self, matrix: Numeric) -> Numeric:
         tensor = by_factors(matrix - np.eye(self.dim) / self.dim, self.inputs)
         parts = namespace(matrix).einsum("...aibj,nji->...nab", tensor, self._output_basis()[0])
-        return self.inputs * pack(parts).reshape(*matrix.shape[:-2], -1)
+        return self.inputs * pack(parts).reshape(*matrix.shape[:-2], self.parameters)
 
     def at(self, coordinates: Numeric) -> Numeric:
-        parts = unpack(coordinates.reshape(-1, self.inputs, self.inputs)) / self.inputs
-        tensor = namespace(coordinates).einsum("nab,nij->aibj", parts, self._output_basis()[1])
-        return np.eye(self.dim) / self.dim + tensor.reshape(self.dim, self.dim)
+        batch, basis = coordinates.shape[:-1], self._output_basis()[1]
+        parts = unpack(coordinates.reshape(*batch, -1, self.inputs, self.inputs)) / self.inputs
+        tensor = namespace(coordinates).einsum("...nab,nij->...aibj", parts, basis)
+        return np.eye(self.dim) / self.dim + tensor.reshape(*batch, self.dim, self.dim)
 
     def check_state(self, what: str) -> None:
         raise InputError(
             f"{what} is for states, and does not apply to a {self.kind}. Fit a {self.kind} with "
-            "MLE(), and get its figures and their errors from analyse"
+            "MLE() or BME(), and get its figures and their errors from analyse"
         )
 
     def _output_basis(self) -> tuple[np.ndarray, np.ndarray]:
@@ -197,6 +237,9 @@ class UnknownChannel(_OfInputs):
     def shown(self, matrix: Numeric) -> Numeric:
         return matrix * self.inputs
 
+    def fitted(self, shown: Numeric) -> Numeric:
+        return shown / self.inputs
+
     def check_rank(self, rank: int) -> None:
         super().check_rank(rank)
         outputs = sum(self.blocks)
@@ -217,6 +260,13 @@ class CountedLoss(UnknownChannel):
     @property
     def blocks(self) -> tuple[int, ...]:
         return math.prod(self.dims), 1
+
+    @property
+    def inner_radius(self) -> float:
+        return 1 / (sum(self.blocks) * self.blocks[0] ** 0.5)
+
+    def fitted(self, shown: Numeric) -> Numeric:
+        return self.with_loss(super().fitted(shown))
 
     def checked(self, given: Any, name: str, *, positive: bool = False) -> Numeric:
         return self.with_loss(super().checked(given, name, positive=positive))
@@ -253,6 +303,13 @@ class RelativeLoss(UnknownChannel):
         "Poisson counts do not show a loss that all inputs share, so the channel is scaled to keep "
         "its best input with certainty.",
     )
+
+    @property
+    def inner_radius(self) -> float:
+        return self.inputs * (self.dim * (self.dim - 1)) ** -0.5
+
+    def fitted(self, shown: Numeric) -> Numeric:
+        return shown / trace(shown)[..., None, None]
 
     def coordinates(self, matrix: Numeric) -> Numeric:
         """Those of the Choi matrix, scaled to the trace d_in."""
@@ -297,12 +354,12 @@ class UnknownDetector(_OfInputs):
                 raise InputError(f"{name}: a detector's effects must sum to the identity")
             if positive:
                 check_positive(effects, name)
-        return self.from_effects(effects)
+        return self.fitted(effects)
 
-    def from_effects(self, effects: Numeric) -> Numeric:
-        transposed = effects.swapaxes(-3, -1).swapaxes(-2, -1)
+    def fitted(self, shown: Numeric) -> Numeric:
+        transposed = shown.swapaxes(-3, -1).swapaxes(-2, -1)
         tensor = transposed[..., None] * np.eye(self.dims[0], dtype=np.int8)[:, None]
-        return tensor.reshape(*effects.shape[:-3], self.dim, self.dim) / self.inputs
+        return tensor.reshape(*shown.shape[:-3], self.dim, self.dim) / self.inputs
 
     def shown(self, matrix: Numeric) -> Numeric:
         blocks = by_factors(matrix, self.inputs).diagonal(axis1=-3, axis2=-1)

@@ -135,12 +135,11 @@ class DetectorEstimate(_OfInputs):
         return "\n".join(lines)
 
 
-_WITH_MATRICES = {"channel": ChannelEstimate, "detector": DetectorEstimate}
-
-
 def as_result(fit: Any, unknown: Unknown) -> Any:
     """The estimate of a fitted matrix, as that of what the matrix stands for."""
-    if (result := _WITH_MATRICES.get(unknown.kind)) is None:
+    plain = {"channel": ChannelEstimate, "detector": DetectorEstimate}.get(unknown.kind)
+    if plain is None:
         return fit
-    fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(Estimate)}
-    return result(**fields | {"_unknown": unknown}, _matrices=unknown.shown(fit.rho))
+    result = fit._of_kind(unknown.kind) or plain
+    fields = {x.name: getattr(fit, x.name, None) for x in dataclasses.fields(result)}
+    return result(**fields | {"_unknown": unknown, "_matrices": unknown.shown(fit.rho)})

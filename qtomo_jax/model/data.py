@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -14,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from qtomo_jax.errors import Doubt, InputError, warn
 from qtomo_jax.measurements.base import Measurement, built_in, unknown_of, unwrapped
 from qtomo_jax.noise.base import TABLE, NoiseModel
-from qtomo_jax.noise.choice import choose, contradiction
+from qtomo_jax.noise.choice import choose, contradiction, settled
 from qtomo_jax.numerics.arrays import (
     Module,
     Numeric,
@@ -25,11 +26,12 @@ from qtomo_jax.numerics.arrays import (
     numeric,
 )
 from qtomo_jax.runtime.placement import follows_placement, is_placed, placed_like, to_be_placed
-from qtomo_jax.runtime.staging import is_traced, namespace
+from qtomo_jax.runtime.staging import is_traced, namespace, on_host
 from qtomo_jax.states.convert import State
 
 # The fields of `Data` that hold a number for each count.
 TABLES = ("counts", "exposure", "background")
+_BESIDE_COUNTS = ("measurement", "noise", "exposure", "background")
 # Values below this are frequencies, which mitigation may push a little above 1.
 MOST_FREQUENCY = 1.5
 _WORTH_OF_FREQUENCIES = 1e5
@@ -43,6 +45,9 @@ class Data(Module, metaclass=SelfChecking):
     setting's total. Otherwise they are Poisson, with one unknown rate that is fitted; if the
     settings' totals contradict that, a fit warns of it. `likelihood` names the model that was
     chosen, and `noise` holds it.
+
+    `Data` is a pytree. Several that are stacked by `jax.tree.map`, or one that is made under
+    `jax.vmap`, are a batch too, and each member then has its own measurement.
 
     Args:
         measurement: What was measured.
@@ -68,6 +73,8 @@ class Data(Module, metaclass=SelfChecking):
     noise: NoiseModel
     names: tuple[str, ...] | None = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
+    # How many axes each array but the counts was given with. Any more come from stacking.
+    _axes: tuple[int, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
@@ -103,6 +110,7 @@ class Data(Module, metaclass=SelfChecking):
             names=None if names is None else tuple(str(name) for name in names),
             notes=notes,
         )
+        vars(self)["_axes"] = _axes_of(self)
         if likelihood is None and (doubt := contradiction(noise, measurement, self)):
             vars(self)["notes"] += (doubt,) * (doubt not in notes)
         if names is not None and len(names) != (size := math.prod(table.shape[:-2])):
@@ -117,7 +125,7 @@ class Data(Module, metaclass=SelfChecking):
     @property
     def likelihood(self) -> str:
         """Which model the counts follow: "multinomial", "poisson" or "gaussian"."""
-        return self.noise.name
+        return settled(self.noise).name
 
     @follows_placement
     def __getitem__(self, index: Any) -> "Data":
@@ -126,6 +134,8 @@ class Data(Module, metaclass=SelfChecking):
         if not batch:
             raise InputError("this Data is one data set, not a batch")
         places = np.arange(math.prod(batch)).reshape(batch)[index]
+        if stack_shape(self):
+            return _picked_from_stack(self, places)
 
         def pick(array: Numeric) -> Numeric:
             if array is None or array.ndim == 2:
@@ -142,7 +152,8 @@ class Data(Module, metaclass=SelfChecking):
         )
 
     def __repr__(self) -> str:
-        parts = [repr(self.measurement)]
+        one = member_of(self, 0) if (stack := stack_shape(self)) else self
+        parts = [f"{math.prod(stack):,} of " * bool(stack) + repr(one.measurement)]
         if self.batch_shape:
             parts.append(f"batch {self.batch_shape}")
         if not is_traced(self):
@@ -155,7 +166,52 @@ def replace(data: Data, **changes: Any) -> Data:
     """A copy with other fields, unchecked."""
     copy = object.__new__(Data)
     vars(copy).update(vars(data), **changes)
+    if not changes.keys().isdisjoint(_BESIDE_COUNTS):
+        vars(copy)["_axes"] = _axes_of(copy)
     return copy
+
+
+def _axes_of(data: Data) -> tuple[int, ...]:
+    leaves = jax.tree.leaves([getattr(data, name) for name in _BESIDE_COUNTS])
+    return tuple(getattr(x, "ndim", 0) for x in leaves)
+
+
+def stack_shape(data: object) -> tuple[int, ...]:
+    """The leading batch axes that stacking has added, unless the result is an ordinary batch."""
+    if not isinstance(data, Data) or not data._axes or data.counts.ndim == 2:
+        return ()
+    if len(axes := _axes_of(data)) != len(data._axes):
+        return ()
+    added = {now - given for now, given in zip(axes, data._axes, strict=True)}
+    if len(added) > 1 or (depth := added.pop()) <= 0:
+        return ()
+    is_shared = not jax.tree.leaves((data.measurement, data.noise))
+    return () if is_shared and depth == len(data.batch_shape) else data.batch_shape[:depth]
+
+
+def member_of(data: Data, number: int) -> Data:
+    """What was stacked in this place, counted in row-major order."""
+    index = np.unravel_index(number, stack_shape(data))
+    member = jax.tree.map(lambda x: on_host(x)[index], data)
+    return replace(member, noise=settled(member.noise))
+
+
+def _picked_from_stack(data: Data, places: np.ndarray) -> Data:
+    """Each data set that is picked takes its member's measurement along."""
+    depth, index = len(stack_shape(data)), np.unravel_index(places, data.batch_shape)
+
+    def pick(table: Numeric) -> Numeric:
+        table = on_host(table).reshape(
+            table.shape[:depth] + (1,) * (data.counts.ndim - table.ndim) + table.shape[depth:]
+        )
+        return namespace(table).broadcast_to(table, data.batch_shape + table.shape[-2:])[index]
+
+    own = jax.tree.map(lambda x: on_host(x)[index[:depth]], (data.measurement, data.noise))
+    tables = jax.tree.map(pick, {name: getattr(data, name) for name in TABLES})
+    picked = replace(data, measurement=own[0], noise=own[1], names=None, **tables)
+    if not np.ndim(places):
+        return replace(picked, noise=settled(picked.noise))
+    return replace(picked, _axes=tuple(x - np.ndim(places) for x in picked._axes))
 
 
 def assembled(measurement: Measurement, noise: NoiseModel, *tables: Numeric) -> Data:
@@ -210,9 +266,9 @@ def unlabelled(data: Data) -> Data:
 
 
 def check_one_data_set(data: Data) -> None:
-    check_data(data)
-    if data.batch_shape:
+    if isinstance(data, Data) and data.batch_shape:
         raise InputError(f"data: expected one data set, got the batch {data.batch_shape}")
+    check_data(data)
 
 
 def check_data(data: object) -> None:
@@ -220,6 +276,8 @@ def check_data(data: object) -> None:
         raise InputError(
             f"data: expected Data(measurement, counts) or read(file), got {type(data).__name__}"
         )
+    if stack_shape(data):
+        raise InputError("data: here its members must share one measurement. Take one, as data[0]")
 
 
 def state_for(data: Data, state: State, name: str, *, positive: bool = False) -> Numeric:

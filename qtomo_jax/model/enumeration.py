@@ -44,7 +44,7 @@ def enumerate_outcomes(measurement: Measurement, shots: ArrayLike | list) -> Dat
     if size > MAX_OUTCOMES:
         raise InputError(
             f"shots: these give more possible data sets than the limit of {MAX_OUTCOMES:,}; "
-            "use simulate instead"
+            "use simulate or design.risk instead"
         )
     check_entries("the enumerated counts", size, *measurement.shape)
     tables = [compositions(total, measurement.shape[1]) for total in totals]

@@ -149,6 +149,10 @@ class Estimate(Module, Fit):
     def _size(self) -> int:
         return self.rho.shape[-1]
 
+    def _of_kind(self, kind: str) -> type["Estimate"] | None:
+        """The class that keeps a subclass's own fields for a channel or a detector, if any."""
+        return None
+
     def _with_matrix(self) -> "Estimate":
         """For work that needs `rho` as a field."""
         return self

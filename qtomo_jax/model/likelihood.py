@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qtomo_jax.measurements.base import born_rule, to_be_measured
 from qtomo_jax.measurements.maps import LinearMap, Values
-from qtomo_jax.model.data import Data, check_data, unlabelled
+from qtomo_jax.model.data import Data, check_data, state_for, unlabelled
+from qtomo_jax.model.stacks import for_checks, map_stack
 from qtomo_jax.noise.base import NoiseModel, background
 from qtomo_jax.noise.poisson import Poisson
 from qtomo_jax.numerics.arrays import (
-    Numeric,
     broadcast_batches,
 )
+from qtomo_jax.runtime.batching import chunk_size
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.programs import compiled_briefly
 from qtomo_jax.states.convert import Rho, State
@@ -36,7 +40,7 @@ def expected_counts(data: Data, rho: State) -> Float[Array, "*batch settings out
     >>> qtomo.expected_counts(data, [1, 0]).round(3).tolist()
     [[50.0, 50.0], [50.0, 50.0], [100.0, 0.0]]
     """
-    return _expected_counts(*_checked(data, rho))
+    return _evaluated(_expected_counts, data, rho)
 
 
 @follows_placement
@@ -55,7 +59,7 @@ def fitted_rate(data: Data, rho: State) -> Float[Array, "*batch"]:
     >>> round(float(qtomo.fitted_rate(data, [0.6, 0.8])), 3)
     1000.0
     """
-    return _fitted_rate(*_checked(data, rho))
+    return _evaluated(_fitted_rate, data, rho)
 
 
 @follows_placement
@@ -76,15 +80,23 @@ def log_likelihood(data: Data, rho: State) -> Float[Array, "*batch"]:
     >>> round(float(log_likelihood(data, [1, 0])), 4)
     -0.6931
     """
-    return _log_likelihood(*_checked(data, rho))
+    return _evaluated(_log_likelihood, data, rho)
 
 
-def _checked(data: Data, rho: State) -> tuple[Data, Numeric]:
-    check_data(data)
-    data.noise.check_counts(data.counts)
+def _evaluated(function: Callable[[Data, Rho], Array], data: Data, rho: State) -> Array:
+    check_data(one := for_checks(data))
+    one.noise.check_counts(data.counts)
+    if one is not data:
+        matrix = state_for(one, rho, "rho")
+        lanes = chunk_size(math.prod(one.measurement.shape))
+        return map_stack(_call, function, data, passes=1, lanes=lanes, rho=matrix)
     matrix = to_be_measured(data.measurement, rho, "rho")
     broadcast_batches(data=data.batch_shape, rho=matrix.shape[:-2])
-    return unlabelled(data), matrix
+    return function(unlabelled(data), matrix)
+
+
+def _call(function: Callable[[Data, Rho], Array], data: Data, rho: Rho) -> Array:
+    return function(data, rho)
 
 
 @compiled_briefly

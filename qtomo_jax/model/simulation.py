@@ -74,22 +74,6 @@ def simulate(
     >>> simulate(jax.random.key(0), [1, 0], pauli(1), shots=100, batch=5).counts[:, 2, 0].tolist()
     [100.0, 100.0, 100.0, 100.0, 100.0]
     """
-    data = simulate_from(0, key, rho, measurement, shots, batch, exposure, background, likelihood)
-    return replace(data, counts=to_be_placed(data.counts))
-
-
-def simulate_from(
-    first_index: int,
-    key: PRNGKeyArray,
-    rho: State,
-    measurement: Measurement,
-    shots: Any,
-    batch: Any = None,
-    exposure: Any = None,
-    background: Any = None,
-    likelihood: str | None = None,
-) -> Data:
-    """Part of a longer batch. Each data set has the random stream of its place in the whole."""
     checked = built_in(measurement := unwrapped(measurement))
     checked = built_in(checked.at_unknown_rate()) if likelihood == "poisson" else checked
     matrix = to_be_measured(checked, rho, "rho", positive=True)
@@ -103,8 +87,9 @@ def simulate_from(
     noise, measurement, times = choose(measurement, times, likelihood)
     recorded = noise.simulated_exposure(amount, times, extra, shape)
     means = expected(noise, measurement, matrix, amount, times, extra)
-    counts = draw_counts(check_key(key), noise, means, amount[:, 0], shape[:-2], first_index)
-    return Data(measurement, counts, exposure=recorded, background=extra, likelihood=likelihood)
+    counts = draw_counts(check_key(key), noise, means, amount[:, 0], shape[:-2])
+    data = Data(measurement, counts, exposure=recorded, background=extra, likelihood=likelihood)
+    return replace(data, counts=to_be_placed(data.counts))
 
 
 def per_setting(shots: ArrayLike | list, measurement: Measurement) -> Numeric:

@@ -66,6 +66,13 @@ def choose(
     return MODELS["poisson"], built_in(measurement).at_unknown_rate(), exposure
 
 
+def settled(noise: NoiseModel) -> NoiseModel:
+    """The model that a program decided on, once that is known and the same for a whole stack."""
+    if not isinstance(noise, Undecided) or is_traced(noise) or np.ptp(np.int8(noise.normalised)):
+        return noise
+    return MODELS["multinomial" if np.all(noise.normalised) else "poisson"]
+
+
 def contradiction(noise: NoiseModel, measurement: Measurement, data: Tables) -> str | None:
     """Why the settings' totals cannot come from one Poisson rate, if they cannot.
 

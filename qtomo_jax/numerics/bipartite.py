@@ -3,11 +3,12 @@
 Traces and lifts have real coefficients, so they act alike on a matrix and on its packed form.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qtomo_jax.numerics.arrays import Numeric
-from qtomo_jax.numerics.linalg import TINY, matmul
+from qtomo_jax.numerics.linalg import TINY, matmul, whitener
 from qtomo_jax.numerics.packed import dagger
 
 
@@ -42,6 +43,19 @@ def conjugated(on_input: Numeric, hermitian: Numeric) -> Numeric:
         return multiply(on_input, matrix.reshape(len(on_input), -1)).reshape(matrix.shape)
 
     return from_left(dagger(from_left(hermitian)))
+
+
+def inverse_factor(marginal: Numeric) -> Numeric:
+    """The inverse Cholesky factor of one matrix. Up to a qubit's it is written out, for speed."""
+    if len(marginal) > 2:
+        return whitener(marginal)
+    first = jax.lax.rsqrt(marginal[0, 0].real)
+    if len(marginal) == 1:
+        return first[None, None]
+    below = marginal[1, 0] * first
+    second = jax.lax.rsqrt(marginal[1, 1].real - below.real**2 - below.imag**2)
+    lower, diagonal = np.eye(2, k=-1, dtype=np.int8), np.eye(2, dtype=np.int8)
+    return jnp.stack([first, second]) * diagonal - below * first * second * lower
 
 
 def _identity(size: int) -> np.ndarray:

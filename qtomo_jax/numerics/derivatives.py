@@ -23,6 +23,12 @@ from qtomo_jax.runtime.precision import full_precision
 Rule = Callable[[Any, Any], tuple[Any, Any]]
 Operator = Callable[[Array], Array]
 
+_NO_HIGHER_ORDER = (
+    "this needs the third derivative of a matrix function, such as a square root or a projection, "
+    "or the second of a diamond distance, and those are not implemented. Take finite differences "
+    "of the highest derivative that is available"
+)
+
 with_rule_p = Primitive("with_rule")
 with_rule_p.multiple_results = True
 
@@ -94,21 +100,19 @@ def first_order_offset(array: Array) -> Array:
 
 @first_order_offset.defjvp
 def _offset_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return first_order_offset(primals[0]), _last_order(primals[0]) * tangents[0]
+    ones = without_derivative(NotImplementedError, _NO_HIGHER_ORDER, primals[0]) * 0 + 1
+    return first_order_offset(primals[0]), ones * tangents[0]
 
 
 @WithRule
-def _last_order(array: Array) -> Array:
-    return jnp.ones_like(array)
+def without_derivative(error: type[Exception], message: str, array: Array) -> Array:
+    """The array itself. Differentiating it raises this error."""
+    return array
 
 
-@_last_order.defjvp
-def _last_order_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    raise NotImplementedError(
-        "this needs the third derivative of a matrix function, such as a square root or a "
-        "projection, or the second of a diamond distance, and those are not implemented. Take "
-        "finite differences of the highest derivative that is available"
-    )
+@without_derivative.defjvp
+def _without_derivative_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    raise primals[0](primals[1])
 
 
 def _bind(function: Callable[..., Array], rule: Rule, leaves: Sequence[Any]) -> Array:

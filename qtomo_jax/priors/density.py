@@ -6,13 +6,16 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.numerics.arrays import Numeric, Scalar
 from qtomo_jax.numerics.hermitian import trace_function
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.staging import namespace
 from qtomo_jax.runtime.tracing import Traced
 from qtomo_jax.states.bloch import from_ball, to_ball
 from qtomo_jax.states.convert import Rho
@@ -26,7 +29,7 @@ class Density(eqx.Module):
     """An induced measure, which a Cholesky factor samples exactly, times some weights.
 
     Attributes:
-        dim: The dimension of the states.
+        dim: The dimension of the fitted matrices.
         ancilla: The k of the induced measure, whose density is det(ρ)^(k − d).
         weights: Log-weights of the library's, each a function of one ρ.
         users_weights: Log-weights of a user's, as they were when this was made.
@@ -34,6 +37,9 @@ class Density(eqx.Module):
         log_concave: Whether its logarithm is concave, which lets a maximum be certified.
         singular: Whether it has no maximum short of the boundary, being infinite there.
         qubit_powers: The `chernoff` and `entropy` of `QubitPrior`, if it is of that family.
+        hedging: A further power of det ρ, which may be traced.
+        over: What the matrices stand for, if not states. The measure of a channel is that of
+            Bruzda et al. 2009, and a detector's effects are its blocks.
     """
 
     dim: int = eqx.field(static=True)
@@ -44,6 +50,16 @@ class Density(eqx.Module):
     log_concave: bool = _static(False)
     singular: bool = _static(False)
     qubit_powers: tuple[int, int] | None = _static(None)
+    hedging: Numeric = None
+    over: Unknown | None = _static(None)
+
+    @property
+    def unknown(self) -> Unknown:
+        return self.over or Unknown((self.dim,))
+
+    @property
+    def k(self) -> Numeric:
+        return self.ancilla if self.hedging is None else self.ancilla + self.hedging
 
     @property
     def rank(self) -> int:
@@ -52,7 +68,38 @@ class Density(eqx.Module):
     @property
     def is_flat(self) -> bool:
         """Whether it is the induced measure of its rank, under which `MLE` is unchanged."""
-        return self.ancilla == self.rank and not self.weights and not self.users_weights
+        return self._is_unhedged and not self.weights and not self.users_weights
+
+    @property
+    def _is_unhedged(self) -> bool:
+        return self.ancilla == self.rank and self.hedging is None
+
+    def ancillas(self) -> Float[Array | np.ndarray, " d"]:
+        """The k of each row's block."""
+        return self._same_block().sum(1) + (self.k - self.dim)
+
+    def powers(self) -> Float[Array | np.ndarray, " rank"]:
+        """The shape of the gamma law of each squared diagonal entry of the Cholesky factor."""
+        return (self.ancillas() - np.tril(self._same_block(), -1).sum(1))[: self.rank]
+
+    def _same_block(self) -> np.ndarray:
+        return self.unknown.pinched(np.ones((self.dim, self.dim)))
+
+    def over_flat(self, rho: Rho) -> Scalar:
+        """The log-density of one matrix, relative to the induced measure of its rank."""
+        if self._is_unhedged:
+            return self.log_weight(rho)
+        # A sampler comes within rounding of the boundary, where the value must stay finite.
+        log_determinant = trace_function(lambda x: jnp.log(x.clip(epsilon())), rho)
+        return self.log_weight(rho) + (self.k - self.dim) * log_determinant
+
+    def log_norm(self) -> Scalar:
+        """The logarithm of the mean of det(ρ)^(k − d) in the flat measure, without the weights."""
+        inputs, power = self.unknown.marginal, self.k - self.rank
+        shapes, degrees = self.powers(), self.ancillas().sum() / inputs - np.arange(inputs)
+        of_square = gammaln(shapes) - gammaln(shapes - power)
+        of_marginal = gammaln(degrees) - gammaln(degrees - power * self.dim / inputs)
+        return of_square.sum() - of_marginal.sum() - power * self.dim * np.log(inputs)
 
     def log_weight(self, rho: Rho) -> Scalar:
         """The log-density of one state, relative to the induced measure."""
@@ -63,7 +110,7 @@ class Density(eqx.Module):
         return _log_density(self, rho)
 
 
-def induced_log_density(rho: Rho, ancilla: float, rank: int) -> Float[Array, "*batch"]:
+def induced_log_density(rho: Rho, ancilla: Numeric, rank: int) -> Float[Array, "*batch"]:
     dim = rho.shape[-1]
     if rank == dim:
         return (ancilla - dim) * trace_function(lambda x: jnp.log(x.clip(0)), rho)
@@ -73,9 +120,9 @@ def induced_log_density(rho: Rho, ancilla: float, rank: int) -> Float[Array, "*b
 @compiled
 def _log_density(density: Density, rho: Rho) -> Array:
     weight = jnp.vectorize(lambda one: density.log_weight(one), signature="(d,d)->()")(rho)
-    if density.ancilla == density.dim:
+    if density.ancilla == density.dim and density.hedging is None:
         return weight
-    return weight + induced_log_density(rho, density.ancilla, density.rank)
+    return weight + induced_log_density(rho, density.k, density.rank)
 
 
 class QubitPrior(eqx.Module):
@@ -88,8 +135,8 @@ class QubitPrior(eqx.Module):
     pure: bool = eqx.field(static=True)
 
     def __init__(self, density: Density) -> None:
-        parameters = density.ancilla, *(density.qubit_powers or (0, 0))
-        self.k, self.chernoff, self.entropy = (np.asarray(x, float) for x in parameters)
+        parameters = density.k, *(density.qubit_powers or (0, 0))
+        self.k, self.chernoff, self.entropy = (namespace(x).asarray(x, float) for x in parameters)
         self.other, self.pure = None if density.qubit_powers else density, density.rank == 1
 
     def log_weight(self, vector: Float[Array, "*grid 3"], mixing: Float[Array, "*grid"]) -> Array:

@@ -5,20 +5,24 @@ from __future__ import annotations
 import abc
 import dataclasses
 import numbers
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.numerics.arrays import Scalar
+from qtomo_jax.measurements.unknowns import Unknown
+from qtomo_jax.numerics.arrays import Numeric, Scalar, numeric
+from qtomo_jax.numerics.bipartite import conjugated, inverse_factor, trace_output
 from qtomo_jax.numerics.linalg import eigvalsh
 from qtomo_jax.priors.base import BuiltInPrior
 from qtomo_jax.priors.density import Density
 from qtomo_jax.priors.weighted import draw_weighted
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled
+from qtomo_jax.runtime.staging import is_traced
 from qtomo_jax.states.cholesky import normalised_square
 from qtomo_jax.states.convert import Rho
 from qtomo_jax.states.sampling import random_bures
@@ -26,25 +30,39 @@ from qtomo_jax.states.sampling import random_bures
 
 class _Invariant(BuiltInPrior):
     def __repr__(self) -> str:
-        values = (f"{getattr(self, field.name):g}" for field in dataclasses.fields(self))
+        fields = (getattr(self, field.name) for field in dataclasses.fields(self))
+        values = (f"{x:g}" if isinstance(x, numbers.Real) else str(x) for x in fields)
         return f"{type(self).__name__}({', '.join(values)})"
 
 
 class _Induced(_Invariant):
     @abc.abstractmethod
-    def _ancilla(self, dim: int) -> float: ...
+    def _ancilla(self, dim: int) -> Numeric: ...
 
     def in_dimension(self, dim: int) -> Density:
         k = self._ancilla(dim)
+        if not is_traced(k) and np.ndim(k):
+            raise InputError("prior: it holds a batch of parameters; map over them with jax.vmap")
+        if is_traced(k):
+            # The rank and the certificate must be known, and hold only from k = d upward.
+            hedging = jnp.where(k >= dim, k - dim, jnp.nan)
+            return dataclasses.replace(HilbertSchmidt().in_dimension(dim), hedging=hedging)
+        k = float(k)
         if k < dim - 1 and k % 1:
             raise InputError(f"k: expected a whole number, or above {dim - 1}; got {k:g}")
         return Density(
             dim, k, invariant=True, log_concave=k >= dim, singular=k < dim, qubit_powers=(0, 0)
         )
 
-    def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
-        density = self.in_dimension(dim)
-        return _bartlett(key, dim, density.rank, np.float64(density.ancilla), count)
+    def _over_inputs(self, unknown: Unknown) -> Density:
+        density = self.in_dimension(unknown.dim)
+        if density.ancilla < unknown.dim:
+            unknown.check_rank(density.rank)
+        return dataclasses.replace(density, over=unknown, invariant=False)
+
+    def _draw(self, key: PRNGKeyArray, unknown: Unknown, count: int) -> Rho:
+        density = dataclasses.replace(self.in_dimension(unknown.dim), over=unknown)
+        return _bartlett(key, unknown, density.powers(), count)
 
 
 class Pure(_Induced):
@@ -78,7 +96,8 @@ class Induced(_Induced):
     is the rank.
 
     Args:
-        k: The dimension that is traced out.
+        k: The dimension that is traced out. For a channel, that is its number of Kraus operators.
+            If it is traced it must be at least d, or the results are NaN.
 
     >>> Induced(2).sample(jax.random.key(0), dim=3, batch=5).shape
     (5, 3, 3)
@@ -97,7 +116,7 @@ class Hedged(_Induced):
     """The density det(ρ)^β in any dimension. With `MLE` it is the hedging of Blume-Kohout 2010.
 
     Args:
-        beta: The exponent β. It acts like β extra counts for each eigenvalue.
+        beta: The exponent β. It acts like β extra counts for each eigenvalue. It may be traced.
 
     >>> import qtomo_jax as qtomo
     >>> data = qtomo.Data(qtomo.measurements.pauli(1), [[5, 5], [5, 5], [10, 0]])
@@ -126,8 +145,8 @@ class Bures(_Invariant):
         weights = (_bures_weight,) * (dim > 2)
         return Density(dim, dim - 0.5, weights, invariant=True, singular=True, qubit_powers=(0, 0))
 
-    def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
-        return random_bures(key, dim, batch=count)
+    def _draw(self, key: PRNGKeyArray, unknown: Unknown, count: int) -> Rho:
+        return random_bures(key, unknown.dim, batch=count)
 
 
 class Chernoff(_Invariant):
@@ -144,8 +163,8 @@ class Chernoff(_Invariant):
         weights = (_chernoff_weight,)
         return Density(2, 1.5, weights, invariant=True, singular=True, qubit_powers=(1, 0))
 
-    def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
-        return draw_weighted(key, Bures(), _chernoff_weight, 0.0, dim, count)
+    def _draw(self, key: PRNGKeyArray, unknown: Unknown, count: int) -> Rho:
+        return draw_weighted(key, Bures(), _chernoff_weight, 0.0, unknown, count)
 
 
 def _bures_weight(rho: Rho) -> Scalar:
@@ -159,16 +178,28 @@ def _chernoff_weight(rho: Rho) -> Scalar:
     return -jnp.log1p(2 * jnp.sqrt(determinant.clip(epsilon() ** 2)))
 
 
-def _real(name: str, value: object, least: float) -> float:
+def _real(name: str, value: Any, least: float) -> Any:
+    if getattr(value, "shape", None) == ():
+        if is_traced(value := numeric(name, value, real=True)):
+            return value
+        value = value.item()
     if not isinstance(value, numbers.Real) or not least <= float(value) < np.inf:
         raise InputError(f"{name}: expected a number of at least {least}, got {value!r}")
     return float(value)
 
 
 @compiled
-def _bartlett(key: PRNGKeyArray, dim: int, rank: int, k: Array | np.float64, count: int) -> Rho:
+def _bartlett(key: PRNGKeyArray, unknown: Unknown, powers: Numeric, count: int) -> Rho:
     """The Cholesky factor of a Wishart matrix has independent entries."""
-    diagonal_key, below_key = jax.random.split(key)
-    diagonal = jnp.sqrt(jax.random.gamma(diagonal_key, k - jnp.arange(rank), (count, 1, rank)))
-    below = jnp.tril(jax.random.normal(below_key, (count, dim, rank), complex), -1)
-    return normalised_square(below + jnp.eye(dim, rank) * diagonal)
+    (diagonal_key, below_key), dim, rank = jax.random.split(key), unknown.dim, len(powers)
+    diagonal = jnp.sqrt(jax.random.gamma(diagonal_key, powers, (count, 1, rank)))
+    below = jax.random.normal(below_key, (count, dim, rank), complex)
+    below *= unknown.pinched(np.tri(dim, k=-1, dtype=np.int8))[:, :rank]
+    squares = normalised_square(below + jnp.eye(dim, rank) * diagonal)
+
+    def balanced(square: Rho) -> Rho:
+        inputs = unknown.marginal
+        return conjugated(inverse_factor(inputs * trace_output(square, inputs)), square)
+
+    # The second pass removes the rounding of the first.
+    return jax.vmap(lambda x: balanced(balanced(x)))(squares) if unknown.fixes_marginal else squares

@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.numerics.arrays import Scalar
 from qtomo_jax.numerics.hermitian import on_positive, trace_function
-from qtomo_jax.priors.base import BuiltInPrior, Prior, check_prior, density_of
+from qtomo_jax.priors.base import BuiltInPrior, Prior, check_prior, density_of, draw
 from qtomo_jax.priors.density import Density
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.staging import is_traced
@@ -58,9 +59,9 @@ class EntropyWeighted(_Reweighted):
             qubit_powers=powers and (powers[0], powers[1] + 1),
         )
 
-    def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
-        bound = math.log(math.log(self.in_dimension(dim).rank))
-        return draw_weighted(key, self.prior, _log_entropy, bound, dim, count)
+    def _draw(self, key: PRNGKeyArray, unknown: Unknown, count: int) -> Rho:
+        bound = math.log(math.log(self.in_dimension(unknown.dim).rank))
+        return draw_weighted(key, self.prior, _log_entropy, bound, unknown, count)
 
     def __repr__(self) -> str:
         return f"EntropyWeighted({self.prior!r})"
@@ -71,7 +72,7 @@ class Weighted(_Reweighted):
 
     Args:
         prior: The measure to be weighted.
-        log_weight: A traceable function of one density matrix.
+        log_weight: A traceable function of one density matrix, Choi matrix or set of effects.
         log_bound: An upper bound on `log_weight`. Only `sample`, which rejects, needs it.
         invariant: Promise that the weight depends on the eigenvalues alone. `MLE` then finds the
             global maximum for a qubit on Cartesian axes.
@@ -92,8 +93,11 @@ class Weighted(_Reweighted):
             raise InputError(f"log_weight: expected a function of ρ, got {self.log_weight!r}")
 
     def in_dimension(self, dim: int) -> Density:
-        base = density_of(self.prior, dim)
-        weight = trace_on_states("log_weight", self.log_weight, dim, scalar=True)
+        return self._over_inputs(Unknown((dim,)))
+
+    def _over_inputs(self, unknown: Unknown) -> Density:
+        base = density_of(self.prior, unknown)
+        weight = trace_on_states("log_weight", self._weight(unknown), unknown.dim, scalar=True)
         return dataclasses.replace(
             base,
             users_weights=(*base.users_weights, weight),
@@ -102,8 +106,11 @@ class Weighted(_Reweighted):
             qubit_powers=None,
         )
 
-    def _draw(self, key: PRNGKeyArray, dim: int, count: int) -> Rho:
-        return draw_weighted(key, self.prior, self.log_weight, self.log_bound, dim, count)
+    def _draw(self, key: PRNGKeyArray, unknown: Unknown, count: int) -> Rho:
+        return draw_weighted(key, self.prior, self._weight(unknown), self.log_bound, unknown, count)
+
+    def _weight(self, unknown: Unknown) -> Callable[[Rho], Scalar]:
+        return unknown.of_fitted(self.log_weight) if unknown.input_dims else self.log_weight
 
 
 def _log_entropy(rho: Rho) -> Scalar:
@@ -116,17 +123,17 @@ def draw_weighted(
     prior: Prior,
     log_weight: Callable[[Rho], Scalar],
     log_bound: float,
-    dim: int,
+    unknown: Unknown,
     count: int,
 ) -> Rho:
     """Exact draws by rejection. They are NaN in compiled code if the bound does not serve."""
-    proposals = max(count, _LEAST_PROPOSALS)
+    dim, proposals = unknown.dim, max(count, _LEAST_PROPOSALS)
 
     def propose(state: tuple[Array, ...]) -> tuple[Array, ...]:
         draws, filled, highest, rounds = state
         state_key, coin_key = jax.random.split(jax.random.fold_in(key, rounds))
-        states = prior.sample(state_key, dim, batch=proposals)
-        weights = jax.vmap(lambda rho: log_weight(rho))(states)
+        states = jax.lax.stop_gradient(draw(prior, state_key, unknown, proposals))
+        weights = jax.lax.stop_gradient(jax.vmap(lambda rho: log_weight(rho))(states))
         accepted = jnp.log(jax.random.uniform(coin_key, (proposals,))) < weights - log_bound
         places = jnp.where(accepted, filled + jnp.cumsum(accepted) - 1, count)
         draws = draws.at[places].set(states, mode="drop")

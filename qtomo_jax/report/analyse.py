@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -24,9 +26,10 @@ from qtomo_jax.kinds.figures import FIGURES, Figures
 from qtomo_jax.kinds.summary import Summary, finite
 from qtomo_jax.measurements.base import setting_labels, unknown_of
 from qtomo_jax.measurements.qubits import LOW_RANK_ADVICE
-from qtomo_jax.model.data import Data, doubts, replace, sources, unlabelled
+from qtomo_jax.model.data import Data, doubts, member_of, replace, sources, stack_shape, unlabelled
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_rate
+from qtomo_jax.model.stacks import for_checks
 from qtomo_jax.numerics.arrays import non_negative
 from qtomo_jax.report.checks import (
     cautions,
@@ -107,12 +110,16 @@ def analyse(
     >>> round(results[0].metrics["coherence"]["value"], 2)
     0.47
     """
-    estimator = check_estimator(estimator, data, takes_factor=True)
+    estimator = check_estimator(estimator, for_checks(data), takes_factor=True)
     angle = None if angle_error is None else float(non_negative("angle_error", angle_error))
     errors = whole_number("seed", seed, 0), error_method, resamples, confidence, angle
     named = _checked_names({} if figures is None else figures)
     options = Options(estimator, *errors, details=True, target=target, right=right, figures=named)
-    return Results(summarise(data, "data", options), dict(sources(data)))
+    if not (stack := stack_shape(data)):
+        return Results(summarise(data, "data", options), dict(sources(data)))
+    options = dataclasses.replace(options, data_sets=math.prod(data.batch_shape))
+    each = (summarise(member_of(data, x), f"data {x}", options) for x in range(math.prod(stack)))
+    return Results([summary for summaries in each for summary in summaries])
 
 
 def _checked_names(figures: Any) -> Mapping[str, Any]:

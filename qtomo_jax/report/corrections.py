@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import ArrayLike
 
+from qtomo_jax.measurements.after_channel import AfterChannel
 from qtomo_jax.measurements.detectors import Crosstalk, Readout
 from qtomo_jax.measurements.efficiency import Depolarised
 from qtomo_jax.measurements.optics import Waveplates
@@ -41,6 +42,8 @@ def _of_apparatus(data: Data) -> Iterator[str]:
     if parts := parts_within(data.measurement, Depolarised):
         values = np.concatenate([np.ravel(x.efficiency) for x in parts])
         yield f"a detector efficiency of {_span(values)}"
+    if parts_within(data.measurement, AfterChannel):
+        yield "a known channel before the measurement"
     if parts_within(data.measurement, Crosstalk):
         yield "crosstalk between the detectors"
     if any(np.any(x.retardance_errors) for x in parts_within(data.measurement, Waveplates)):

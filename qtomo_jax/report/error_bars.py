@@ -30,9 +30,7 @@ from qtomo_jax.model.data import Data, are_frequencies, replace
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics.statistics import central_levels
-from qtomo_jax.states.bloch import from_coordinates
 from qtomo_jax.uncertainty import resampling
-from qtomo_jax.uncertainty.arguments import of_shown
 from qtomo_jax.uncertainty.bounds import linear_figures
 from qtomo_jax.uncertainty.extremes import SIGNS, MetricSet
 from qtomo_jax.uncertainty.intervals import checked_resamples
@@ -154,7 +152,7 @@ def error_bars(
     if isinstance(fits, Posterior) and options.errors == "auto" and options.resamples is None:
         bars.method, bars.interval_method = "posterior means and deviations", POSTERIOR
         bars.columns = _columns(
-            fits.summary(figures.vector, options.confidence), "value", "interval"
+            fits._summary(figures.vector, options.confidence), "value", "interval"
         )
     elif resamples is not None:
         _resample(bars, data, fits, figures, options, resamples, tested)
@@ -258,7 +256,10 @@ def _scores(options: Options) -> np.ndarray:
 
 def entry_deviations(data: Data, fits: Estimate, bars: Bars, options: Options) -> np.ndarray:
     """Of the real and the imaginary part of each entry that is shown, over the same resamples."""
-    key, shown = jax.random.key(options.seed + 1), of_shown(jnp.asarray, data)
+    key, shown = (
+        jax.random.key(options.seed + 1),
+        unknown_of(data.measurement).of_fitted(jnp.asarray),
+    )
     replicas = jax.device_get(replicate(key, data, fits, shown, options.estimator, bars.resamples))
     weights = replicas.weights.reshape(*replicas.weights.shape, *[1] * (replicas.values.ndim - 2))
     offsets = replicas.values - (weights * replicas.values).sum(1, keepdims=True)
@@ -274,8 +275,8 @@ def covariance(
         return None
     places = [list(figures.records).index(name) for name in names]
     if isinstance(fit, Posterior):
-        dim = fit.rho.shape[-1]
-        corners = from_coordinates(np.eye(dim**2, dim**2 - 1))  # a step along each axis, and I/d
+        size = figures.unknown.parameters
+        corners = figures.unknown.at(np.eye(size + 1, size))  # a step along each axis, and I/d
         values = np.asarray(evaluate(figures.vector, corners))[:, places]
         gradients = values[:-1] - values[-1]
         return gradients.T @ np.asarray(fit.covariance) @ gradients

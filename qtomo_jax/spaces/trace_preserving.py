@@ -6,14 +6,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from qtomo_jax.measurements.maps import Values
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.noise.losses import Loss
 from qtomo_jax.numerics.arrays import Scalar, constant, or_one
-from qtomo_jax.numerics.bipartite import conjugated, lifted, trace_output
+from qtomo_jax.numerics.bipartite import conjugated, inverse_factor, lifted, trace_output
 from qtomo_jax.numerics.derivatives import root_of
 from qtomo_jax.numerics.equations import solve_symmetric
 from qtomo_jax.numerics.hermitian import compose, project_unit_trace, simplex_shift
@@ -58,7 +57,7 @@ class Normalised(Loss):
         inputs, seen = self.unknown.inputs, self.unknown.pinched(sigma)
         kept = inputs * unpack(trace_output(seen, inputs))
         kept = matmul(matmul(self.whitening, kept), self.whitening)
-        channel = pack(conjugated(matmul(_whitener(kept), self.whitening), unpack(seen)))
+        channel = pack(conjugated(matmul(inverse_factor(kept), self.whitening), unpack(seen)))
         penalty = ((pack(kept) - jnp.eye(inputs)) ** 2).sum() / inputs
         if seen is not sigma:
             penalty += ((sigma - seen) ** 2).sum()
@@ -94,17 +93,6 @@ class Normalised(Loss):
     def rounding(self, sigma: Packed) -> Scalar:
         # The multiplier in the certificate is rounded as much as the gradient is.
         return 2 * self.misfit.rounding(self.split(sigma)[0])
-
-
-def _whitener(matrix: Array) -> Array:
-    """The inverse Cholesky factor. A qubit's is written out, which spares two calls a step."""
-    if len(matrix) > 2:
-        return whitener(matrix)
-    first = jax.lax.rsqrt(matrix[0, 0].real)
-    below = matrix[1, 0] * first
-    second = jax.lax.rsqrt(matrix[1, 1].real - below.real**2 - below.imag**2)
-    lower, diagonal = np.eye(2, k=-1, dtype=np.int8), np.eye(2, dtype=np.int8)
-    return jnp.stack([first, second]) * diagonal - below * first * second * lower
 
 
 def rescaled(matrix: Rho, unknown: Unknown) -> Rho:

@@ -55,7 +55,12 @@ def random_unitary(
     >>> qtomo.states.random_unitary(jax.random.key(0), 4).shape
     (4, 4)
     """
-    return _orthonormalise(_ginibre(key, dim, dim, batch))
+    return random_isometry(key, check_dimension(dim), dim, batch)
+
+
+def random_isometry(key: PRNGKeyArray, rows: int, columns: int, batch: Batch) -> Array:
+    """The first columns of a Haar-random unitary."""
+    return _orthonormalise(_ginibre(key, rows, columns, batch, MAX_KET_QUBITS))
 
 
 def random_induced(

@@ -119,11 +119,11 @@ def dims_of(state: State, given: Sequence[int] | None = None) -> Sequence[int] |
     return sizes if len(sizes) > 1 else None
 
 
-def with_dims(dims: Sequence[int], function: Callable[[Any], Any], matrix: Any) -> Any:
+def with_dims(dims: Sequence[int], function: Callable[..., Any], *matrices: Any) -> Any:
     """Call a user's function on a fit's bare matrix. A matrix of that size then has these dims."""
     token = _fitted.set(tuple(dims))
     try:
-        return function(matrix)
+        return function(*matrices)
     finally:
         _fitted.reset(token)
 

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from qtomo_jax.design.ensembles import sampled
+from qtomo_jax.design.questions import Loss, traced_loss
+from qtomo_jax.design.runs import Experiment, Keys, losses
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.bayes.ball import prior_nodes
-from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
+from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.plan import plan_for
-from qtomo_jax.measurements.base import Measurement, born_rule, built_in, check_of_states
+from qtomo_jax.measurements.base import Measurement, born_rule, built_in, unknown_of
+from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.data import Data, replace
 from qtomo_jax.model.enumeration import (
     count_outcomes,
@@ -31,15 +33,13 @@ from qtomo_jax.priors.base import Prior, density_of
 from qtomo_jax.priors.density import QubitPrior
 from qtomo_jax.runtime.batching import chunked_map
 from qtomo_jax.runtime.programs import compiled
-from qtomo_jax.runtime.tracing import trace_on_states
+from qtomo_jax.runtime.tracing import Traced
 from qtomo_jax.solvers.qubit_curve import cartesian_radius
-from qtomo_jax.states.bloch import from_coordinates, to_coordinates
-from qtomo_jax.states.convert import Rho, State, measurable
-from qtomo_jax.studies import scatter
+from qtomo_jax.states.bloch import to_coordinates
+from qtomo_jax.states.convert import State
 from qtomo_jax.studies.performance import Performance
+from qtomo_jax.studies.scatter import scatter
 from qtomo_jax.studies.work import Work
-
-Loss: TypeAlias = Callable[[Rho, Rho], Float[Array, ""]]
 
 _MOST_FITS = 2_000_000
 _MOST_MOMENTS = 50_000_000
@@ -55,7 +55,7 @@ class Accuracy:
     is an exact sum over them. Otherwise the results are simulated.
 
     Args:
-        measurement: What is measured.
+        measurement: Of a state, a channel or a detector.
         shots: One number for all settings, or one for each.
         estimator: `MLE()` by default.
         key: A PRNG key, which a simulated study needs.
@@ -76,10 +76,12 @@ class Accuracy:
         key: PRNGKeyArray | None = None,
         runs: int | None = None,
     ) -> None:
-        check_of_states(measurement, "Accuracy")
-        blank = Data(measurement, np.ones(built_in(measurement).shape))
-        measurement, self._estimator = blank.measurement, check_estimator(estimator, blank)
-        self._measurement, self._shots = measurement, shots
+        self._experiment = Experiment.of(measurement, shots, estimator)
+        measurement, self._estimator = (
+            self._experiment.blank.measurement,
+            self._experiment.estimator,
+        )
+        self._measurement, self._unknown = measurement, self._experiment.unknown
         self._work, self._name = Work(), ""
         self._key = None if key is None else check_key(key)
         self._runs = DEFAULT_RUNS if runs is None else whole_number("runs", runs, least=2)
@@ -100,23 +102,23 @@ class Accuracy:
         """The estimator's errors at given true states.
 
         Args:
-            states: One state or a batch.
+            states: One state or a batch; or channels, or a detector's effects.
             loss: A function of (estimate, state). The default is ½ tr(estimate − state)², which for
-                a qubit is the squared trace distance.
+                a qubit is the squared trace distance. For a channel, both are Choi matrices.
 
         Returns:
             A `Performance`, with the batch axes of the states.
         """
-        matrices = measurable(states, self._measurement.dim, "states", positive=True)
-        truths = to_coordinates(np.asarray(matrices)).reshape(-1, self._measurement.dim**2 - 1)
-        loss = self._traced(loss)
+        matrices = np.asarray(self._unknown.checked(states, "states", positive=True))
+        truths = self._unknown.coordinates(matrices).reshape(-1, self._unknown.parameters)
+        traced = traced_loss(loss, self._unknown)
         if self.exact:
-            moments = self._enumerated(truths, loss)
+            moments = self._enumerated(truths, traced)
         else:
-            each = (functools.partial(_repeated, truth) for truth in truths)
-            moments = _stack([self._simulated(x, loss, f"state {i}") for i, x in enumerate(each)])
+            each = (lambda *_, truth=truth: truth[None] for truth in truths)
+            moments = _stack([self._simulated(x, traced, f"state {i}") for i, x in enumerate(each)])
         shaped = jax.tree.map(lambda x: x.reshape(matrices.shape[:-2] + x.shape[1:]), moments)
-        return _performance(shaped, None if self.exact else self._runs)
+        return _performance(self._unknown, shaped, None if self.exact else self._runs)
 
     def average(self, prior: Prior, loss: Loss | None = None) -> Performance:
         """The estimator's errors on average over a prior, which is sampled unless this is an exact
@@ -130,42 +132,36 @@ class Accuracy:
         Returns:
             A `Performance`.
         """
-        density = density_of(prior, dim := self._measurement.dim)
-        loss = self._traced(loss)
-        if self.exact and dim == 2:
+        unknown = self._unknown
+        density, traced = density_of(prior, unknown), traced_loss(loss, unknown)
+        if self.exact and unknown.dim == 2:
             # The risk changes within a layer at the surface that thins with the shots.
             order = min(max(12, math.ceil(5 * max(self._totals) ** (1 / 3))), 32)
             vectors, weights = map(np.asarray, prior_nodes(QubitPrior(density), order))
-            moments = self._enumerated(vectors.T / math.sqrt(2), loss)
-            return _performance(_averaged(moments, weights), None)
-        key = self._keys("the prior is sampled")[2]
+            moments = self._enumerated(vectors.T / math.sqrt(2), traced)
+            return _performance(unknown, _averaged(moments, weights), None)
+        key = self._keys("the prior is sampled").truths
 
         def drawn(first: int, count: int) -> Numeric:
-            states = prior.sample(jax.random.fold_in(key, first), dim, batch=count)
-            return to_coordinates(np.asarray(states))
+            return sampled(unknown, prior, jax.random.fold_in(key, first), count).points
 
         if not self.exact:
-            return _performance(self._simulated(drawn, loss, "average"), self._runs)
-        moments = self._enumerated(drawn(0, self._runs), loss)
+            return _performance(unknown, self._simulated(drawn, traced, "average"), self._runs)
+        moments = self._enumerated(drawn(0, self._runs), traced)
         error = moments["risk"].std(ddof=1) / math.sqrt(self._runs)
         means = _averaged(moments, np.ones(self._runs))
-        return _performance(means | {"risk_error": error}, self._runs)
+        return _performance(unknown, means | {"risk_error": error}, self._runs)
 
-    def _traced(self, loss: Loss | None) -> Loss | None:
-        if loss is None:
-            return None
-        return trace_on_states("loss", loss, self._measurement.dim, states=2, scalar=True)
-
-    def _keys(self, reason: str) -> Array:
+    def _keys(self, reason: str) -> Keys:
         if self._key is None:
             raise InputError(f"key: {reason} here; pass key=jax.random.key(0)")
-        return jax.random.split(self._key, 3)
+        return Keys.of(self._key)
 
     def _fit(self, data: Data, key: PRNGKeyArray | None) -> tuple[np.ndarray, np.ndarray]:
         fit = fit_quietly(data, self._estimator, key)
-        return to_coordinates(np.asarray(fit.rho)), np.asarray(fit.status.code) == 0
+        return self._unknown.coordinates(np.asarray(fit.rho)), np.asarray(fit.status.code) == 0
 
-    def _enumerated(self, truths: Numeric, loss: Loss | None) -> dict[str, Any]:
+    def _enumerated(self, truths: Numeric, loss: Traced | None) -> dict[str, Any]:
         lifted = np.column_stack([np.ones(len(self._estimates)), self._estimates])
         rows, columns = np.triu_indices(lifted.shape[1])
         features = jnp.asarray(lifted[:, rows] * lifted[:, columns] * self._converged[:, None])
@@ -174,26 +170,21 @@ class Accuracy:
         block = 8 if loss is not None or len(truths) <= 8 else _STATE_BLOCK
         padded = np.resize(truths, (-(-len(truths) // block), block, truths.shape[1]))
         parts = [_exact_sums(*fixed, part) for part in padded]
-        sums, failures, losses = (
+        sums, failures, total_loss = (
             np.concatenate(x)[: len(truths)] for x in zip(*parts, strict=True)
         )
         products = np.empty((len(truths), lifted.shape[1], lifted.shape[1]))
         with np.errstate(invalid="ignore"):  # an estimator may always fail
             products[:, rows, columns] = products[:, columns, rows] = sums / sums[:, :1]
-            losses = losses / sums[:, 0]
+            mean_loss = total_loss / sums[:, 0]
         mean = products[:, 0, 1:]
         second = products[:, 1:, 1:] - _outer(mean) + _outer(mean - truths)
-        risk = np.trace(second, axis1=1, axis2=2).clip(0) / 2 if loss is None else losses
+        risk = np.trace(second, axis1=1, axis2=2).clip(0) / 2 if loss is None else mean_loss
         return _moments(truths, mean - truths, second, risk, 0 * risk, failures)
 
-    def _simulated(self, truths: Any, loss: Loss | None, name: str) -> dict[str, Any]:
-        data_key, fit_key, _ = self._keys("the data sets are simulated")
-        fixed = self._estimator, self._measurement, self._shots, self._runs, data_key, fit_key
-        return _moments(
-            *scatter.scatter(
-                scatter.Experiment(*fixed), truths, loss, self._work, self._name + name
-            )
-        )
+    def _simulated(self, truths: Any, loss: Traced | None, name: str) -> dict[str, Any]:
+        fixed = self._experiment, self._keys("the data sets are simulated"), self._runs
+        return _moments(*scatter(*fixed, truths, loss, self._work, self._name + name))
 
 
 class AccuracyStep(Accuracy):
@@ -210,10 +201,6 @@ class AccuracyStep(Accuracy):
     def probabilities(self, state: Numeric) -> np.ndarray:
         """The probability of each enumerated outcome."""
         return np.asarray(_outcome_probabilities(self._measurement, self._totals, state))
-
-
-def _repeated(truth: Numeric, first: int, count: int) -> Numeric:
-    return np.broadcast_to(truth, (count, len(truth)))
 
 
 def is_enumerable(measurement: Measurement, shots: ArrayLike | list) -> bool:
@@ -241,11 +228,13 @@ def _averaged(moments: dict[str, Any], weights: np.ndarray) -> dict[str, Any]:
     return jax.tree.map(lambda x: np.average(x, 0, weights), moments)
 
 
-def _performance(moments: dict[str, Any], runs: int | None) -> Performance:
-    mean = from_coordinates(moments["truth"] + moments["bias"])
+def _performance(unknown: Unknown, moments: dict[str, Any], runs: int | None) -> Performance:
+    points = np.stack([moments["truth"], moments["truth"] + moments["bias"]])
+    truth, mean = unknown.shown(unknown.at(np.nan_to_num(points)))
+    mean[np.isnan(points[1]).any(-1)] = np.nan  # every fit failed
     return Performance(
         mean,
-        mean - from_coordinates(moments["truth"]),
+        mean - truth,
         moments["second"] - _outer(moments["bias"]),
         moments["risk"],
         moments["risk_error"],
@@ -268,16 +257,18 @@ def _exact_sums(
     features: Array,
     estimates: Numeric,
     converged: Numeric,
-    loss: Loss | None,
+    loss: Traced | None,
     truths: Numeric,
 ) -> tuple[Array, Array, Array]:
+    unknown = unknown_of(measurement)
+
     def at_state(truth: Array) -> tuple[Array, Array, Array]:
-        probabilities = born_rule(measurement, from_coordinates(truth))
+        probabilities = born_rule(measurement, unknown.at(truth))
         # Summed on its own, a small failure rate is not lost to rounding in 1 − success.
         failures = expectation(jnp.where(converged, 0.0, 1.0), probabilities, totals)[0]
         total_loss = jnp.zeros(())
         if loss is not None:
-            each = jnp.where(converged, scatter.losses(loss, estimates, truth), 0)
+            each = jnp.where(converged, losses(loss, unknown, estimates, truth), 0)
             total_loss = outcome_probabilities(probabilities, totals) @ each
         return expectation(features, probabilities, totals), failures, total_loss
 

@@ -13,9 +13,8 @@ from qtomo_jax.errors import InputError
 from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.estimate import check_estimator, fit_quietly
 from qtomo_jax.io.sheets import Chart, Mark, Sheet
-from qtomo_jax.io.targets import parse_state
 from qtomo_jax.measurements.base import Measurement
-from qtomo_jax.measurements.notation import parse_measurement
+from qtomo_jax.measurements.notation import parse_experiment
 from qtomo_jax.model.data import Data
 from qtomo_jax.priors.base import density_of
 from qtomo_jax.priors.notation import parse_prior
@@ -29,9 +28,11 @@ from qtomo_jax.studies.sweeps import (
     RMS_ERROR,
     Point,
     Sweep,
+    bound_points,
     methods_of,
     shots_to_sweep,
     sweep_sheets,
+    truth_of,
 )
 from qtomo_jax.studies.work import Work
 
@@ -53,7 +54,7 @@ class Config(Study):
     example: list[list[pydantic.NonNegativeInt]] | None = None  # one qubit's counts, to be drawn
 
     def run(self, work: Work) -> list[Sheet]:
-        measurement = parse_measurement(self.measurement)
+        measurement = parse_experiment(self.measurement)
         example = None if self.example is None else Data(measurement, self.example)
         if example is not None and (
             cartesian_radius(example) is None or not example.counts.sum(-1).all()
@@ -89,13 +90,20 @@ class Config(Study):
             results, _ = self._assess(measurement, total, work, f"{total} shots, ")
             points += [x for row in self._points(results, total) for x in row]
         points.sort(key=lambda point: titles.index(point.estimator))
-        return sweep_sheets(Sweep(tuple(points)))
+        truths = {text: truth_of(measurement, text, "state") for text in self.states}
+        priors = list(filter(None, {method.prior or self.average for method in self.estimators}))
+        if len(priors) == 1:
+            truths["average"] = parse_prior(priors[0])
+        key, totals = jax.random.key(self.seed), shots_to_sweep(self.shots)
+        return sweep_sheets(
+            Sweep(tuple(points), True, bound_points(key, measurement, truths, totals))
+        )
 
     def _assess(
         self, measurement: Measurement, shots: Any, work: Work, step: str
     ) -> tuple[list[Result], list[Any]]:
         """Each estimator's performance at the states and on average; and its fits, to compare."""
-        states = np.stack([parse_state(text, measurement.dims) for text in self.states])
+        states = np.stack([truth_of(measurement, text, "state") for text in self.states])
         key = jax.random.key(self.seed)
         jobs = list(enumerate(x.estimator() for x in self.estimators))
         exact = self.runs is None and is_enumerable(measurement, shots)
@@ -126,14 +134,14 @@ class Config(Study):
     def pictures(self) -> list[Sheet]:
         if self.example is None:
             return []
-        measurement, key = parse_measurement(self.measurement), jax.random.key(self.seed)
+        measurement, key = parse_experiment(self.measurement), jax.random.key(self.seed)
         sheets = one_data_set(Data(measurement, self.example), self.estimators, key)
         if priors := list(dict.fromkeys(x.prior for x in self.estimators if x.prior)):
             sheets.append(prior_densities(priors))
         first = self.estimators[0]
         study = AccuracyStep(measurement, self.shots, first.estimator(), key=key, runs=self.runs)
         if study.exact:
-            state = parse_state(self.states[0], measurement.dims)
+            state = truth_of(measurement, self.states[0], "state")
             sheets.append(distribution(study, state, first.title))
         return sheets
 

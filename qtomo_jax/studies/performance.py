@@ -19,9 +19,9 @@ class Performance(eqx.Module):
     """An estimator's errors, over the data sets on which it converges.
 
     Attributes:
-        mean: The mean estimate, a matrix.
-        bias: The mean of estimate − state, a matrix.
-        covariance: Of estimate − state, in orthonormal `Bloch` coordinates.
+        mean: The mean estimate: a density matrix, a Choi matrix or a detector's effects.
+        bias: The mean of estimate − state, in the same form.
+        covariance: Of estimate − state, in the orthonormal coordinates of `design.fisher`.
         risk: The mean loss.
         risk_error: The standard error of the risk: zero if it is exact.
         failure_rate: The probability of any status but "converged".
@@ -62,7 +62,7 @@ class Performance(eqx.Module):
         fields = {
             "risk": self.risk,
             "risk_error": self.risk_error,
-            "bias_norm": np.linalg.norm(self.bias, axis=(-2, -1)),
+            "bias_norm": np.linalg.norm(np.reshape(self.bias, (*self.risk.shape, -1)), axis=-1),
             "failure_rate": self.failure_rate,
             "method": np.full(self.risk.shape, "simulated" if self.runs else "enumerated"),
         }

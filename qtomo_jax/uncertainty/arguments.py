@@ -1,13 +1,9 @@
 """What error bars are given: counts as they were recorded, and a user's function of the fit."""
 
-from collections.abc import Callable
 from typing import Any
-
-import jax
 
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.measurements.base import unknown_of
-from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.data import (
     MOST_FREQUENCY,
     Data,
@@ -17,8 +13,6 @@ from qtomo_jax.model.data import (
     warn_of_doubts,
 )
 from qtomo_jax.runtime.tracing import Traced, trace_on_states
-from qtomo_jax.states.convert import Rho
-from qtomo_jax.states.subsystems import with_dims
 
 ONLY_IF_FIXED = (
     ". Where the fit is not unique, its scatter says nothing of what the counts leave open; "
@@ -49,13 +43,5 @@ def traced_function(
     function: Any, data: Data, *, scalar: bool = False, name: str = "function"
 ) -> Traced:
     """The user's takes a density matrix, a Choi matrix or a detector's effects."""
-    of_matrix = of_shown(function, data) if callable(function) else function
+    of_matrix = unknown_of(data.measurement).of_fitted(function)
     return trace_on_states(name, of_matrix, data.measurement.dim, scalar=scalar)
-
-
-def of_shown(function: Callable[[Any], Any], data: Data) -> Callable[[Rho], Any]:
-    return jax.tree_util.Partial(_on_shown, function, unknown_of(data.measurement))
-
-
-def _on_shown(function: Callable[[Any], Any], unknown: Unknown, rho: Rho) -> Any:
-    return with_dims(unknown.system, function, unknown.shown(rho))

@@ -23,6 +23,7 @@ from qtomo_jax.measurements.observables import string_label
 from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.data import Data, replace, state_for, unlabelled
 from qtomo_jax.model.likelihood import log_likelihood
+from qtomo_jax.model.stacks import member_by_member
 from qtomo_jax.noise.base import LinearEstimate, background
 from qtomo_jax.numerics.arrays import Numeric, Scalar, broadcast_batches, check_key, numeric
 from qtomo_jax.numerics.binomial import binomial
@@ -69,6 +70,7 @@ class Unbiased(eqx.Module):
 
 
 @follows_placement
+@member_by_member
 def unbiased(data: Data, operator: State) -> Unbiased:
     """The expectation value tr(Lρ) by linear inversion, which has no bias.
 
@@ -95,6 +97,7 @@ def unbiased(data: Data, operator: State) -> Unbiased:
 
 
 @follows_placement
+@member_by_member
 def lower_bound(
     data: Data,
     operator: State | Function,
@@ -128,6 +131,7 @@ def lower_bound(
 
 
 @follows_placement
+@member_by_member
 def upper_bound(
     data: Data,
     operator: State | Function,

@@ -13,6 +13,7 @@ from qtomo_jax.estimators.estimate import check_estimator, fit_and_warn, require
 from qtomo_jax.estimators.misfit import Goodness, asymptotic
 from qtomo_jax.estimators.plan import plan_for
 from qtomo_jax.model.data import Data, unlabelled
+from qtomo_jax.model.stacks import member_by_member
 from qtomo_jax.numerics.arrays import check_key
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.precision import epsilon
@@ -27,6 +28,7 @@ _EXTREME = 0.002
 
 
 @follows_placement
+@member_by_member
 def goodness_of_fit(
     data: Data,
     estimator: Estimator | None = None,

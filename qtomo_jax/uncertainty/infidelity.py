@@ -13,10 +13,10 @@ from qtomo_jax.limits import check_dimension, check_entries, check_rank
 from qtomo_jax.measurements.base import Measurement, check_of_states
 from qtomo_jax.model.fisher import Linearised
 from qtomo_jax.model.simulation import per_setting
-from qtomo_jax.numerics.arrays import Numeric, non_negative, numeric
+from qtomo_jax.numerics.arrays import Numeric, constant, non_negative, numeric, or_one
 from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.hermitian import drop_rounding
-from qtomo_jax.numerics.linalg import eigh, eigvalsh
+from qtomo_jax.numerics.hermitian import drop_rounding, inner, on_positive
+from qtomo_jax.numerics.linalg import eigh, eigvalsh, whitener
 from qtomo_jax.numerics.packed import dagger, trace, unpack
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.precision import epsilon
@@ -154,17 +154,28 @@ def _weights(measurement: Measurement, states: Rho, shots: Array, rank: int) -> 
     rows, columns = np.nonzero(support[:, None] | support)
 
     def one(rho: Rho) -> Array:
-        values, vectors = eigh(rho)
+        # The eigenbasis only labels the directions, so it needs no derivative.
+        values, vectors = eigh(constant(rho))
         values = drop_rounding(values).clip(0)
-        # Steps of unit length in the purification, leaving out those that change no state.
-        lengths = jnp.sqrt(2 * (values[rows] + values[columns]))
+        sums = values[rows] + values[columns]
+        scales = on_positive(jnp.sqrt)(2 * sums) / or_one(sums)
+
+        def generator(place: Array) -> Rho:
+            """The H that moves a purification by Hψ: here, orthonormal steps that change ρ."""
+            step = unpack(jnp.zeros((dim, dim)).at[rows, columns].set(scales * place))
+            return vectors @ step @ dagger(vectors)
+
+        def change(place: Array) -> Rho:
+            return generator(place) @ rho + rho @ generator(place)
 
         def chart(place: Array) -> Rho:
-            step = unpack(jnp.zeros((dim, dim)).at[rows, columns].set(lengths * place))
-            moved = rho + vectors @ step @ dagger(vectors)
-            return moved / trace(moved)
+            return (moved := rho + change(place)) / trace(moved)
 
-        linearised = Linearised.of(measurement, chart, jnp.zeros(len(rows)))
+        # As ρ moves the steps cease to be orthonormal, and their Gram matrix makes up for that.
+        origin = jnp.zeros(len(rows))
+        gram = jax.hessian(lambda x: inner(generator(x), change(x)) / 4)(origin)
+        whitening = whitener(gram + jnp.diag(sums == 0))
+        linearised = Linearised.of(measurement, lambda x: chart(x @ whitening), origin)
         information = linearised.information(jnp.broadcast_to(shots, measurement.shape[:1]), True)
         spectrum = eigvalsh(information)[1:]  # the lowest is the norm's
         return jnp.where(spectrum > epsilon() ** 0.75 * spectrum[-1], 1 / spectrum, jnp.inf)

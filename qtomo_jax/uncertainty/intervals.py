@@ -14,6 +14,7 @@ from qtomo_jax.estimators.estimate import estimate
 from qtomo_jax.estimators.misfit import SIGNIFICANCE, asymptotic, excess_scatter, is_suspect
 from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.model.data import Data, unlabelled
+from qtomo_jax.model.stacks import member_by_member
 from qtomo_jax.model.status import Status, is_void
 from qtomo_jax.numerics.arrays import check_key
 from qtomo_jax.numerics.formatting import interval_text, percent, to_match
@@ -71,6 +72,7 @@ class Interval(eqx.Module):
 
 
 @follows_placement
+@member_by_member
 def interval(
     key: PRNGKeyArray,
     data: Data,

@@ -20,6 +20,7 @@ from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.batches import is_long, map_data_sets
 from qtomo_jax.model.data import Data, replace, state_for
 from qtomo_jax.model.likelihood import fitted_means
+from qtomo_jax.model.stacks import member_by_member
 from qtomo_jax.model.status import Code, Status, is_void, worst
 from qtomo_jax.noise.base import background
 from qtomo_jax.numerics.arrays import constant, non_negative
@@ -82,6 +83,7 @@ class _Task(NamedTuple):
 
 
 @follows_placement
+@member_by_member
 def propagate(
     data: Data,
     function: Function,

@@ -17,6 +17,7 @@ from qtomo_jax.errors import check_confidence, one_of, warn
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import check_estimator, estimate
 from qtomo_jax.model.data import Data
+from qtomo_jax.model.stacks import member_by_member
 from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics.arrays import Numeric, check_key
 from qtomo_jax.numerics.formatting import describe
@@ -70,6 +71,7 @@ class Bootstrap(eqx.Module):
 
 
 @follows_placement
+@member_by_member
 def bootstrap(
     key: PRNGKeyArray,
     data: Data,

@@ -130,12 +130,13 @@ def test_a_stored_loop_resumes(tmp_path):
 def test_a_stored_config_resumes_from_its_stored_checkpoint(qtomo_command, monkeypatch):
     Path("out").mkdir()
     shutil.copy(FIXTURES / "checkpoint-1.json", "out/checkpoint.json")
-    monkeypatch.delattr("qtomo_jax.studies.scatter.fit_quietly")
-    assert qtomo_command("run", FIXTURES / "config-1.toml", "--out", "out").code == 0
+    monkeypatch.delattr("qtomo_jax.design.runs.fit_quietly")
+    run = qtomo_command("run", FIXTURES / "config-1.toml", "--out", "out")
+    assert run.code == 0 and "random stream was different" in run.err
     stored, made = (
         json.loads(x.read_text()) for x in (FIXTURES / "study-1.json", Path("out/results.json"))
     )
-    assert made["format"] == stored["format"]
+    assert made["format"] == stored["format"] and made["notes"][0] in run.err
     for part in ("columns", "rows"):
         assert made["tables"]["accuracy"][part] == stored["tables"]["accuracy"][part]
 

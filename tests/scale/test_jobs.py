@@ -16,6 +16,7 @@ import pytest
 
 import qtomo_jax as qtomo
 from qtomo_jax.cli import jobs
+from qtomo_jax.design import runs
 from qtomo_jax.runtime import jax_versions
 from qtomo_jax.studies import scatter
 
@@ -131,7 +132,7 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_chunks_do_not_matter(qtomo_co
     Path("study.toml").write_text(CONFIG.replace("90_000", "64").replace("mle", "linear"))
     whole = qtomo_command("run", "study.toml").out
     monkeypatch.setattr(scatter, "_CHUNK_ENTRIES", 1)
-    writes, fits, fit = [], [], scatter.fit_quietly
+    writes, fits, fit = [], [], runs.fit_quietly
 
     def fill_up(descriptor):
         writes.append(descriptor)
@@ -141,8 +142,9 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_chunks_do_not_matter(qtomo_co
     monkeypatch.setattr(os, "fsync", fill_up)
     run = qtomo_command("run", "study.toml", "--out", "out")
     assert run.code == 2 and "No space left" in run.err and os.listdir("out") == ["checkpoint.json"]
-    monkeypatch.setattr(scatter, "fit_quietly", lambda *a, first: fits.append(first) or fit(*a))
-    assert qtomo_command("run", "study.toml", "--out", "out").out == whole and fits == [16, 32, 48]
+    monkeypatch.setattr(runs, "fit_quietly", lambda *a, first: fits.append(first) or fit(*a))
+    resumed = qtomo_command("run", "study.toml", "--out", "out")
+    assert resumed.out == whole and fits == [16, 32, 48] and "stream" not in resumed.err
 
 
 @pytest.mark.parametrize(

@@ -14,22 +14,18 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from qtomo_jax.errors import InputError, whole_number
 from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.bayes.posterior import Posterior, sample_covariance
-from qtomo_jax.estimators.bayes.posterior_density import (
-    FactorChart,
-    LogLikelihood,
-    Position,
-    posterior_chart,
-)
+from qtomo_jax.estimators.bayes.posterior_density import LogLikelihood, posterior_chart
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import Code, worst
 from qtomo_jax.numerics.arrays import check_key, constant
 from qtomo_jax.numerics.derivatives import WithRule
 from qtomo_jax.numerics.statistics import effective_samples, split_r_hat
+from qtomo_jax.priors.chart import FactorChart, Position
 from qtomo_jax.priors.density import Density
 from qtomo_jax.runtime.batching import chunk_size, chunked_map
 from qtomo_jax.runtime.iteration import Iteration, iterate
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled_part
-from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.states.convert import Rho
 
 _WORST_R_HAT = 1.05
@@ -41,7 +37,7 @@ _WARMUP_TO_RESCALE = 150
 
 
 class NUTS(eqx.Module):
-    """numpyro's No-U-Turn sampler, which `BME` uses beyond one qubit.
+    """numpyro's No-U-Turn sampler, which `BME` uses for all but the state of one qubit.
 
     The status is "step limit" if R-hat exceeds 1.05, there are fewer than 100 effective samples, or
     over 1% of the draws diverge.
@@ -102,16 +98,17 @@ class SampledMean(eqx.Module, Method):
     def _conclude(
         self, chart: FactorChart, likelihood: LogLikelihood, positions: Array, divergences: Array
     ) -> Posterior:
-        sampler = self.sampler
+        sampler, unknown = self.sampler, self.prior.unknown
         samples = jax.lax.map(jax.vmap(lambda position: chart(position)[0]), positions)
-        coordinates = to_coordinates(samples)
+        coordinates = unknown.coordinates(samples)
         watched = coordinates
         if len(chart.powers) > 1:  # a pure state's purity has no spread to diagnose
             watched = jnp.concatenate([coordinates, (coordinates**2).sum(-1, keepdims=True)], -1)
-        r_hat, effective = (
-            split_r_hat(watched).max(),
-            effective_samples(watched).min(),
-        )
+        # Nor has a coordinate that the prior fixes, such as a unitary channel's offset.
+        is_fixed = jnp.ptp(watched, (0, 1)) < 64 * epsilon()
+        is_fixed &= ~is_fixed.all()
+        r_hat = jnp.where(is_fixed, 0, split_r_hat(watched)).max()
+        effective = jnp.where(is_fixed, jnp.inf, effective_samples(watched)).min()
         healthy = (r_hat <= _WORST_R_HAT) & (effective >= _LEAST_EFFECTIVE_SAMPLES)
         healthy &= divergences <= _MOST_DIVERGENT_SHARE * sampler.chains * sampler.draws
         draws = samples.reshape(-1, *samples.shape[2:])
@@ -120,11 +117,11 @@ class SampledMean(eqx.Module, Method):
             jnp.tensordot(weights, draws, 1),
             worst((~healthy, Code.STEP_LIMIT)),
             steps=jnp.int32(sampler.chains * sampler.draws),
-            samples=samples if sampler.keep_samples else None,
+            samples=unknown.shown(samples) if sampler.keep_samples else None,
             r_hat=r_hat,
             effective_samples=effective,
             divergences=divergences,
-            _covariance=None if sampler.keep_samples else sample_covariance(samples, weights),
+            _covariance=None if sampler.keep_samples else sample_covariance(coordinates, weights),
             _weights=weights if sampler.keep_samples else None,
         )
 
@@ -215,7 +212,7 @@ def _weights_jvp(primals: tuple[Rho, Any], tangents: Any) -> tuple[Array, Array]
 
     def log_densities(posterior: tuple[Density, LogLikelihood]) -> Array:
         prior, likelihood = posterior
-        return jax.vmap(lambda rho: prior.log_weight(rho) + likelihood(rho))(constant(samples))
+        return jax.vmap(lambda rho: prior.over_flat(rho) + likelihood(rho))(constant(samples))
 
     _, scores = eqx.filter_jvp(log_densities, (posterior,), (tangents[1],))
     weights = _weights(samples, posterior)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from qtomo_jax.errors import InputError, check_confidence
+from qtomo_jax.measurements.unknowns import Unknown
+from qtomo_jax.model.channel_estimates import ChannelEstimate, DetectorEstimate
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics.formatting import describe
@@ -26,9 +27,7 @@ from qtomo_jax.runtime.batching import flatten_batch, map_blocks, restore_batch
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.programs import compiled_briefly
 from qtomo_jax.runtime.tracing import trace_on_states
-from qtomo_jax.states.bloch import to_coordinates
 from qtomo_jax.states.convert import Rho
-from qtomo_jax.states.subsystems import with_dims
 
 _SUMMARY_BLOCK = 32
 
@@ -62,9 +61,12 @@ class Credible(eqx.Module):
 class Posterior(Estimate):
     """An `Estimate` whose `rho` is the posterior mean.
 
+    That of a channel is a `ChannelEstimate` too, and that of a detector a `DetectorEstimate`.
+
     Attributes:
-        covariance: Of the orthonormal `Bloch` coordinates.
-        samples: NUTS's draws, with shape (..., chains, draws, d, d), if they were kept.
+        covariance: Of the orthonormal `Bloch` coordinates, or those of `design.fisher`.
+        samples: NUTS's draws, with shape (..., chains, draws, d, d), if they were kept. For a
+            channel they are Choi matrices, and for a detector its effects.
         r_hat: NUTS's split R-hat: the worst over the Bloch coordinates and the purity.
         effective_samples: NUTS's effective sample size, the worst over the same.
         divergences: How many of NUTS's draws diverged.
@@ -86,8 +88,14 @@ class Posterior(Estimate):
     @property
     def covariance(self) -> Float[Array, "*batch n n"]:
         if self._covariance is None:
-            return sample_covariance(self.samples, self._weights)
+            return _covariance_of_samples(self._stands_for(), self.samples, self._weights)
         return self._covariance
+
+    def _stands_for(self) -> Unknown:
+        return self._unknown or Unknown(self.dims)
+
+    def _of_kind(self, kind: str) -> type[Estimate] | None:
+        return {"channel": ChannelPosterior, "detector": DetectorPosterior}.get(kind)
 
     @follows_placement
     def summary(self, function: Callable[[Rho], Any], confidence: float = 0.95) -> Credible:
@@ -95,14 +103,16 @@ class Posterior(Estimate):
 
         Args:
             function: A function from one density matrix to a number or an array, which JAX can
-                trace.
+                trace. For a channel it takes the Choi matrix, and for a detector the effects.
             confidence: The level of the interval.
 
         Returns:
             A `Credible`, whose fields have the batch axes and then the function's own.
         """
-        if callable(function):
-            function = functools.partial(with_dims, self.dims, function)
+        return self._summary(self._stands_for().of_fitted(function), confidence)
+
+    def _summary(self, function: Callable[[Rho], Any], confidence: float) -> Credible:
+        """For a function of the fitted matrix."""
         traced = trace_on_states("function", function, self.rho.shape[-1])
         levels = central_levels(check_confidence(confidence))
         if not has_states(self):
@@ -117,6 +127,14 @@ class Posterior(Estimate):
         return restore_batch(parts, batch)
 
 
+class ChannelPosterior(Posterior, ChannelEstimate):  # pyright: ignore[reportIncompatibleVariableOverride]
+    """What `BME` gives for a channel."""
+
+
+class DetectorPosterior(Posterior, DetectorEstimate):  # pyright: ignore[reportIncompatibleVariableOverride]
+    """What `BME` gives for a detector."""
+
+
 def has_states(posterior: Posterior) -> bool:
     """Whether it kept more than its moments."""
     return posterior.samples is not None or posterior._integrand is not None
@@ -126,12 +144,17 @@ def weighted_states(posterior: Posterior) -> tuple[Rho, Float[Array, " states"]]
     """One data set's draws or quadrature nodes, and their probabilities."""
     if posterior.samples is None:
         return posterior._integrand.fine_nodes()
-    return posterior.samples.reshape(-1, *posterior.rho.shape), posterior._weights
+    draws = posterior._stands_for().fitted(posterior.samples)
+    return draws.reshape(-1, *posterior.rho.shape), posterior._weights
 
 
 @compiled_briefly
-def sample_covariance(samples: Any, weights: Any) -> Array:
-    coordinates = to_coordinates(samples).reshape(*weights.shape, -1)
+def _covariance_of_samples(unknown: Unknown, samples: Any, weights: Any) -> Array:
+    return sample_covariance(unknown.coordinates(unknown.fitted(samples)), weights)
+
+
+def sample_covariance(coordinates: Array, weights: Array) -> Array:
+    coordinates = coordinates.reshape(*weights.shape, -1)
     centred = coordinates - (weights[..., None] * coordinates).sum(-2, keepdims=True)
     return jnp.einsum("...d,...di,...dj->...ij", weights, centred, centred)
 
