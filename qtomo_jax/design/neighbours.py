@@ -27,7 +27,7 @@ Tables = Float[Array, "#runs groups outcomes"]
 
 # ε is this over the root of the total count. More brings back the score's noise, and less
 # magnifies that of the solver and of the loss's kinks.
-_SHARE = 2.0
+_SHARE = 0.5
 _NO_SECOND = (
     "design.risk has an unbiased gradient, but no second derivative in the state or the "
     "measurement. exact_risk and cramer_rao have one"

@@ -19,7 +19,7 @@ from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_means
 from qtomo_jax.model.simulation import draw_counts
 from qtomo_jax.model.status import Code
-from qtomo_jax.noise.base import TABLE
+from qtomo_jax.noise.base import TABLE, NoiseModel
 from qtomo_jax.numerics.arrays import Numeric, constant
 from qtomo_jax.runtime.batching import even_size, flatten_batch
 from qtomo_jax.runtime.precision import epsilon
