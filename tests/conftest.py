@@ -7,6 +7,9 @@ from qtomo_jax.cli import main
 from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.figures import FIGURES
 
+# Importing it enters a kind.
+collect_ignore = ["kinds/toy_kind.py"]
+
 
 @pytest.fixture(autouse=True)
 def _own_kinds_only():

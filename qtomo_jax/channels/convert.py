@@ -161,7 +161,9 @@ def _checked(choi: Choi, name: str) -> Choi:
     lowest = (np.linalg.eigvalsh(matrix)[..., 0] / trace(matrix)).min()
     is_far = lowest < _MOST_NEGATIVE
     # Sound members of a batch must not hide one in another form, whose trace is likely to be one.
-    odd = matrix if is_far else matrix[abs(trace(matrix) - 1) < 0.01][:1]
+    # Beside members with other losses, it is only one point of a scan.
+    is_one, is_whole = (abs(trace(matrix) - x) < 0.01 for x in (1, choi.inputs))
+    odd = matrix if is_far else matrix[is_one & (is_one | is_whole).all()][:1]
     is_lossy = odd.size and not is_trace_preserving(Choi(odd, choi.inputs))
     if is_lossy and (form := resemblance(odd, choi.inputs, not is_far)):
         loss = 1 - trace(odd).mean() / choi.inputs

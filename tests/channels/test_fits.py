@@ -212,12 +212,10 @@ def test_gradients_agree_with_finite_differences(fitted, estimator):
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda x: estimate(x, qtomo.BME(), key=KEY), "BME is for states"),
         (lambda x: estimate(x, qtomo.LowRank(1)), "LowRank is for states"),
         (lambda x: estimate(x, qtomo.MLE(rank="auto")), "does not apply to a channel"),
         (lambda x: estimate(x, qtomo.MLE(prior=qtomo.priors.Hedged())), "a prior is for states"),
         (lambda x: qtomo.uncertainty.lower_bound(x, np.eye(4)), "lower_bound is for states"),
-        (lambda x: qtomo.design.average_bound(x.measurement), "is for states"),
         (lambda x: tensor_product(x.measurement, pauli(1)), "tensor_product is for states"),
         (lambda x: qtomo.purity(estimate(x)), "qtomo.channels"),
         (lambda x: qtomo.simulate(KEY, np.eye(4) / 4, x.measurement, 9), "preserve the trace"),

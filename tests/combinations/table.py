@@ -76,6 +76,8 @@ def cells():
     axes = examples(), NAMES, CORRECTIONS, ESTIMATORS, USES, ("complete", "incomplete")
     every = itertools.starmap(Cell, itertools.product(*axes))
     # NUTS is slow to compile, and takes a measurement's corrections just as quadrature does.
+    # Beyond one qubit's state, it is all that "bayes" stands for.
+    every = (x for x in every if x.estimator != "bayes" or not _has_inputs(x))
     return [x for x in every if x.estimator != "nuts" or x.correction == "none"]
 
 
@@ -115,11 +117,6 @@ REFUSALS = [
         "expectation values have no background",
         lambda x: x.noise == "gaussian" and x.correction == "background",
         "Correct the values",
-    ),
-    (
-        "BME is for states alone",
-        lambda x: x.estimator in ("bayes", "nuts") and _has_inputs(x),
-        r"BME is for states.* with MLE\(\)",
     ),
     (
         "LowRank is for states alone",

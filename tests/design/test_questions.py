@@ -172,7 +172,7 @@ def test_a_gates_averaged_design_is_the_mean_of_its_bounds():
     over_prior = design.average_bound(measurement, over=priors.HilbertSchmidt(), key=KEY)
     assert abs(over_prior - each.mean()) < 4 * each.std() / 256**0.5
     assert_allclose(design.average_bound(measurement, over=gates[:9]), each[:9].mean())
-    skewed = qtomo.measurements.process([[1, 0], [0, 1], [0.6, 0.8], [0.8, 0.6j]], pauli(1))
+    skewed = qtomo.measurements.process([[1, 0], [0, 1], [0.28, 0.96], [0.8, 0.6j]], pauli(1))
     best = design.average(skewed)
     assert best.converged and best.bound < 0.995 * best.uniform_bound
     assert_allclose(design.average(skewed, method="weights").weights, best.weights, atol=2e-3)

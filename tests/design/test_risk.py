@@ -71,7 +71,7 @@ def test_the_slope_of_linear_inversion_is_precise_at_few_shots_and_at_many():
         pytest.param(LINEAR, None, marks=long, id="linear"),
         pytest.param(qtomo.MLE(), None, marks=thorough, id="mle"),
         pytest.param(qtomo.MLE(), infidelity, marks=long, id="infidelity"),
-        pytest.param(qtomo.BME(), None, marks=long, id="bayes"),
+        pytest.param(qtomo.BME(integrator=qtomo.Quadrature(6)), None, marks=long, id="bayes"),
     ],
 )
 def test_the_risk_and_its_gradient_are_the_exact_ones(estimator, loss):
@@ -248,4 +248,4 @@ def test_the_predicted_infidelity_has_a_gradient_at_repeated_eigenvalues():
         return rotation @ random_state(0, 4, 2) @ rotation.conj().T
 
     slope = (mean(0.3 + 1e-5, turning, 2) - mean(0.3 - 1e-5, turning, 2)) / 2e-5
-    assert jax.grad(mean)(0.3, turning, 2) == pytest.approx(slope, rel=1e-5)
+    assert jax.grad(mean)(0.3, turning, 2) == pytest.approx(float(slope), rel=1e-5)

@@ -54,12 +54,15 @@ def test_a_bare_docstring_is_noticed():
     assert lacks(function, True) == ["rho", "base", "Returns", "an example"]
 
 
+LAZY_TYPES = "DataFrame", "Axes", "Distribution"
+
+
 @pytest.mark.parametrize("kind", ["untyped", "Any"])
 def test_public_signatures_have_real_types(kind):
     found = []
     for name, value, _ in PUBLIC:
         function = inspect.unwrap(constructor(value))
-        hints = typing.get_type_hints(function, localns={"DataFrame": object, "Axes": object})
+        hints = typing.get_type_hints(function, localns=dict.fromkeys(LAZY_TYPES, object))
         for argument in [*inspect.signature(function).parameters, "return"]:
             hint = hints.get(argument)
             is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)

@@ -74,7 +74,9 @@ def test_a_configs_list_of_shots_is_a_sweep_or_one_for_each_setting(qtomo_comman
     Path("mine.toml").write_text(CONFIG.replace("[2, 8]", shots))
     text = " ".join(qtomo_command("run", "mine.toml", "--out", "out").out.split())
     table = json.loads(Path("out/results.json").read_text())["tables"]["accuracy"]
-    assert [row[table["columns"].index("0")] for row in table["rows"]] == pytest.approx(errors)
+    # Linear inversion reaches the bound, which a sweep lists after it.
+    expected = errors * (1 + (len(errors) > 1))
+    assert [row[table["columns"].index("0")] for row in table["rows"]] == pytest.approx(expected)
     assert "enumerated" in text and ("sweep = true" in text) == (len(errors) == 1)
     assert list(Path("out").glob("*.png"))
 
