@@ -18,6 +18,7 @@ SUITES = (
     "bayes",
     "resampling",
     "design",
+    "sampling",
     "adaptive",
     "batches",
     "command",

@@ -243,7 +243,7 @@ def _criterion(measurement: Measurement, family: _Family) -> Criterion:
     chunk = max(1, _CHUNK_ENTRIES // measurement.dim**4)
     factors = question and chunked_map(lambda x: question.factor(chart, x), points, chunk)
     reciprocals = 1 / floored(probabilities)
-    return Criterion(gradients, probabilities, reciprocals, shares, free_rate, factors)
+    return Criterion(gradients, probabilities, reciprocals, jnp.asarray(shares), free_rate, factors)
 
 
 def _moments(measurement: Measurement, family: _Family) -> Callable[[Weights], tuple[Array, Array]]:
@@ -284,7 +284,7 @@ def _average(measurement: Measurement, family: _Family, method: str, tolerance: 
         return _design(moments, roots / roots.sum(), 0, True)
     if method == "weights":
         each = optimal_at(measurement, states.points, "bloch", tolerance, question)
-        return _design(moments, states.shares @ each.weights, np.inf, each.converged.all())
+        return _design(moments, each.weights.T @ states.shares, np.inf, each.converged.all())
     criterion = _criterion(measurement, family)
     if method == "fisher":
         means = [

@@ -136,7 +136,7 @@ def risk(
         squares = xp.where(found.converged, found.losses - value, 0) ** 2
         error = constant(xp.sqrt(constant(squares).sum() / (used * (used - 1))))
     if not is_traced(used, error):
-        _warn(1 - used / runs, error)
+        _warn(1 - float(used) / runs, float(error))
     return (jnp.asarray(value), jnp.asarray(error)) if with_error else jnp.asarray(value)
 
 
@@ -148,7 +148,8 @@ def _with_neighbours(
     The neighbours enter only that derivative, so a program that takes none does not fit them.
     """
     count = -(-len(counts) // _RUNS_FOR_EACH_NEIGHBOUR)
-    means, is_smooth = experiment.grouped(means), _is_smooth(experiment, keys, counts, truths, loss)
+    means = jnp.asarray(experiment.grouped(means))
+    is_smooth = _is_smooth(experiment, keys, counts, truths, loss)
     law = experiment.blank.noise, jnp.asarray(experiment.grouped(counts)), means
     near = Neighbours.drawn(keys.neighbours, *law, count, is_smooth)
     own, others = (

@@ -108,7 +108,7 @@ def expected(
     noise: NoiseModel,
     measurement: Measurement,
     rho: Array,
-    shots: Float[Array, "#settings 1"],
+    shots: Numeric,
     exposure: Array | None = None,
     background: Array | None = None,
 ) -> Float[Array, "*#batch settings outcomes"]:

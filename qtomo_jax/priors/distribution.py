@@ -55,7 +55,7 @@ class _FromFactor(transforms.Transform):
     The chart has spare coordinates, which its own Gaussian holds, so the inverse picks one of many.
     """
 
-    domain = constraints.real_vector
+    domain = constraints.real_vector  # pyright: ignore[reportIncompatibleMethodOverride, reportAssignmentType]
 
     def __init__(self, unknown: Unknown, rank: int) -> None:
         self.unknown, self.rank = unknown, rank

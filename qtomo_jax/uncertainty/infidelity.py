@@ -16,7 +16,13 @@ from qtomo_jax.model.fisher import Linearised
 from qtomo_jax.model.simulation import per_setting
 from qtomo_jax.numerics.arrays import Numeric, constant, non_negative, numeric, or_one
 from qtomo_jax.numerics.formatting import describe
-from qtomo_jax.numerics.hermitian import drop_rounding, inner, on_positive
+from qtomo_jax.numerics.hermitian import (
+    Elementwise,
+    drop_rounding,
+    inner,
+    on_positive,
+    trace_function,
+)
 from qtomo_jax.numerics.linalg import eigh, eigvalsh, whitener
 from qtomo_jax.numerics.packed import dagger, trace, unpack
 from qtomo_jax.runtime.placement import follows_placement
@@ -46,14 +52,19 @@ class Infidelity(eqx.Module):
     """
 
     weights: Float[Array, "*batch parameters"]
+    # Of the weights and of their squares. These have second derivatives where weights are equal.
+    _sums: Float[Array, "*batch 2"] | None = None
 
     @property
     def mean(self) -> Float[Array, "*batch"]:
-        return self.weights.sum(-1)
+        return self._sum(1)
 
     @property
     def deviation(self) -> Float[Array, "*batch"]:
-        return jnp.sqrt(2 * (self.weights**2).sum(-1))
+        return jnp.sqrt(2 * self._sum(2))
+
+    def _sum(self, power: int) -> Float[Array, "*batch"]:
+        return (self.weights**power).sum(-1) if self._sums is None else self._sums[..., power - 1]
 
     def cdf(self, infidelity: ArrayLike | list) -> Float[np.ndarray, "..."]:
         """The cumulative distribution. JAX cannot trace it.
@@ -107,7 +118,7 @@ def predicted_infidelity(
     rank = _checked_rank(matrix, rank)
     dim = measurement.dim
     check_entries("the probabilities' gradients", *measurement.shape, rank * (2 * dim - rank))
-    return Infidelity(_weights(measurement, matrix, per_setting(shots, measurement), rank))
+    return Infidelity(*_weights(measurement, matrix, per_setting(shots, measurement), rank))
 
 
 def _checked_rank(states: Numeric, rank: int | None) -> int:
@@ -149,17 +160,17 @@ def gill_massar(
 
 
 @compiled
-def _weights(measurement: Measurement, states: Rho, shots: Array, rank: int) -> Array:
+def _weights(measurement: Measurement, states: Rho, shots: Array, rank: int) -> tuple[Array, Array]:
     dim = measurement.dim
     support = np.arange(dim) >= dim - rank
     rows, columns = np.nonzero(support[:, None] | support)
 
-    def one(rho: Rho) -> Array:
+    def one(rho: Rho) -> tuple[Array, Array]:
         # The eigenbasis only labels the directions, so it needs no derivative.
         values, vectors = eigh(constant(rho))
         values = drop_rounding(values).clip(0)
-        sums = values[rows] + values[columns]
-        scales = on_positive(jnp.sqrt)(2 * sums) / or_one(sums)
+        pairs = values[rows] + values[columns]
+        scales = on_positive(jnp.sqrt)(2 * pairs) / or_one(pairs)
 
         def generator(place: Array) -> Rho:
             """The H that moves a purification by Hψ: here, orthonormal steps that change ρ."""
@@ -175,10 +186,19 @@ def _weights(measurement: Measurement, states: Rho, shots: Array, rank: int) -> 
         # As ρ moves the steps cease to be orthonormal, and their Gram matrix makes up for that.
         origin = jnp.zeros(len(rows))
         gram = jax.hessian(lambda x: inner(generator(x), change(x)) / 4)(origin)
-        whitening = whitener(gram + jnp.diag(sums == 0))
+        whitening = whitener(gram + jnp.diag(pairs == 0))
         linearised = Linearised.of(measurement, lambda x: chart(x @ whitening), origin)
         information = linearised.information(jnp.broadcast_to(shots, measurement.shape[:1]), True)
         spectrum = eigvalsh(information)[1:]  # the lowest is the norm's
-        return jnp.where(spectrum > epsilon() ** 0.75 * spectrum[-1], 1 / spectrum, jnp.inf)
+        is_seen, scale = spectrum > epsilon() ** 0.75 * spectrum[-1], constant(spectrum[-1])
+        sums = [trace_function(_reciprocal(x), information / scale) / scale**x for x in (1, 2)]
+        weights = jnp.where(is_seen, 1 / spectrum, jnp.inf)
+        return weights, jnp.where(is_seen.all(), jnp.stack(sums), jnp.inf)
 
-    return jnp.vectorize(one, signature="(d,d)->(n)")(states)
+    return jnp.vectorize(one, signature="(d,d)->(n),(m)")(states)
+
+
+def _reciprocal(power: int) -> Elementwise:
+    """Of the eigenvalues that are more than rounding, where the largest is one."""
+    least = epsilon() ** 0.75
+    return lambda x: jnp.where(x > least, x.clip(least) ** -power, 0)

@@ -242,6 +242,8 @@ def test_the_predicted_infidelity_has_a_gradient_at_repeated_eigenvalues():
         return qtomo.uncertainty.predicted_infidelity(pauli(2), start(x), 1000, rank=rank).mean
 
     assert jax.grad(mean)(0.8) == pytest.approx(0.01967, rel=1e-3)
+    curvature = (mean(0.8001) - 2 * mean(0.8) + mean(0.7999)) / 1e-8
+    assert jax.hessian(mean)(0.8) == pytest.approx(float(curvature), rel=1e-4)
 
     def turning(x):
         rotation = jnp.kron(qtomo.channels.gate("ry", x), np.eye(2))
