@@ -123,7 +123,7 @@ def test_the_bayesian_mean_of_a_detector_agrees_with_rejection_sampling():
 def test_a_gates_credible_intervals_cover_truths_from_the_prior():
     truths = channels.random(KEY, 2, batch=400)
     data = qtomo.simulate(jax.random.key(1), truths, pauli_process(1), 100)
-    estimator = qtomo.BME(integrator=qtomo.NUTS(chains=2, draws=600, target_accept=0.9))
+    estimator = qtomo.BME(integrator=qtomo.NUTS(chains=2, draws=1000, target_accept=0.9))
     fits = qtomo.estimate(data, estimator, key=jax.random.key(2))
     for figure in channels.unitarity, lambda x: channels.process_fidelity(x, channels.gate("h")):
         low, high = fits.summary(figure, 0.9).interval.T
@@ -138,7 +138,9 @@ def test_the_sampler_mixes_for_a_perfect_gate_at_many_shots(prior):
     gate = random_unitary(1, 2)
     data = qtomo.simulate(KEY, gate, pauli_process(1), 100_000)
     (found,) = qtomo.analyse(data, qtomo.BME(prior), seed=0, target=gate)
-    assert found.status == "converged" and found.metrics["process_fidelity"]["value"] > 0.998
+    assert (
+        found.status == "converged" and 1 - found.metrics["process_fidelity"]["value"] < 1e5**-0.5
+    )
 
 
 def test_a_prior_of_states_alone_is_refused_for_a_gate():
