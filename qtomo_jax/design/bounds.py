@@ -13,7 +13,12 @@ from qtomo_jax.design.charts import CONSTRAINED, Coordinates, checked_point, lin
 from qtomo_jax.design.criterion import Criterion
 from qtomo_jax.design.questions import Function, Loss, Question, asked
 from qtomo_jax.errors import InputError
-from qtomo_jax.measurements.base import Measurement, built_in, unknown_of
+from qtomo_jax.measurements.base import (
+    Measurement,
+    built_in,
+    refuses_stacked_measurement,
+    unknown_of,
+)
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, non_negative
 from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.runtime.staging import is_traced
@@ -50,6 +55,7 @@ def fisher(
     return _each(_fisher, *_checked(measurement, rho, weights, coordinates))
 
 
+@refuses_stacked_measurement
 def cramer_rao(
     measurement: Measurement,
     rho: State,

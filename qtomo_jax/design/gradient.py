@@ -134,7 +134,10 @@ def optimise(
     start = jax.tree.map(jnp.asarray, (parameters, np.zeros(first.shape[0])))
 
     def at(place: Any, *key: PRNGKeyArray) -> Array:
-        return objective(build(place[0]), jax.nn.softmax(place[1]), *key)
+        value = objective(build(place[0]), jax.nn.softmax(place[1]), *key)
+        if isinstance(value, tuple) or jnp.shape(value) or jnp.iscomplexobj(value):
+            raise InputError("objective: expected it to return one real number")
+        return value
 
     traced = trace("objective", at, start, *keys), trace("build", build, start[0])
     descent = _Descent(*traced, solver, whole_number("steps", steps), keys)

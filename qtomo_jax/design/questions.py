@@ -14,7 +14,7 @@ from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.numerics.arrays import constant
 from qtomo_jax.numerics.hermitian import square_root
 from qtomo_jax.numerics.linalg import eigvalsh
-from qtomo_jax.runtime.precision import epsilon
+from qtomo_jax.runtime.precision import epsilon, is_single
 from qtomo_jax.runtime.tracing import Traced, trace_on_states
 from qtomo_jax.states.convert import Rho
 
@@ -42,24 +42,29 @@ class Question(eqx.Module):
             return InputError("function: it has no finite derivative here, and so no bound")
         return InputError(
             "loss: a bound needs one that is least at the truth and grows as the square of the "
-            "error. The trace distance does not, nor does the infidelity at the boundary of the "
-            "states. design.risk takes any loss"
+            "error, alike on both sides. The trace distance does not, nor does the infidelity at "
+            "the boundary of the states. design.risk takes any loss"
+            + ". Near the boundary, use float64"
+            * is_single()
         )
 
 
 def _curvature(loss: Callable[[Array], Array], point: Array) -> Float[Array, "n n"]:
     """Half the Hessian of a loss at its minimum, or NaN if the loss is not quadratic there.
 
-    JAX finds none for |z|² at zero, so it is extrapolated from two points just beside that.
+    JAX finds none for |z|² at zero, so this is the mean over two points on either side. A third, in
+    another direction, shows up a loss that is no quadratic form.
     """
-    inside = np.random.default_rng(0).normal(size=len(point)) / (8 * len(point) ** 1.5)
-    step = epsilon() ** 0.4 * (inside - constant(point))
-    near, far = jax.vmap(jax.hessian(loss))(jnp.stack([point + step, point + 2 * step])) / 2
-    weight, fixed = 2 * near - far, constant(near)
+    inside, aside = np.random.default_rng(0).normal(size=(2, len(point))) / len(point) ** 0.5
+    size = min(epsilon() ** 0.4, 2e-4)
+    step = size * (inside / (8 * len(point)) - constant(point))
+    each = jax.vmap(jax.hessian(loss))(point + jnp.stack([step, -step, size * aside / 2])) / 2
+    weight = (each[0] + each[1]) / 2
+    each, fixed = constant((each, weight))
     at, beside = constant(jax.vmap(loss)(jnp.stack([point, point + step])))
     spectrum, rounding = eigvalsh(fixed), 256 * epsilon() * (1 + abs(at))
-    is_least = spectrum[0] >= -(epsilon() ** 0.25) * spectrum[-1]
-    is_steady = abs(fixed - constant(far)).max() <= 0.05 * spectrum[-1]
+    is_least = spectrum[0] > -(epsilon() ** 0.25) * spectrum[-1]
+    is_steady = abs(each - fixed).max() <= 0.05 * spectrum[-1]
     has_no_kink = abs(beside - at) <= 2 * step @ fixed @ step + rounding
     return weight * jnp.where(is_least & is_steady & has_no_kink, 1, jnp.nan)
 

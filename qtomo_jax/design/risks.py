@@ -39,7 +39,6 @@ from qtomo_jax.states.convert import Rho, State
 _CHUNK_ENTRIES = 2**20
 # Beyond this failure rate, the fits that are left say little about an estimator.
 MOST_FAILURES = 0.01
-_RUNS_FOR_EACH_NEIGHBOUR = 2
 _WHOLE_SHOTS = (
     "shots: they are whole numbers, and have no gradient. To share them out by gradient, give "
     "their total, and each setting's share as weights="
@@ -88,8 +87,8 @@ def risk(
     """The mean loss of an estimator over simulated experiments, at any number of shots.
 
     Its gradient is an unbiased estimate of the true one: in the measurement, the state, the
-    weights, and any parameter of the estimator, the prior or the loss. At a state of deficient
-    rank, that holds along the states of that rank.
+    weights, and any parameter of the estimator, the prior or the loss. Like that of `exact_risk`,
+    it misses a jump of the fit or the loss that a parameter causes at fixed counts.
 
     Args:
         key: A PRNG key. Estimators that are given the same key get the same counts.
@@ -134,7 +133,7 @@ def risk(
     with np.errstate(invalid="ignore", divide="ignore"):  # every fit may fail
         value = shares @ xp.where(found.converged, found.losses, 0) / (shares @ found.converged)
         squares = xp.where(found.converged, found.losses - value, 0) ** 2
-        error = constant(xp.sqrt(constant(squares).sum() / (used * (used - 1))))
+        error = constant(xp.sqrt(constant(squares).sum() / used / (used - 1)))
     if not is_traced(used, error):
         _warn(1 - float(used) / runs, float(error))
     return (jnp.asarray(value), jnp.asarray(error)) if with_error else jnp.asarray(value)
@@ -147,21 +146,20 @@ def _with_neighbours(
 
     The neighbours enter only that derivative, so a program that takes none does not fit them.
     """
-    count = -(-len(counts) // _RUNS_FOR_EACH_NEIGHBOUR)
     means = jnp.asarray(experiment.grouped(means))
     is_smooth = _is_smooth(experiment, keys, counts, truths, loss)
     law = experiment.blank.noise, jnp.asarray(experiment.grouped(counts)), means
-    near = Neighbours.drawn(keys.neighbours, *law, count, is_smooth)
+    near = Neighbours.drawn(keys.neighbours, *law, is_smooth)
     own, others = (
         x.reshape(-1, *counts.shape[1:])
         for x in moving_counts(near, means if is_smooth else constant(means))
     )
     found = experiment.assess(keys, own, truths, loss)
-    beside = constant(experiment).assess(keys, others, *constant((truths[:count], loss)))
+    beside = constant(experiment).assess(keys, others, *constant((truths[: len(others)], loss)))
     # A run that fails is left out, which is as if it had the mean loss.
     mean = constant(jnp.mean(found.losses, where=found.converged))
     before, after = (jnp.where(x.converged, x.losses, mean) for x in (constant(found), beside))
-    extra = gain(near, after - before[:count], means)
+    extra = gain(near, after - before[: len(others)], means)
     return found._replace(losses=found.losses + extra / found.converged.sum())
 
 

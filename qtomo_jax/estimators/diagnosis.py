@@ -9,7 +9,7 @@ from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.misfit import RANK_SIGNIFICANCE, RANK_TOO_LOW, asymptotic
 from qtomo_jax.measurements.base import built_in, unknown_of
-from qtomo_jax.model.data import Data, member_of, stack_shape
+from qtomo_jax.model.data import Data, member_of, name_of, stack_shape
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import NAMES, Code
 from qtomo_jax.runtime.precision import is_single
@@ -73,7 +73,7 @@ def summarised(data: Data, doubts: dict[str, np.ndarray]) -> Iterator[str]:
 
 def _name(data: Data, number: int) -> str:
     index = np.unravel_index(number, data.batch_shape)
-    return repr(data.names[number]) if data.names else ", ".join(map(str, index))
+    return repr(name_of(data, number)) if data.names else ", ".join(map(str, index))
 
 
 def _cause(data: Data, fit: Estimate, code: Code) -> str:

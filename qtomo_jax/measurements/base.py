@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import abc
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,10 +29,47 @@ from qtomo_jax.states.convert import State, check_dim
 from qtomo_jax.states.factored import Factored, as_factored
 
 M = TypeVar("M", bound="Measurement")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 # How far a setting's effects may miss the identity: single-precision input passes.
 NORMALISATION_TOLERANCE = 1e-5
 MAX_RANK_DIMENSION = 64
+
+
+def refuses_stacked_measurement(function: Callable[P, R]) -> Callable[P, R]:
+    """A measurement with a batch axis on its arrays fails somewhere, and this then says why."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            return function(*args, **kwargs)
+        except (ValueError, TypeError, IndexError) as error:
+            if not any(map(_is_stacked, (*args, *kwargs.values()))):
+                raise
+            raise InputError(
+                "measurement: its arrays are stacked, and only a Data can be. Make that under "
+                "jax.vmap, as in jax.vmap(qtomo.Data)(measurements, counts)"
+            ) from error
+
+    return call
+
+
+def _is_stacked(measurement: Any) -> bool:
+    """Whether it cannot be applied as it is, but can under `vmap`."""
+
+    def probe(one: Measurement) -> Table:
+        return one.apply(jnp.eye(one.dim, dtype=complex)).reshape(one.shape)
+
+    def works(function: Callable[[Any], Any]) -> bool:
+        try:
+            return eqx.filter_eval_shape(function, measurement) is not None
+        except (ValueError, TypeError, IndexError):
+            return False
+
+    return (
+        isinstance(measurement, Measurement) and not works(probe) and works(eqx.filter_vmap(probe))
+    )
 
 
 class Measurement(Module):
@@ -76,6 +114,7 @@ class Measurement(Module):
     def dim(self) -> int:
         return math.prod(self.dims)
 
+    @refuses_stacked_measurement
     def probabilities(self, rho: State) -> Float[Array, "*batch settings outcomes"]:
         """The probability tr(Eρ) of every outcome.
 

@@ -13,7 +13,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from qtomo_jax.errors import Doubt, InputError, warn
-from qtomo_jax.measurements.base import Measurement, built_in, unknown_of, unwrapped
+from qtomo_jax.measurements.base import (
+    Measurement,
+    built_in,
+    refuses_stacked_measurement,
+    unknown_of,
+    unwrapped,
+)
 from qtomo_jax.noise.base import TABLE, NoiseModel
 from qtomo_jax.noise.choice import choose, contradiction, settled
 from qtomo_jax.numerics.arrays import (
@@ -76,6 +82,7 @@ class Data(Module, metaclass=SelfChecking):
     # How many axes each array but the counts was given with. Any more come from stacking.
     _axes: tuple[int, ...] = eqx.field(static=True, default=())
 
+    @refuses_stacked_measurement
     def __init__(
         self,
         measurement: Measurement,
@@ -148,7 +155,7 @@ class Data(Module, metaclass=SelfChecking):
             counts=to_be_placed(pick(self.counts)),
             exposure=pick(self.exposure),
             background=pick(self.background),
-            names=self.names and tuple(self.names[place] for place in np.ravel(places)),
+            names=self.names and tuple(name_of(self, place) for place in np.ravel(places)),
         )
 
     def __repr__(self) -> str:
@@ -219,6 +226,11 @@ def assembled(measurement: Measurement, noise: NoiseModel, *tables: Numeric) -> 
     arrays = [x if x is None else jnp.asarray(x, float) for x in tables]
     fields = dict(zip(TABLES, arrays, strict=True), names=None, notes=())
     return replace(object.__new__(Data), measurement=measurement, noise=noise, **fields)
+
+
+def name_of(data: Data, number: int) -> str:
+    """Of a named batch's data set. Batches that were stacked all have the same names."""
+    return data.names[number % len(data.names)]  # pyright: ignore[reportOptionalSubscript, reportArgumentType]
 
 
 def hold_frequencies(data: Data) -> Numeric:

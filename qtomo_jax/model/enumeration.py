@@ -20,6 +20,7 @@ from qtomo_jax.measurements.rounding import without_rounding
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.simulation import per_setting
 from qtomo_jax.noise.multinomial import check_whole_shots
+from qtomo_jax.numerics.arrays import with_value
 from qtomo_jax.runtime.precision import epsilon
 
 
@@ -90,7 +91,7 @@ def setting_distributions(
     probabilities: Table, totals: Sequence[int]
 ) -> list[Float[Array, " ways"]]:
     """For each setting, the multinomial probability of each way to share its shots."""
-    logs = jnp.log(probabilities.clip(epsilon() ** 2))
+    logs = jnp.log(with_value(probabilities, probabilities.clip(epsilon() ** 2)))
     distributions = []
     for setting, total in enumerate(totals):
         ways = compositions(total, probabilities.shape[-1])

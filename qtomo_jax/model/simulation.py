@@ -12,7 +12,14 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qtomo_jax.errors import InputError, warn
 from qtomo_jax.limits import check_entries
-from qtomo_jax.measurements.base import Measurement, born_rule, built_in, to_be_measured, unwrapped
+from qtomo_jax.measurements.base import (
+    Measurement,
+    born_rule,
+    built_in,
+    refuses_stacked_measurement,
+    to_be_measured,
+    unwrapped,
+)
 from qtomo_jax.model.data import Data, per_count, replace
 from qtomo_jax.noise.base import NoiseModel
 from qtomo_jax.noise.choice import choose
@@ -21,6 +28,7 @@ from qtomo_jax.numerics.arrays import (
     batch_shape,
     check_key,
     non_negative,
+    with_value,
 )
 from qtomo_jax.numerics.derivatives import WithRule
 from qtomo_jax.runtime.batching import (
@@ -39,6 +47,7 @@ _BRIEF_ENTRIES = 2**17
 
 
 @follows_placement
+@refuses_stacked_measurement
 def simulate(
     key: PRNGKeyArray,
     rho: State,
@@ -119,7 +128,8 @@ def expected(
         extra = jnp.where(exposure > 0, extra, 0)
     if len(shots) > 1:
         extra = jnp.where(shots > 0, extra, 0)
-    return noise.signal_scale(shots, exposure, extra) * born_rule(measurement, rho).clip(0) + extra
+    chances = born_rule(measurement, rho)
+    return noise.signal_scale(shots, exposure, extra) * with_value(chances, chances.clip(0)) + extra
 
 
 def draw_counts(

@@ -50,7 +50,7 @@ def numeric(name: str, value: Any, *, real: bool = False) -> Numeric:
             array = np.array(plain)
         except (TypeError, ValueError, OverflowError, RecursionError) as error:
             raise InputError(f"{name}: expected a rectangular array of numbers") from error
-    kind = array.dtype.kind
+    kind = getattr(array.dtype, "kind", "O")  # a PRNG key has none
     if kind not in ("biuf" if real else "biufc"):
         wanted = "real numbers" if real else "numbers"
         raise InputError(f"{name}: expected {wanted}, got {type(value).__name__} of {array.dtype}")

@@ -4,11 +4,13 @@ to load."""
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints, transforms
+from numpyro.distributions.util import validate_sample
 
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.numerics.hermitian import compose
@@ -116,11 +118,12 @@ def _position(unknown: Unknown, rank: int, matrices: Rho) -> Array:
 class PriorDistribution(Distribution):
     """`log_prob` is relative to the induced measure of the prior's rank: at full rank, flat."""
 
-    pytree_data_fields = ("density",)
-    pytree_aux_fields = ("prior", "unknown")
+    pytree_data_fields = ("density", "arrays")
+    pytree_aux_fields = ("rest", "unknown")
 
     def __init__(self, prior: Prior, unknown: Unknown) -> None:
-        self.prior, self.unknown, self.density = prior, unknown, density_of(prior, unknown)
+        self.unknown, self.density = unknown, density_of(prior, unknown)
+        self.arrays, self.rest = eqx.partition(prior, eqx.is_array)
         super().__init__(event_shape=_event_shape(unknown))
 
     @property
@@ -128,9 +131,12 @@ class PriorDistribution(Distribution):
         return _Physical(self.unknown, self.density.rank)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
-        drawn = draw(self.prior, key, self.unknown, math.prod(sample_shape))
+        drawn = draw(
+            eqx.combine(self.arrays, self.rest), key, self.unknown, math.prod(sample_shape)
+        )
         return self.unknown.shown(drawn).reshape(sample_shape + self.event_shape)
 
+    @validate_sample
     @full_precision
     def log_prob(self, value: Any) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
         matrices = self.unknown.fitted(jnp.asarray(value) + 0j)

@@ -26,7 +26,16 @@ from qtomo_jax.kinds.figures import FIGURES, Figures
 from qtomo_jax.kinds.summary import Summary, finite
 from qtomo_jax.measurements.base import setting_labels, unknown_of
 from qtomo_jax.measurements.qubits import LOW_RANK_ADVICE
-from qtomo_jax.model.data import Data, doubts, member_of, replace, sources, stack_shape, unlabelled
+from qtomo_jax.model.data import (
+    Data,
+    doubts,
+    member_of,
+    name_of,
+    replace,
+    sources,
+    stack_shape,
+    unlabelled,
+)
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.likelihood import fitted_rate
 from qtomo_jax.model.stacks import for_checks
@@ -162,7 +171,7 @@ def summarise(data: Data, name: str, options: Options) -> list[Summary]:
     members, labels = [], kind.labels(data) | ({"users_figures": list(users)} if users else {})
     for number, index in enumerate(np.ndindex(data.batch_shape)):
         one, fit = (data[index], fits[index]) if index else (data, fits)
-        title = data.names[number] if data.names else f"{name} {number}" if index else name
+        title = name_of(data, number) if data.names else f"{name} {number}" if index else name
         remarks = {"notes": list(notes), "warnings": list(warned)}
         fields: Any = _fit_fields(one, fit) | shared | remarks
         summary = Summary(name=title, **fields)

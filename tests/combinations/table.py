@@ -320,7 +320,8 @@ def _check_fit(experiment, cell, fit, place):
     assert (fit.kind, fit.likelihood) == (experiment.kind.name, cell.noise)
     if isinstance(fit, qtomo.Posterior):
         width = np.linalg.eigvalsh(fit.covariance)[-1] ** 0.5
-        assert width < 5 * cell.tolerance if cell.coverage == "complete" else width > 0.1, width
+        narrow = 5 * cell.tolerance * experiment.unknown.inputs  # a Choi matrix has that trace
+        assert width < narrow if cell.coverage == "complete" else width > 0.1, width
 
 
 def _eagerly(experiment, cell, places):

@@ -85,6 +85,9 @@ def test_the_bound_on_a_loss_is_that_of_its_second_order():
         (infidelity, [0.6, 0.8j]),
         (qtomo.fidelity, RHO),
         (lambda a, b: abs((a - b)[0, 0].real), RHO),
+        (lambda a, b: (x := (a - b)[0, 0].real) ** 2 * jnp.where(x > 0, 9, 1), RHO),
+        (lambda a, b: (abs(a - b).sum()) ** 2, RHO),
+        (lambda a, b: qtomo.trace_distance(a, b) > 0.1, RHO),
     ],
 )
 def test_a_loss_that_is_not_quadratic_has_no_bound(loss, rho):

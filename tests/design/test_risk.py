@@ -6,7 +6,15 @@ from references import qubit, random_state, random_unitary
 
 import qtomo_jax as qtomo
 from qtomo_jax import design, priors
-from qtomo_jax.measurements import pauli, pauli_process, polarisation, waveplates, with_channel
+from qtomo_jax.measurements import (
+    pauli,
+    pauli_process,
+    polarisation,
+    waveplates,
+    with_channel,
+    with_readout,
+)
+from qtomo_jax.runtime.jax_versions import enable_x64
 
 KEY = jax.random.key(0)
 LINEAR = qtomo.LinearInversion()
@@ -108,6 +116,38 @@ def test_the_risk_over_the_ball_and_over_a_batch(over, mean_square):
     assert abs(value - (3 - mean_square) / 80) < 4 * error < 0.03 * value
 
 
+@thorough
+def test_the_gradient_sees_outcomes_that_are_never_drawn():
+    def arguments(flip):
+        detectors = with_readout(pauli(1), jnp.array([[1 - flip, flip], [flip, 1 - flip]]))
+        return detectors, 10, LINEAR, [1, 0]
+
+    # The risk is (3/(1 − 2·flip)² − 1)/40.
+    assert jax.grad(lambda x: design.exact_risk(*arguments(x)))(0.0) == pytest.approx(0.3)
+    both = jax.jit(jax.value_and_grad(lambda key, x: design.risk(key, *arguments(x)), 1))
+    for flip in 0.0, 1e-5, 0.004, 0.006:
+        slopes = np.array([both(key, flip)[1] for key in jax.random.split(KEY, 30)])
+        error = slopes.std(ddof=1) / 30**0.5
+        assert abs(slopes.mean() - 0.3 / (1 - 2 * flip) ** 3) < 4 * error < 0.1
+
+
+@long
+def test_the_gradient_in_a_weight_of_zero_and_the_error_in_single_precision():
+    def risk(key, weight):
+        weights = jnp.array([1, 1, 1, weight])
+        return design.risk(key, pauli(1, list("XYZZ")), 1000, LINEAR, along_z(0.6), weights=weights)
+
+    # Shots along Z count alike from either setting, so the risk is about that of their shares.
+    exact = jax.value_and_grad(lambda x: (3 + x) * (2 + 0.64 / (1 + x)) / 4000)(0.0)
+    assert_agrees(risk, 0.0, np.append(*exact), repeats=200)
+    with enable_x64(False):
+        many = jax.jit(
+            lambda key: design.risk(key, pauli(1), 10, LINEAR, runs=10**5, with_error=True)
+        )
+        few = design.risk(KEY, pauli(1), 10, LINEAR, runs=10**3, with_error=True)
+        assert many(KEY)[1] == pytest.approx(float(few[1]) / 10, rel=0.15)
+
+
 class Rounded(qtomo.Estimator):
     """It jumps, and its derivative is zero."""
 
@@ -202,6 +242,8 @@ def test_a_sampled_objective_gets_fresh_keys_and_ends_at_its_last_step():
     assert best.value not in best.history
     with pytest.raises(qtomo.InputError, match=r"\(measurement, weights, key\)"):
         design.optimise(objective, waveplates, ANGLES)
+    with pytest.raises(qtomo.InputError, match="one real number"):
+        design.optimise(lambda *x: (objective(*x), 0), waveplates, ANGLES, key=KEY)
 
 
 @long

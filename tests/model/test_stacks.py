@@ -123,6 +123,20 @@ def test_a_stack_of_wrong_ranks_warns_and_its_error_bars_work_under_jit():
     assert_allclose(jax.jit(errors)(data), errors(data))
 
 
+def test_stacked_names_repeat_and_stacked_measurements_say_what_to_do():
+    named = qtomo.Data(pauli(1), np.ones((2, 3, 2)), names=["a", "b"])
+    assert stacked([named] * 3)[2].names == ("a", "b")
+    plates = stacked([waveplates(np.full((3, 2), x), both_ports=True) for x in (0.1, 0.2)])
+    for call in (
+        lambda: qtomo.Data(plates, named.counts),
+        lambda: qtomo.simulate(KEY, RHO, plates, 10),
+        lambda: plates.probabilities(RHO),
+    ):
+        with pytest.raises(qtomo.InputError, match=r"jax\.vmap\(qtomo\.Data\)"):
+            call()
+    assert jax.vmap(qtomo.Data)(plates, named.counts).batch_shape == (2,)
+
+
 def test_a_channel_before_a_measurement():
     kraus = random_unitary(0, 8)[:, :4].reshape(2, 4, 4)
     rho, confusion = random_state(1, 4), np.array([[0.9, 0.2], [0.1, 0.8]])

@@ -118,6 +118,12 @@ def test_the_gradient_in_the_hedging_for_two_qubits_and_by_nuts():
     assert_allclose(sampled, jax.grad(mean)(0.7, None), rtol=0.1)
 
 
+@thorough
+def test_a_distribution_passes_through_jit():
+    law = jax.jit(lambda x: priors.Hedged(x).to_numpyro(2))(0.5)
+    assert_allclose(law.sample(KEY), priors.Hedged(0.5).sample(KEY, 2))
+
+
 def test_a_parameter_may_be_an_array_but_must_be_in_range():
     assert repr(priors.Hedged(jnp.asarray(0.25))) == "Hedged(0.25)"
     with pytest.raises(qtomo.InputError, match="at least 0"):
