@@ -1,5 +1,8 @@
 """Drawing counts beside NumPy, and a sampled risk beside its fits."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
@@ -8,6 +11,7 @@ from bench.fitters import Fit, library
 from bench.harness import TURNS, gains, measure, print_table, seconds
 
 _DATA_SETS, _RUNS, _SHOTS = 100_000, 1000, 1000
+_STEPS, _DESIGN_RUNS = 150, 200
 _PRIOR = qtomo.priors.Hedged(4)
 
 
@@ -27,16 +31,34 @@ def in_numpy(shots: list[int]) -> Fit:
     return lambda: np.random.default_rng(0).multinomial(shots[0], chances, (_DATA_SETS, 9))[0]
 
 
-def _objective(measurement: qtomo.measurements.Measurement, _: object, key: jax.Array) -> jax.Array:
-    def infidelity(estimate: jax.Array, truth: jax.Array) -> jax.Array:
-        return 1 - qtomo.fidelity(estimate, truth)
+def _infidelity(estimate: jax.Array, truth: jax.Array) -> jax.Array:
+    return 1 - qtomo.fidelity(estimate, truth)
 
-    return qtomo.design.risk(key, measurement, _SHOTS, over=_PRIOR, loss=infidelity, runs=_RUNS)
+
+_risk = functools.partial(qtomo.design.risk, shots=_SHOTS, over=_PRIOR, loss=_infidelity)
+
+
+def whole_design(bases: np.ndarray) -> Callable[[], list[str]]:
+    design, (key, fresh) = library().design, jax.random.split(jax.random.key(0))
+
+    def run() -> list[str]:
+        best = design.optimise(
+            lambda measurement, _, key: _risk(key, measurement, runs=_DESIGN_RUNS),
+            design.povm,
+            bases,
+            steps=_STEPS,
+            key=key,
+        )
+        ends = design.povm(bases), best.measurement
+        risks = (_risk(fresh, x, runs=4000, with_error=True) for x in ends)
+        return [f"{value:.5f} ± {error:.5f}" for value, error in risks]
+
+    return run
 
 
 def value_and_gradient(bases: np.ndarray) -> Fit:
     povm, key = library().design.povm, jax.random.key(0)
-    both = jax.jit(jax.value_and_grad(lambda x, key: _objective(povm(x), None, key)))
+    both = jax.jit(jax.value_and_grad(lambda x, key: _risk(key, povm(x), runs=_RUNS)))
     return lambda: np.asarray(both(bases, key)[1])
 
 
@@ -77,4 +99,10 @@ def main() -> None:
         f"{_RUNS:,} two-qubit runs of MLE with the infidelity as the loss",
         ["Case", "Warm", "First call", "Peak memory", "The risk's time over it"],
         [[name, *x.cells(), f"{whole / (x.warm or np.nan):.2f}"] for name, x in timings.items()],
+    )
+    found = measure(whole_design, bases[:5], limit=600, warm=False)
+    print_table(
+        f"A design of five bases, by {_STEPS} steps of {_DESIGN_RUNS} runs, with compilation",
+        ["Time", "Risk at the start, on fresh runs", "At the end"],
+        [[seconds(found.first) or found.failure, *(found.result or ())]],
     )
