@@ -155,7 +155,7 @@ class Data(Module, metaclass=SelfChecking):
             counts=to_be_placed(pick(self.counts)),
             exposure=pick(self.exposure),
             background=pick(self.background),
-            names=self.names and tuple(name_of(self, place) for place in np.ravel(places)),
+            names=self.names and tuple(name_of(self, int(place)) for place in np.ravel(places)),
         )
 
     def __repr__(self) -> str:
