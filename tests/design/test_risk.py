@@ -135,7 +135,8 @@ def test_the_gradient_sees_outcomes_that_are_never_drawn():
 def test_the_gradient_in_a_weight_of_zero_and_the_error_in_single_precision():
     def risk(key, weight):
         weights = jnp.array([1, 1, 1, weight])
-        return design.risk(key, pauli(1, list("XYZZ")), 1000, LINEAR, along_z(0.6), weights=weights)
+        twice = pauli(1, list("XYZZ"))
+        return design.risk(key, twice, 1000, LINEAR, along_z(0.6), weights=weights, runs=10_000)
 
     # Shots along Z count alike from either setting, so the risk is about that of their shares.
     exact = jax.value_and_grad(lambda x: (3 + x) * (2 + 0.64 / (1 + x)) / 4000)(0.0)
