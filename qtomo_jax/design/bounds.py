@@ -79,7 +79,8 @@ def cramer_rao(
         coordinates: "bloch", which are orthonormal; "cholesky"; or your own function from a real
             vector to a state.
         function: Bound the variance of an estimate of this traceable function of the state. For an
-            array, that is the sum of its entries' variances. A channel's takes its Choi matrix.
+            array, that is the sum of its entries' variances. For a channel, the function takes the
+            Choi matrix.
         loss: Bound the mean of this function of (estimate, state), to second order in the error
             and beyond its value at no error. It must be smooth, and least at the truth.
 

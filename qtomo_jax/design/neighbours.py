@@ -41,11 +41,13 @@ _NO_SECOND = (
 
 
 class Neighbours(NamedTuple):
-    """The runs' counts, and how their neighbours' differ: the first runs' are redrawn, and the
-    next runs' are forced.
+    """The runs' counts, and the changes that turn some of them into their neighbours.
 
     Attributes:
-        picked: For each forced neighbour, the number of rare outcomes, at the one that it got.
+        redrawn: For the first half of the runs, the change from drawing some shots again.
+        forced: For the next few runs, the change from putting one shot into a rare outcome.
+        picked: Zero, except at that rare outcome. There it is the number of rare outcomes, since
+            the one that was picked stands for them all.
         has_totals: 1 if each group's total is fixed, and otherwise 0.
     """
 

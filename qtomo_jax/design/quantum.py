@@ -24,7 +24,7 @@ def quantum_bound(
     function: Function | None = None,
     loss: Loss | None = None,
 ) -> Float[Array, "*batch"]:
-    """The least `cramer_rao` over all measurements, for a state of which nothing else is known.
+    """A lower limit on `cramer_rao` for every measurement, when the whole state is unknown.
 
     Holevo's bound is reached by measuring many copies together. Helstrom's is lower, since it
     ignores that the best observables for different parameters do not commute. For a single real

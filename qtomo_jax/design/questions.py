@@ -81,7 +81,7 @@ def asked(unknown: Unknown, function: Function | None, loss: Loss | None) -> Que
 
 
 def traced_loss(loss: Loss | None, unknown: Unknown) -> Traced | None:
-    """The user's takes two density matrices, Choi matrices or sets of effects."""
+    """A user's loss takes two density matrices, Choi matrices or sets of effects."""
     if loss is None:
         return None
     return trace_on_states("loss", unknown.of_fitted(loss), unknown.dim, states=2, scalar=True)
