@@ -34,7 +34,7 @@ from qtomo_jax.model.channel_estimates import ChannelEstimate, DetectorEstimate
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.enumeration import enumerate_outcomes
 from qtomo_jax.model.estimate import Estimate
-from qtomo_jax.model.expectations import from_expectations
+from qtomo_jax.model.expectations import from_expectations, from_observables
 from qtomo_jax.model.likelihood import expected_counts, fitted_rate, log_likelihood
 from qtomo_jax.model.simulation import simulate
 from qtomo_jax.model.status import Status
@@ -86,6 +86,7 @@ __all__ = [
     "fidelity",
     "fitted_rate",
     "from_expectations",
+    "from_observables",
     "linear_entropy",
     "load",
     "log_likelihood",

@@ -13,6 +13,7 @@ MAX_INSPECTED_ENTRIES = 2**24  # of dense effects that are built only to check t
 MAX_DECOMPOSED_ENTRIES = 2**22  # of effects whose singular values are worked out
 MAX_OUTCOMES = 20_000_000
 MAX_FILE_BYTES = 256 * 2**20
+MAX_STORED_ENTRIES = 2_000_000_000  # of one array that is read in blocks, as single shots are
 MAX_OWN_FILE_BYTES = 2**32  # results and checkpoints
 
 

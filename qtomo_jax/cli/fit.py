@@ -68,6 +68,8 @@ def fit(
     column: shared.Column = None,
     time: shared.Time = None,
     settings: shared.SettingNames = None,
+    inputs: shared.InputNames = None,
+    pool: shared.Pool = None,
     prepared: shared.Prepared = None,
     measured_qubits: shared.MeasuredQubits = None,
     dataset: shared.Dataset = None,

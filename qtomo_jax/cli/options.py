@@ -45,7 +45,7 @@ Postselect = Annotated[
     Option(help="Keep only the shots in which other bits had these values, such as 1=0,3=1."),
 ]
 BitOrder = Annotated[
-    str, Option(help="In count dictionaries: big if the first qubit's bit is leftmost, or little.")
+    str, Option(help="big if the first qubit's bit is leftmost in an outcome, or little.")
 ]
 Conf = Annotated[Path | None, Option(help="The configuration of Kwiat data files.")]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
@@ -57,14 +57,21 @@ Column = Annotated[
         metavar="ROLE=TITLE",
         help="Name a column or an array, by its title or its number from 1, as in counts=pairs. "
         "The roles are setting, outcome, counts, time, background, intensity, shots, dataset, "
-        "input, probe, expectation, error, and h1, q1, h2, … for waveplates. The title none "
-        "ignores a role. May be repeated.",
+        "input, probe, expectation, error, signal, singles, window, effects, kets, and h1, q1, h2, "
+        "… for waveplates. The title none ignores a role. May be repeated.",
     ),
 ]
 Time = Annotated[float | None, Option(help="The counting time in seconds, for a table of rates.")]
 SettingNames = Annotated[
     str | None,
     Option(help="The settings of unlabelled counts: XX,XY,…, or XYZ for all its products."),
+]
+InputNames = Annotated[
+    str | None, Option(help="The inputs or probes of unlabelled counts, such as 0,1,+,+i.")
+]
+Pool = Annotated[
+    list[str] | None,
+    Option(metavar="TITLE", help="Add up over a swept column or axis. May be repeated."),
 ]
 Prepared = Annotated[
     str | None, Option(help="The prepared states of an unlabelled --readout, such as 00,11.")
@@ -77,7 +84,9 @@ Dataset = Annotated[str | None, Option(help="The one data set to keep: its name,
 
 def reading_options(given: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `read`, from all those of a command."""
-    plain = "right bit_order readout sheet decimal encoding time settings prepared dataset"
+    plain = (
+        "right bit_order readout sheet decimal encoding time settings prepared dataset inputs pool"
+    )
     reading = {name: given[name] for name in [*plain.split(), *PLATE_OPTIONS]}
     for name in ("qubits", "measured_qubits"):
         if (text := given[name]) is not None and not re.fullmatch(r"\d{1,6}(, ?\d{1,6})*", text):

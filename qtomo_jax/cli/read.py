@@ -27,6 +27,8 @@ def read(
     column: shared.Column = None,
     time: shared.Time = None,
     settings: shared.SettingNames = None,
+    inputs: shared.InputNames = None,
+    pool: shared.Pool = None,
     prepared: shared.Prepared = None,
     measured_qubits: shared.MeasuredQubits = None,
     dataset: shared.Dataset = None,

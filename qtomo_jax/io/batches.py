@@ -9,13 +9,11 @@ import numpy as np
 
 from qtomo_jax.channels.libraries import UNLIKE_WIRES
 from qtomo_jax.errors import InputError, shortened
-from qtomo_jax.io.readout.calibration import Register
+from qtomo_jax.io.labelled import listed
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import built_in
 from qtomo_jax.measurements.joined import Joined
-from qtomo_jax.model.data import Data
-
-_MOST_LISTED = 20
+from qtomo_jax.model.data import Data, clouds, replace
 
 
 def by_measurement(parts: list[Data]) -> list[Data]:
@@ -60,19 +58,32 @@ def as_one_batch(parts: list[Data]) -> Data:
 def _batch(measurement: Any, counts: Any, parts: list[Data]) -> Data:
     notes = dict.fromkeys(note for part in parts for note in part.notes)
     names = [name for part in parts for name in part.names or ()]
-    return Data(measurement, np.array(counts), names=names, notes=list(notes))
+    shared = [x for x in parts[0].coordinates if all(x in part.coordinates for part in parts)]
+    coordinates = {x: np.array([part.coordinates[x] for part in parts]) for x in shared}
+    tables = {
+        name: np.array([np.broadcast_to(getattr(x, name), x.counts.shape) for x in parts])
+        for name in ("exposure", "background")
+        if getattr(parts[0], name) is not None and parts[0].counts.shape == measurement.shape
+    }
+    data = Data(
+        measurement,
+        np.array(counts),
+        names=names or None,
+        notes=list(notes),
+        coordinates=coordinates,
+        **tables,
+    )
+    return replace(data, _clouds=clouds(parts[0]))
 
 
-def chosen_member(found: list[tuple[Data, Register]], wanted: Any) -> tuple[Data, Register]:
-    """By its name, or failing that by its number."""
-    members = [(x, y, i) for x, y in found for i in range(math.prod(x.batch_shape))]
-    names = [x.names[i] if x.names else str(number) for number, (x, _, i) in enumerate(members)]
+def chosen_member(parts: list[Data], wanted: Any) -> tuple[int, Data]:
+    """By its name, or failing that by its number; and which of the parts it is from."""
+    members = [(i, x, j) for i, x in enumerate(parts) for j in range(math.prod(x.batch_shape))]
+    names = [x.names[j] if x.names else str(number) for number, (_, x, j) in enumerate(members)]
     if isinstance(wanted, str) and wanted in names:
         wanted = names.index(wanted)
     if not str(wanted).isdecimal() or len(str(wanted)) > 9 or int(wanted) >= len(members):
-        listed = ", ".join(map(shortened, names[:_MOST_LISTED])) + ", …" * (
-            len(names) > _MOST_LISTED
-        )
-        raise InputError(f"dataset: expected one of {listed}, or its number from 0; got {wanted!r}")
-    data, register, place = members[int(wanted)]
-    return data[np.unravel_index(place, data.batch_shape)] if data.batch_shape else data, register
+        known = listed(list(map(shortened, names)))
+        raise InputError(f"dataset: expected one of {known}, or its number from 0; got {wanted!r}")
+    part, data, place = members[int(wanted)]
+    return part, data[np.unravel_index(place, data.batch_shape)] if data.batch_shape else data

@@ -1,5 +1,6 @@
 """Other libraries' live objects, told by what they have. None of those libraries is imported."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,13 +8,18 @@ import numpy as np
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.qiskit.runs import Run
-from qtomo_jax.io.tables.records import grid_of_columns
+from qtomo_jax.io.tables.grid import grid_of_rows
+from qtomo_jax.io.trees import Arrays
 
 
 def unwrapped(source: Any) -> Any:
     """What an object holds, in the form that its saved file would have."""
     if hasattr(source, "get_counts") or type(source).__name__.endswith(("PrimitiveResult", "Job")):
         raise raw_result_error(type(source).__name__)
+    if hasattr(source, "coords") and hasattr(source, "attrs"):  # xarray's
+        if not hasattr(source, "data_vars"):
+            source = source.to_dataset(name="values" if source.name is None else source.name)
+        return Arrays({str(name): x for name, x in source.variables.items()})
     if callable(getattr(source, "data", None)):  # Qiskit's ExperimentData
         getattr(source, "block_for_results", lambda: None)()
         metadata, experiment = (getattr(source, x, None) for x in ("metadata", "experiment"))
@@ -26,8 +32,8 @@ def unwrapped(source: Any) -> Any:
     if hasattr(source, "columns") and hasattr(source, "reset_index"):  # a pandas DataFrame
         is_labelled = source.index.dtype.kind not in "iu" or source.index.name is not None
         frame = source.reset_index() if is_labelled else source
-        columns = [frame.iloc[:, place].tolist() for place in range(frame.shape[1])]
-        return grid_of_columns(list(map(str, frame.columns)), columns, "the table")
+        rows = itertools.chain([list(map(str, frame.columns))], frame.itertuples(False, None))
+        return grid_of_rows(rows, frame.size, "the table")
     if hasattr(source, "to_frame") and source.index.inferred_type != "integer":  # a Series
         frame = source.to_frame("counts")
         if frame.index.nlevels <= 2 and None in frame.index.names:

@@ -56,6 +56,8 @@ class ReadOptions:
     settings: Sequence[str] | None = None
     prepared: Sequence[str] | None = None
     measured_qubits: Sequence[int] | None = None
+    inputs: Sequence[str] | None = None
+    pool: Sequence[str | int] = ()
 
     def __post_init__(self) -> None:
         one_of("right", self.right, HANDEDNESS)
@@ -83,14 +85,24 @@ class ReadOptions:
         """For the next reader, once these have been honoured."""
         return dataclasses.replace(self, **{name: getattr(_NONE, name) for name in names})
 
+    def titles(self) -> set[str]:
+        """All that the caller named."""
+        return {str(x) for listed in (*self.columns.values(), self.pool) for x in listed}
+
+    def words(self) -> set[str]:
+        """Those of the titles that were not given as numbers."""
+        return {x for y in (*self.columns.values(), self.pool) for x in y if isinstance(x, str)}
+
     def command(self, name: str, **columns: Any) -> str:
         """The command line that reads a file with these options, and with these columns too."""
         words = ["qtomo", "fit", name]
         for role, titles in ({**self.columns} | checked_columns(columns)).items():
             for title in titles or ["none"]:
                 words += ["--column", f"{role}={title}"]
+        words += [x for title in self.pool for x in ("--pool", str(title))]
         plain = {x: getattr(self, x) for x in ("time", "sheet", "decimal", "encoding")}
         plain["right"] = None if self.right == "-i" else self.right
+        plain |= {x: ",".join(getattr(self, x) or ()) for x in ("settings", "inputs")}
         plain["qubits"] = ",".join(map(str, self.selection.qubits or ()))
         plain["postselect"] = ",".join(f"{x}={y}" for x, y in self.selection.postselect.items())
         for option, value in (plain | dict(self.plates)).items():
@@ -98,12 +110,25 @@ class ReadOptions:
         return shlex.join(words)
 
 
-_OF_ONE_KIND = ("conf", "columns", "time", "plates", "settings", "measured_qubits")
+_OF_ONE_KIND = (
+    "conf",
+    "columns",
+    "time",
+    "plates",
+    "settings",
+    "measured_qubits",
+    "inputs",
+    "pool",
+)
 _NONE = ReadOptions()
 
 
 def flag(option: str) -> str:
     return "--" + option.replace("_", "-")
+
+
+def plain_title(title: str) -> str:
+    return " ".join(title.split()).casefold()
 
 
 def checked_columns(columns: Any) -> dict[str, list[str | int]]:

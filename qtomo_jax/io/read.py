@@ -7,10 +7,10 @@ from importlib import resources
 from typing import Any
 
 from qtomo_jax.errors import InputError, one_of
-from qtomo_jax.io.batches import as_one_batch, chosen_member
-from qtomo_jax.io.formats import interpret
+from qtomo_jax.io.batches import as_one_batch
+from qtomo_jax.io.formats import read_content
 from qtomo_jax.io.options import ReadOptions, Selection, checked_columns, checked_labels
-from qtomo_jax.io.readout.files import add_readout
+from qtomo_jax.io.readout import opened_readout
 from qtomo_jax.io.sources import named_errors, opened
 from qtomo_jax.io.tables.grid import Grid
 from qtomo_jax.measurements.optics import CHOICES, checked_choices
@@ -42,14 +42,17 @@ def read(
     port: str | None = None,
     angles_from: str | None = None,
     angles_towards: str | None = None,
+    inputs: str | Sequence[str] | None = None,
+    pool: str | int | Sequence[str | int] | None = None,
 ) -> Data:
     """Read counts in any format of the manual, which is told from the content.
 
     Args:
-        source: A path; or a count dictionary, an array, a pandas table, Qiskit's `ExperimentData`,
-            PennyLane's `ClassicalShadow`, a Kwiat `Tomography`, or `Data` to select from.
+        source: A path; or a count dictionary, an array, a pandas table, an xarray `Dataset` or
+            `DataArray`, Qiskit's `ExperimentData`, PennyLane's `ClassicalShadow`, a Kwiat
+            `Tomography`, or `Data` to select from.
         right: The phase of V in right-circular light, "-i" or "+i".
-        bit_order: For count dictionaries: "big" if an outcome's leftmost bit is that of the first
+        bit_order: "big" if an outcome's leftmost bit is that of the first
             letter, and "little" if its rightmost is.
         qubits: Those to keep, numbered from 0. The others are summed over.
         postselect: The value that other bits must have, such as `{2: 0}`.
@@ -61,10 +64,11 @@ def read(
         columns: For a role such as "counts", the title of its column, its number from 1, or the
             name of its array. A list gives a column for each qubit or outcome, and None gives none.
             The roles are setting, outcome, counts, time, background, intensity, shots, dataset,
-            input, probe, expectation, error, and h1, q1, h2, … for waveplates.
+            input, probe, expectation, error, signal, singles, window, effects, kets, and h1, q1, h2,
+            … for waveplates.
         time: The counting time in seconds, for a table that holds rates.
-        settings: The names of settings that have none, in order. One word such as "ZXY" stands for
-            all products of its letters.
+        settings: The names of settings that have none or only numbers, in order. Those of one
+            qubit, such as "ZXY" or "I,X90,Y90", stand for all their products.
         prepared: The prepared states of a `readout` that is a list, such as ["00", "11"].
         measured_qubits: The `measurement_indices` of a Qiskit run that was saved as a list.
         dataset: The one data set to keep, by its name or its number from 0.
@@ -73,6 +77,9 @@ def read(
         port: See `first_plate`.
         angles_from: See `first_plate`.
         angles_towards: See `first_plate`.
+        inputs: As `settings`, for a gate's inputs or a detector's probes, such as "0,1,+,+i".
+        pool: The columns or axes over which to add the counts up. Any other that was swept is an
+            axis of the batch, and its values are among the result's `coordinates`.
 
     Returns:
         One data set or a batch. Its `notes` list whatever the reader decided or left out.
@@ -95,14 +102,11 @@ def read_parts(
         )
     with recorded_reads() as checksums:
         name, content, notes = opened(source, options)
+        calibration = None if readout is None else opened_readout(readout, options)
         with named_errors(name):
-            found = interpret(content, options, name, readout is not None)
-            found = found if dataset is None else [chosen_member(found, dataset)]
-        parts = []
-        for data, register in found:
-            # A guessed encoding can only have changed names.
-            data = noted(data, *notes) if data.names or isinstance(content, Grid) else data
-            parts.append(data if readout is None else add_readout(data, readout, options, register))
+            found = read_content(content, options, name, calibration, dataset)
+    # A guessed encoding can only have changed names.
+    parts = [noted(x, *notes) if x.names or isinstance(content, Grid) else x for x in found]
     earlier = sources(source) if isinstance(source, Data) else {}
     return [with_sources(data, earlier | checksums) for data in parts]
 
@@ -128,8 +132,9 @@ def _checked(
     qubits: Any = None, postselect: Any = None, columns: Any = None, **given: Any
 ) -> ReadOptions:
     plates = checked_choices(**{name: given.pop(name, None) for name in CHOICES})
-    for name in ("settings", "prepared"):
+    for name in ("settings", "prepared", "inputs"):
         given[name] = checked_labels(name, given.get(name))
+    given["pool"] = checked_columns({"pool": given.get("pool")})["pool"]
     given["measured_qubits"] = Selection.checked(given.get("measured_qubits"), None).qubits
     selection = Selection.checked(qubits, postselect)
     return ReadOptions(

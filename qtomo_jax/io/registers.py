@@ -1,18 +1,17 @@
 """Pauli counts from registers of any width, marginalised before anything is allocated."""
 
-import collections
-import functools
 import math
 import numbers
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.options import Selection
-from qtomo_jax.limits import MAX_ENTRIES, MAX_KET_QUBITS, MAX_QUBITS, check_entries, check_qubits
+from qtomo_jax.limits import MAX_ENTRIES, MAX_KET_QUBITS, MAX_QUBITS, check_qubits
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.qubits import (
     AXES,
@@ -23,90 +22,78 @@ from qtomo_jax.measurements.qubits import (
     too_few_settings,
 )
 from qtomo_jax.measurements.tensor import Subset
-from qtomo_jax.model.data import Data
 
 _WIDEST_REGISTER = 100_000
 _FEW_OUTCOMES = 16  # of each setting, on average
 _AS_SHOTS = "Few outcomes of each setting were seen, so each is held as a setting of its own."
 
 
-class Tally:
-    """Counts by data set, setting and outcome. Bit i of a register belongs to letter i."""
+class Placed(NamedTuple):
+    """The setting and the outcome of each row in a measurement. A row that is left out has −1."""
 
-    def __init__(self, selection: Selection, letters: str = AXES) -> None:
-        self._selection, self._letters, self._width, self._dropped = selection, letters, 0, 0.0
-        self._counts: dict[tuple[int, int, int], float] = collections.defaultdict(float)
+    measurement: Measurement
+    settings: Int[np.ndarray, " rows"]
+    outcomes: Int[np.ndarray, " rows"]
+    notes: list[str]
 
-    def add(self, label: str, outcomes: Iterable[tuple[str, float]], member: int = 0) -> None:
-        layouts = {}
-        for bits, count in outcomes:
-            if len(bits) not in layouts:
-                layouts[len(bits)] = self._layout(label, len(bits))
-            setting, kept = layouts[len(bits)]
-            wanted = self._selection.postselect.items()
-            if setting is None or any(bits[place] != "01"[value] for place, value in wanted):
-                self._dropped += count
-            else:
-                self._counts[member, setting, int("".join(bits[i] for i in kept), 2)] += count
 
-    def data(
-        self,
-        names: Sequence[str] | None = None,
-        notes: Sequence[str] = (),
-        measurement: Measurement | None = None,
-    ) -> Data:
-        """`measurement` has a setting for every word of the letters. It is Pauli's by default."""
-        if not self._counts:
-            raise InputError(
-                "no counts pass the post-selection" if self._dropped else "there are no counts"
-            )
-        members, settings, outcomes = np.array(list(self._counts)).T
-        notes = list(notes)
-        if measurement is None and _is_shadow(self._width, settings, len(names or "1")):
-            measurement, settings = _shots(self._width, settings, outcomes)
-            outcomes = 0
-            notes.append(_AS_SHOTS)
-        elif measurement is None:
-            measurement, settings, held = held_settings(self._width, settings, len(names or "1"))
-            notes += held
-        check_entries("the counts", *(shape := (len(names or "1"), *measurement.shape)))
-        table = np.zeros(shape)
-        table[members, settings, outcomes] = list(self._counts.values())
-        if self._selection.postselect:
-            kept = f"{table.sum():,.10g} of {table.sum() + self._dropped:,.10g}"
-            notes.append(f"Post-selection, on bits measured along Z, kept {kept} counts.")
-        data = Data(measurement, table, names=names, notes=notes)
-        return data[0] if len(table) == 1 else data
+def place(
+    labels: tuple[Sequence[str], np.ndarray],
+    bits: tuple[Sequence[str], np.ndarray],
+    selection: Selection,
+    members: int = 1,
+    own: tuple[Measurement, str] | None = None,
+    as_shots: bool = True,
+) -> Placed:
+    """From the distinct labels and outcomes, each with the rows' places among them.
 
-    def _layout(self, label: str, width: int) -> tuple[int | None, Sequence[int]]:
-        """The setting, or None if a post-selected qubit was not measured along Z; and its bits."""
-        qubits, postselect = self._selection.qubits, self._selection.postselect
-        kept = qubits or [place for place in range(width) if place not in postselect]
-        if not kept or max([*kept, *postselect]) >= width or set(kept) & set(postselect):
-            raise InputError(
-                f"qubits, postselect: expected different places among the {width} bits, from 0"
-            )
-        if len(label) not in (width, len(kept)):
-            raise InputError(
-                f"the setting {shortened(label)} has {len(label)} letters, but its outcomes have "
-                f"{width} bits. Name the measured ones with --qubits (qubits= in Python)"
-            )
-        check_qubits(
-            len(kept), "the label", most=MAX_KET_QUBITS if self._letters == AXES else MAX_QUBITS
+    Bit i of an outcome belongs to letter i. `own` is a measurement other than Pauli's, with its
+    letters. With `as_shots`, a shadow of many qubits is held outcome by outcome.
+    """
+    width, postselect, letters = len(bits[0][0]), selection.postselect, own[1] if own else AXES
+    kept = selection.qubits or [place for place in range(width) if place not in postselect]
+    if not kept or max([*kept, *postselect]) >= width or set(kept) & set(postselect):
+        raise InputError(
+            f"qubits, postselect: expected different places among the {width} bits, from 0"
         )
-        letters = "".join(label[i] for i in kept) if len(label) == width else label
-        if letters.strip(self._letters):
-            raise InputError(f"unknown setting {shortened(label)}: expected letters from XYZ")
-        if self._width not in (0, len(kept)):
-            raise InputError(f"the setting {shortened(label)} differs in length from the first")
-        self._width = len(kept)
-        rotated = len(label) == width and any(label[place] in "XY" for place in postselect)
-        digits = [self._letters.index(letter) for letter in letters]
-        setting = functools.reduce(lambda high, low: high * len(self._letters) + low, digits)
-        return None if rotated else setting, kept
+    qubits = check_qubits(len(kept), "the label", most=MAX_QUBITS if own else MAX_KET_QUBITS)
+    if len(label := labels[0][0]) not in (width, qubits):
+        raise InputError(
+            f"the setting {shortened(label)} has {len(label)} letters, but its outcomes have "
+            f"{width} bits. Name the measured ones with --qubits (qubits= in Python)"
+        )
+    if len(set(map(len, labels[0]))) > 1 or len(set(map(len, bits[0]))) > 1:
+        raise InputError("the settings or their outcomes differ in length")
+    axes, ones = (np.array([list(x) for x in y]) for y in (labels[0], bits[0]))
+    is_whole, chosen, powers = len(label) == width, list(postselect), np.arange(qubits)[::-1]
+    digits = sum(
+        i * (axes[:, kept if is_whole else slice(None)] == x) for i, x in enumerate(letters)
+    )
+    settings = (digits @ len(letters) ** powers)[labels[1]]
+    outcomes = ((ones[:, kept] == "1") @ 2**powers)[bits[1]]
+    passes = ((ones[:, chosen] == "1") == list(postselect.values())).all(1)[bits[1]]
+    if is_whole:  # a post-selected qubit must have been measured along Z
+        passes &= ~np.isin(axes[:, chosen], ["X", "Y"]).any(1)[labels[1]]
+    if not passes.any():
+        raise InputError("no counts pass the post-selection")
+    measurement, places, notes = own and own[0], settings[passes], []
+    if measurement is None and _is_shadow(qubits, places, members, as_shots):
+        measurement, places = _shots(qubits, places, outcomes[passes])
+        outcomes, notes = np.zeros_like(outcomes), [_AS_SHOTS]
+    elif measurement is None:
+        measurement, places, notes = _held_settings(qubits, places, members)
+    settings[passes], settings[~passes] = places, -1
+    return Placed(measurement, settings, outcomes, notes)
 
 
-def held_settings(
+def postselection_notes(selection: Selection, placed: Placed, counts: np.ndarray) -> list[str]:
+    kept = f"{counts[placed.settings >= 0].sum():,.10g} of {counts.sum():,.10g}"
+    return [f"Post-selection, on bits measured along Z, kept {kept} counts."] * bool(
+        selection.postselect
+    )
+
+
+def _held_settings(
     qubits: int, settings: np.ndarray, members: int
 ) -> tuple[Measurement, np.ndarray, list[str]]:
     """A Pauli measurement with these settings, their places in it, and any note."""
@@ -116,11 +103,13 @@ def held_settings(
     return part, np.searchsorted(held, settings), [f"{too_few_settings(len(held), qubits)}."]
 
 
-def _is_shadow(qubits: int, settings: np.ndarray, members: int) -> bool:
+def _is_shadow(qubits: int, settings: np.ndarray, members: int, wanted: bool) -> bool:
     """Whether the outcomes that were seen are better held one by one than as whole tables."""
+    if qubits <= MAX_QUBITS:
+        return False
     distinct = len(np.unique(settings))
     is_too_large = members * distinct * 2**qubits > MAX_ENTRIES
-    return qubits > MAX_QUBITS and (len(settings) <= _FEW_OUTCOMES * distinct or is_too_large)
+    return (wanted and len(settings) <= _FEW_OUTCOMES * distinct) or is_too_large
 
 
 def _shots(qubits: int, settings: np.ndarray, outcomes: np.ndarray) -> tuple[Shots, np.ndarray]:

@@ -6,9 +6,8 @@ import json
 import os
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.objects import unwrapped
@@ -16,9 +15,18 @@ from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.io.printed import is_printed, parse_printed
 from qtomo_jax.io.tables.grid import Grid, split_text
 from qtomo_jax.io.tables.workbooks import read_workbook
+from qtomo_jax.io.trees import NETCDF_MARKS, Arrays, read_netcdf
 from qtomo_jax.storage import archives, matlab
-from qtomo_jax.storage.files import FilePath, decode, read_bytes, refused_kind, zipped_kind
-from qtomo_jax.storage.hdf5 import Hdf5Arrays, is_hdf5
+from qtomo_jax.storage.files import (
+    FilePath,
+    decode,
+    read_bytes,
+    record_checksum,
+    refused_kind,
+    start_of_large_file,
+    zipped_kind,
+)
+from qtomo_jax.storage.hdf5 import Hdf5File, is_hdf5
 
 _JSON_START = re.compile(r'\s*(?:\{\s*["\'}]|\{\s*$|\[\s*(?:[\[{\]]|[-\d.]+\s*,))')
 _FENCE = re.compile(r"\A\s*```\w*[ \t]*\r?\n|\n```\s*\Z")
@@ -33,30 +41,31 @@ class Text(NamedTuple):
         return split_text(self.text, self.name)
 
 
-class MatlabArrays(dict[str, np.ndarray]):
-    """MATLAB has no arrays of one axis, and lists matrices along the last."""
-
-    is_matlab = True
-
-
 def opened(source: Any, options: ReadOptions) -> tuple[str, Any, list[str]]:
     """The file's name, or nothing for an object; what it holds; and notes on how it was read."""
     if not isinstance(source, str | os.PathLike):
         return "", unwrapped(source), []
-    name, content = str(source), read_bytes(source)
+    name, start = str(source), start_of_large_file(source)
+    content = start if is_hdf5(start) else read_bytes(source)
+    if is_hdf5(content):
+        is_matlab = content.startswith(b"MATLAB")
+        arrays = Hdf5File(Path(source).expanduser() if start else content, name, is_matlab).arrays
+        if start:
+            record_checksum(source)
+        return name, Arrays(arrays, is_matlab), []
     if content.startswith(archives.ZIP_MARK):
         archive = archives.open_zip(content, name)
         if "xl/workbook.xml" in archive.namelist():
             return name, *read_workbook(content, archive, name, options)
         if not (arrays := archives.read_arrays(content, name)):
             raise InputError(f"{name}: this file is {zipped_kind(archive.namelist())}")
-        return name, arrays, []
+        return name, Arrays(arrays), []
     if content.startswith(archives.NPY_MARK):
         return name, archives.read_array(content, name), []
-    if is_hdf5(content):
-        return name, Hdf5Arrays(content, name), []
+    if content.startswith(NETCDF_MARKS):
+        return name, read_netcdf(content, name), []
     if content.startswith(matlab.MARK):
-        return name, MatlabArrays(matlab.read_matlab(content, name)), []
+        return name, Arrays(matlab.read_matlab(content, name), is_matlab=True), []
     if kind := refused_kind(content):
         raise InputError(f"{name}: this file is {kind}")
     text, notes = decode(content, name, options.encoding)

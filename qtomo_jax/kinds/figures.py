@@ -37,6 +37,7 @@ class Figure:
         follows: A figure of which it is a monotone function, so that they share one search for
             their intervals; or a function of the result's dims that names one.
         is_headline: Whether the table of a batch has a column for it.
+        is_component: Whether it is one of a vector's, which a scan shows together.
         takes_factor: Whether the function also takes a `Factored` state.
         qualifier: Words that must go wherever its value goes, from the `Unknown` and the target.
     """
@@ -54,6 +55,7 @@ class Figure:
     is_headline: bool = False
     takes_factor: bool = False
     qualifier: Callable[[Unknown, Any], str | None] = lambda unknown, target: None
+    is_component: bool = False
 
     def limits(self, dims: Sequence[int]) -> Range:
         return self.range(dims) if callable(self.range) else self.range

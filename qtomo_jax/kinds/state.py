@@ -15,6 +15,7 @@ from qtomo_jax.kinds.figures import Figure, Range, add_figures, is_pure
 from qtomo_jax.kinds.summary import Summary, finite
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.efficiency import Depolarised
+from qtomo_jax.metrics.two_qubits import is_maximally_entangled, largest_chsh, local_fidelity
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.numerics.arrays import Numeric
@@ -176,6 +177,16 @@ add_figures(
         arguments=lambda unknown, _: (None, unknown.dims),
         is_headline=True,
     ),
+    _of_two_qubits("chsh", largest_chsh, range=(0, 8**0.5), title="largest CHSH value"),
+    _of_two_qubits(
+        "local_fidelity",
+        local_fidelity,
+        range=(0.25, 1),
+        title="fidelity up to local unitaries",
+        needs_target=True,
+        applies=lambda unknown, target: unknown.dims == (2, 2) and is_pure(target),
+        arguments=lambda _, target: (is_maximally_entangled(target),),
+    ),
     *(
         _figure(
             letter,
@@ -185,6 +196,7 @@ add_figures(
             title=f"⟨{letter.upper()}⟩",
             applies=lambda unknown, _: unknown.dims == (2,),
             arguments=lambda *_, axis=axis: (axis,),
+            is_component=True,
         )
         for axis, letter in enumerate("xyz")
     ),

@@ -51,6 +51,8 @@ class Summary:
         effects: A detector's effects, of shape (outcomes, d, d).
         effect_errors: The deviations of their real and imaginary parts.
         kind: What was fitted: "state", "channel" or "detector".
+        coordinates: Where it lies in a scan: the value of each thing that was swept, by its title.
+        methods: A paragraph for a paper, which says how it and the rest of its batch were analysed.
 
     >>> import qtomo_jax as qtomo
     >>> (summary,) = qtomo.analyse(qtomo.example(), seed=0, error_method="none")
@@ -89,6 +91,8 @@ class Summary:
     effects: Complex[np.ndarray, "outcomes d d"] | None = None
     effect_errors: Complex[np.ndarray, "outcomes d d"] | None = None
     kind: str = ""
+    coordinates: dict[str, float | str] | None = None
+    methods: str | None = None
 
     def __post_init__(self) -> None:
         if not self.kind:  # earlier releases did not say, and their fields tell

@@ -21,7 +21,8 @@ from qtomo_jax.measurements.base import (
     unwrapped,
 )
 from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, SubsetMap, Values
-from qtomo_jax.measurements.observables import are_strings, misread_strings
+from qtomo_jax.measurements.observables import Operators, are_strings, misread_strings
+from qtomo_jax.measurements.parts import parts_within
 from qtomo_jax.measurements.qubits import Shots
 from qtomo_jax.measurements.rotations import Rotations, few_settings_map
 from qtomo_jax.measurements.rounding import (
@@ -83,6 +84,11 @@ def _misread(measurement: BuiltInMeasurement, confusion: Any, calibration: Any) 
         if array.shape[-1] != 2:
             raise InputError(f"{name}: a shadow of this size takes one 2 × 2 matrix for each qubit")
         return Shots(built_in(errors), measurement.outcomes)
+    if parts_within(measurement, Operators):
+        raise InputError(
+            f"{name}: the means of observables have no outcomes to be misread. Put the readout "
+            "errors into the operators"
+        )
     dims, outcomes = measurement.dims, measurement.shape[1]
     shapes = [(outcomes, outcomes)]
     if (outcomes == measurement.dim or are_strings(measurement)) and len(set(dims)) == 1:

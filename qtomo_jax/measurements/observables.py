@@ -1,22 +1,26 @@
-"""Pauli strings, each measured on its own for its expectation value."""
+"""Pauli strings and other observables, each measured on its own for its expectation value."""
 
 import dataclasses
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.limits import check_qubits
+from qtomo_jax.limits import check_dimension, check_qubits
 from qtomo_jax.measurements.base import BuiltInMeasurement, Wrapper
-from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, Values
-from qtomo_jax.numerics.arrays import Flag
-from qtomo_jax.numerics.packed import Packed
+from qtomo_jax.measurements.maps import KroneckerMap, LinearMap, MatrixMap, Values
+from qtomo_jax.numerics.arrays import Flag, Numeric, numeric
+from qtomo_jax.numerics.packed import Packed, dagger, pack, trace
+from qtomo_jax.runtime.staging import is_traced, namespace
+from qtomo_jax.states.convert import check_hermitian
 from qtomo_jax.states.stokes import PAULIS
+from qtomo_jax.states.subsystems import dims_of, resolve_dims
 
 _DIGITS = str.maketrans("IXYZ", "0123")
 
@@ -64,6 +68,64 @@ class Observables(BuiltInMeasurement):
 
     def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int:
         return 1 + len(np.unique(np.asarray(self.strings)[measured.any(1)]))
+
+
+class Operators(BuiltInMeasurement):
+    """The means of Hermitian operators, with errors.
+
+    Each is shifted and scaled to a traceless A of unit norm, whose effects are (I ± A)/2.
+    """
+
+    operators: Complex[Array | np.ndarray, "settings d d"]
+    _dims: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, operators: Any, dims: Sequence[int] | None = None) -> "Operators":
+        array = numeric("operators", operators) + 0j
+        if array.ndim != 3 or array.shape[1] != array.shape[2] or not array.size:
+            raise InputError(f"operators: expected shape (k, d, d), got {array.shape}")
+        size = check_dimension(array.shape[-1], "operators")
+        made = cls((array + dagger(array)) / 2, resolve_dims(size, dims_of(operators, dims)))
+        if not is_traced(array):
+            for place, (matrix, offset, scale) in enumerate(
+                zip(array, *made.scaling(), strict=True)
+            ):
+                check_hermitian(matrix, f"operators[{place}]")
+                if scale <= 1e-6 * abs(offset):
+                    raise InputError(
+                        f"operators[{place}]: it is a multiple of the identity, whose mean says "
+                        "nothing of the state. Leave it out"
+                    )
+        return made
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return self._dims
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.operators), 2
+
+    def scaling(self) -> tuple[Numeric, Numeric]:
+        """The offset c and the scale s of each operator, which is cI + sA."""
+        offsets = trace(self.operators) / self.dim
+        rest = self.operators - offsets[:, None, None] * np.eye(self.dim, dtype=np.int8)
+        return offsets, (rest.real**2 + rest.imag**2).sum((1, 2)) ** 0.5
+
+    def dense_effects(self) -> Numeric:
+        offsets, scales = (x[:, None, None] for x in self.scaling())
+        identity = np.eye(self.dim, dtype=np.int8)
+        scaled = (self.operators - offsets * identity) / scales
+        return namespace(scaled).stack([identity + scaled, identity - scaled], 1) / 2
+
+    def to_linear_map(self) -> LinearMap:
+        return MatrixMap(self.dim, self.shape, pack(self.dense_effects()).reshape(-1, self.dim**2))
+
+    def is_normalised(self) -> Flag:
+        return True
+
+    def records_counts(self) -> bool:
+        return False
 
 
 def string_label(index: int, qubits: int) -> str:

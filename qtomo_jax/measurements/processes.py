@@ -123,7 +123,7 @@ def detector(probes: State, outcomes: int = 2, *, dims: Sequence[int] | None = N
     >>> detector([[1, 0], [0, 1], [0.6, 0.8], [0.6, 0.8j]], outcomes=3).shape
     (4, 3)
     """
-    reading = _Reading(whole_number("outcomes", outcomes, least=2))
+    reading = Reading(whole_number("outcomes", outcomes, least=2))
     return _checked(_Probing(given_inputs(probes, "probes", dims), reading, UnknownDetector))
 
 
@@ -253,7 +253,7 @@ class _Probing(Process):
         return f"Detector({dims=}, {probes=}, outcomes={self.shape[1]})"
 
 
-class _Reading(BuiltInMeasurement):
+class Reading(BuiltInMeasurement):
     """A detector's display, as a system with one level for each outcome."""
 
     outcomes: int = eqx.field(static=True)
@@ -280,6 +280,9 @@ class _Reading(BuiltInMeasurement):
 
     def span(self, measured: Bool[np.ndarray, "settings outcomes"]) -> int | None:
         return int(measured.sum())
+
+
+_Reading = Reading  # the name under which earlier releases pickled it
 
 
 class ProcessMap(LinearMap):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -66,6 +66,8 @@ class Data(Module, metaclass=SelfChecking):
         likelihood: "poisson" to treat the settings' totals as random too.
         names: One for each data set, in row-major order.
         notes: Conventions and remarks that belong with any result from these counts.
+        coordinates: What was swept along the batch, such as `{"delay (us)": delays}`. Each array
+            broadcasts to the batch's shape. `analyse` shows the figures against them.
 
     >>> from qtomo_jax.measurements import pauli
     >>> Data(pauli(1), [[50, 50], [90, 10], [70, 30]])
@@ -81,6 +83,8 @@ class Data(Module, metaclass=SelfChecking):
     notes: tuple[str, ...] = eqx.field(static=True)
     # How many axes each array but the counts was given with. Any more come from stacking.
     _axes: tuple[int, ...] = eqx.field(static=True, default=())
+    # Each coordinate's title, and its value for each data set in row-major order.
+    _coordinates: tuple[tuple[str, tuple], ...] = eqx.field(static=True, default=())
 
     @refuses_stacked_measurement
     def __init__(
@@ -93,6 +97,7 @@ class Data(Module, metaclass=SelfChecking):
         likelihood: str | None = None,
         names: Sequence[str] | None = None,
         notes: Sequence[str] = (),
+        coordinates: Mapping[str, ArrayLike | list] | None = None,
     ) -> None:
         checked = built_in(measurement := unwrapped(measurement))
         table, given = _as_counts(counts, checked.shape), measurement
@@ -116,6 +121,7 @@ class Data(Module, metaclass=SelfChecking):
             noise=noise,
             names=None if names is None else tuple(str(name) for name in names),
             notes=notes,
+            _coordinates=_checked_coordinates(coordinates, table.shape[:-2]),
         )
         vars(self)["_axes"] = _axes_of(self)
         if likelihood is None and (doubt := contradiction(noise, measurement, self)):
@@ -128,6 +134,11 @@ class Data(Module, metaclass=SelfChecking):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.counts.shape[:-2]
+
+    @property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """What was swept: under each title, an array of the batch's shape."""
+        return {title: np.resize(x, self.batch_shape) for title, x in self._coordinates}
 
     @property
     def likelihood(self) -> str:
@@ -156,6 +167,10 @@ class Data(Module, metaclass=SelfChecking):
             exposure=pick(self.exposure),
             background=pick(self.background),
             names=self.names and tuple(name_of(self, int(place)) for place in np.ravel(places)),
+            _coordinates=tuple(
+                (title, tuple(x[place % len(x)] for place in np.ravel(places)))
+                for title, x in self._coordinates
+            ),
         )
 
     def __repr__(self) -> str:
@@ -215,7 +230,7 @@ def _picked_from_stack(data: Data, places: np.ndarray) -> Data:
 
     own = jax.tree.map(lambda x: on_host(x)[index[:depth]], (data.measurement, data.noise))
     tables = jax.tree.map(pick, {name: getattr(data, name) for name in TABLES})
-    picked = replace(data, measurement=own[0], noise=own[1], names=None, **tables)
+    picked = replace(data, measurement=own[0], noise=own[1], names=None, _coordinates=(), **tables)
     if not np.ndim(places):
         return replace(picked, noise=settled(picked.noise))
     return replace(picked, _axes=tuple(x - np.ndim(places) for x in picked._axes))
@@ -224,7 +239,7 @@ def _picked_from_stack(data: Data, places: np.ndarray) -> Data:
 def assembled(measurement: Measurement, noise: NoiseModel, *tables: Numeric) -> Data:
     """From checked parts, in compiled code. The tables come in the order of `TABLES`."""
     arrays = [x if x is None else jnp.asarray(x, float) for x in tables]
-    fields = dict(zip(TABLES, arrays, strict=True), names=None, notes=())
+    fields = dict(zip(TABLES, arrays, strict=True), names=None, notes=(), _coordinates=())
     return replace(object.__new__(Data), measurement=measurement, noise=noise, **fields)
 
 
@@ -272,9 +287,14 @@ def with_sources(data: Data, checksums: dict[str, str]) -> Data:
     return replace(data, _checksums=checksums)
 
 
+def clouds(data: Data) -> list[dict[str, Any]]:
+    """For the picture of single shots: some of each qubit's calibration, and its threshold."""
+    return vars(data).get("_clouds", [])
+
+
 def unlabelled(data: Data) -> Data:
     """For compiled code, which would compile again for each name and note."""
-    return replace(data, names=None, notes=())
+    return replace(data, names=None, notes=(), _coordinates=())
 
 
 def check_one_data_set(data: Data) -> None:
@@ -322,6 +342,22 @@ def per_count(name: str, value: ArrayLike | list | None, shape: tuple[int, ...])
             f"that broadcasts to the counts' shape {shape}; got shape {given}"
         )
     return array
+
+
+def _checked_coordinates(given: Any, batch: tuple[int, ...]) -> tuple[tuple[str, tuple], ...]:
+    if not isinstance({} if given is None else given, Mapping):
+        raise InputError(f'coordinates: expected such as {{"delay": delays}}, got {given!r}')
+    checked = []
+    for title, values in ({} if given is None else given).items():
+        name = f"coordinates[{title!r}]"
+        if is_traced(values):
+            raise InputError(f"{name}: it labels the data sets, so it cannot be traced")
+        if (array := np.asarray(values)).dtype.kind != "U":
+            array = numeric(name, values, real=True)
+        if broadcast_batches(counts=batch, **{name: array.shape}) != batch:
+            raise InputError(f"{name}: its shape {array.shape} exceeds the batch's, {batch}")
+        checked.append((str(title), tuple(np.broadcast_to(array, batch).ravel().tolist())))
+    return tuple(checked)
 
 
 def _as_counts(counts: ArrayLike | list, shape: tuple[int, int]) -> Numeric:

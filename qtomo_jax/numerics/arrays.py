@@ -1,5 +1,6 @@
 """Checking a caller's arrays, and small operations on arrays that may be traced."""
 
+import importlib
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jax.core import Tracer
 from jaxtyping import Float
 
 from qtomo_jax.errors import InputError, whole_number
+from qtomo_jax.limits import MAX_KET_QUBITS
 from qtomo_jax.runtime.staging import is_traced
 
 # Concrete values stay in NumPy at the boundary: an eager JAX operation compiles on first use.
@@ -70,6 +72,8 @@ def _unwrapped(name: str, value: Any, depth: int = 0) -> Any:
         for _ in range(3 - depth):
             inner = inner[0] if isinstance(inner, list | tuple) and inner else inner
         return [_unwrapped(name, x, depth + 1) for x in value] if hasattr(inner, "full") else value
+    if hasattr(value, "num_clbits") and hasattr(value, "remove_final_measurements"):
+        return _prepared_by(name, value)
     if not (hasattr(value, "full") and hasattr(value, "dims")):
         return value
     kind = getattr(value, "type", "oper")
@@ -79,6 +83,22 @@ def _unwrapped(name: str, value: Any, depth: int = 0) -> Any:
     if kind.startswith("operator-"):  # the matrix's columns, one below the other
         return array.reshape(round(array.size**0.5), -1).T
     return array
+
+
+def _prepared_by(name: str, circuit: Any) -> np.ndarray:
+    """The ket that a Qiskit circuit makes of |0…0⟩, in Qiskit's order."""
+    qiskit, information = map(importlib.import_module, ("qiskit", "qiskit.quantum_info"))
+    if circuit.num_qubits > MAX_KET_QUBITS:
+        raise InputError(
+            f"{name}: {circuit.num_qubits} qubits is beyond the limit of {MAX_KET_QUBITS}"
+        )
+    bare = circuit.remove_final_measurements(inplace=False)
+    # A reset of a qubit that is in use would leave a ket drawn at random.
+    is_mixed = any(x in bare.count_ops() for x in ("reset", "kraus", "quantum_channel"))
+    try:
+        return (information.DensityMatrix if is_mixed else information.Statevector)(bare).data
+    except (qiskit.QiskitError, TypeError) as error:  # the second, for a parameter with no value
+        raise InputError(f"{name}: Qiskit cannot make a state of this circuit: {error}") from None
 
 
 def non_negative(name: str, value: Any) -> Numeric:

@@ -133,3 +133,25 @@ def _is_most_likely(data: Data, rho: State) -> bool:
 def _for_one_data_set(data: Data, rho: State) -> np.ndarray:
     check_one_data_set(data)
     return state_for(data, rho, "rho")
+
+
+def draw_clouds(ax: Axes, shots: Sequence[Sequence[Any]], threshold: Sequence[float]) -> None:
+    """The shots of 0 and of 1, and the line on which `threshold` · (1, I, Q) is zero."""
+    offset, *normal = threshold
+    for bit, points in enumerate(map(np.array, shots)):
+        style: Any = {"color": COLOURS[bit], "alpha": 0.45, "label": f"prepared in |{bit}⟩"}
+        if len(normal) == 1:
+            ax.hist(points.ravel(), 40, **style)
+        else:
+            ax.scatter(*points.T, s=6, linewidths=0, **style)
+    line: Any = {"color": GREY, "linestyle": "--", "label": "threshold"}
+    if len(normal) == 1:
+        ax.axvline(-offset / normal[0], **line)
+        ax.set(xlabel="signal", ylabel="shots")
+    else:
+        centre, across = np.concatenate(shots).mean(0), np.array(normal) / np.dot(normal, normal)
+        foot = centre - (offset + centre @ normal) * across
+        ax.axline(tuple(foot), tuple(foot + across[::-1] * [1, -1]), **line)
+        ax.set(xlabel="I", ylabel="Q")
+        ax.set_aspect("equal", "datalim")
+    finish(ax).legend(frameon=False, fontsize="small", markerscale=2.5)

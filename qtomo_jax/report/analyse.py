@@ -28,6 +28,7 @@ from qtomo_jax.measurements.base import setting_labels, unknown_of
 from qtomo_jax.measurements.qubits import LOW_RANK_ADVICE
 from qtomo_jax.model.data import (
     Data,
+    clouds,
     doubts,
     member_of,
     name_of,
@@ -63,6 +64,7 @@ from qtomo_jax.report.error_bars import (
     span_open_figures,
     why_no_errors,
 )
+from qtomo_jax.report.methods import methods
 from qtomo_jax.report.results import COLUMN_ENDINGS, Results
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import on_host
@@ -169,13 +171,16 @@ def summarise(data: Data, name: str, options: Options) -> list[Summary]:
     shared["target"] = options.target if given else f"the {kind.name} that was given"
     notes += kind.notes(data.measurement, options.target, target)
     members, labels = [], kind.labels(data) | ({"users_figures": list(users)} if users else {})
+    coordinates = data.coordinates
     for number, index in enumerate(np.ndindex(data.batch_shape)):
         one, fit = (data[index], fits[index]) if index else (data, fits)
         title = name_of(data, number) if data.names else f"{name} {number}" if index else name
         remarks = {"notes": list(notes), "warnings": list(warned)}
         fields: Any = _fit_fields(one, fit) | shared | remarks
         summary = Summary(name=title, **fields)
-        summary.details = dict(labels) or None
+        summary.coordinates = {x: y[index].item() for x, y in coordinates.items()} or None
+        shots = {"clouds": clouds(data)} if clouds(data) and options.details and not number else {}
+        summary.details = labels | shots or None
         members.append(_Member(summary, one, fit))
     if plan.method.assumes_rank(data) and not why_no_errors(data):
         for text, suits in rank_doubts(data, fits, plan.method).items():
@@ -191,7 +196,11 @@ def summarise(data: Data, name: str, options: Options) -> list[Summary]:
     for figure, words in figures.qualifiers().items():
         for member in members:
             member.summary.metrics[figure]["qualifier"] = words
-    return [member.summary for member in members]
+    summaries = [member.summary for member in members]
+    paragraph = methods(summaries, data, options)
+    for summary in summaries:
+        summary.methods = paragraph
+    return summaries
 
 
 class _Member(NamedTuple):

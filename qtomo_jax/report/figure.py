@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from qtomo_jax.kinds.base import KINDS, Panel
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.plot.style import literal, new_figure
-from qtomo_jax.plot.values import draw_residuals
+from qtomo_jax.plot.values import draw_clouds, draw_residuals
+from qtomo_jax.report.scans import scan_picture, swept
 from qtomo_jax.report.terminal import printable
 
 MOST_PICTURED = 12
@@ -18,7 +19,9 @@ _ROW_HEIGHT = 3.7
 
 
 def picture(summaries: Sequence[Summary]) -> Figure:
-    """One data set with its checks, or the matrices of the first few."""
+    """One data set with its checks, a scan's figures, or the matrices of the first few."""
+    if title := swept(summaries):
+        return scan_picture(summaries, title)
     if len(summaries) > 1:
         return _several(summaries[:MOST_PICTURED])
     (summary,) = summaries
@@ -27,6 +30,16 @@ def picture(summaries: Sequence[Summary]) -> Figure:
         panels.append(Panel(functools.partial(draw_residuals, **residuals)))
     figure = new_figure(10, _ROW_HEIGHT * -(-len(panels) // 2))
     _draw(figure, summary, panels)
+    return figure
+
+
+def clouds_picture(clouds: Sequence[dict[str, Any]]) -> Figure:
+    """The calibration's single shots, and the threshold between them."""
+    figure = new_figure(min(10, 5 * len(clouds)), _ROW_HEIGHT * -(-len(clouds) // 2))
+    for place, cloud in enumerate(clouds, 1):
+        ax = figure.add_subplot(-(-len(clouds) // 2), min(2, len(clouds)), place)
+        draw_clouds(ax, cloud["shots"], cloud["threshold"])
+        ax.set_title(literal(printable(f"Calibration shots {cloud['title']}".strip())))
     return figure
 
 

@@ -4,11 +4,14 @@ import base64
 import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+from matplotlib.figure import Figure
+
 from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.plot.style import image
 from qtomo_jax.report import wording
-from qtomo_jax.report.figure import MOST_PICTURED, picture
+from qtomo_jax.report.figure import MOST_PICTURED, clouds_picture, picture
+from qtomo_jax.report.scans import scan_rows, swept
 from qtomo_jax.report.terminal import printable
 from qtomo_jax.report.text import render
 
@@ -58,7 +61,7 @@ def page(
 
 def fragment(summaries: Sequence[Summary]) -> str:
     """For a notebook."""
-    if len(summaries) > wording.MOST_LISTED:
+    if len(summaries) > wording.MOST_LISTED and not swept(summaries):
         lines = (_tag("span", line) for line in render(summaries).splitlines())
         return _wrapped(["<pre>", *lines, "</pre>"])
     return _wrapped(_results(summaries, int(len(summaries) == 1)))
@@ -71,13 +74,16 @@ def _wrapped(parts: Iterable[str]) -> str:
 def _results(summaries: Sequence[Summary], detailed: int) -> Iterator[str]:
     if target := wording.comparison(summaries):
         yield _tag("p", target)
-    if len(summaries) > wording.MOST_LISTED:
+    if swept(summaries):
+        yield _image(picture(summaries), "The figures of merit along the scan")
+        detailed = min(detailed, 1)
+    elif len(summaries) > wording.MOST_LISTED:
         yield _table(wording.spread_rows(summaries))
         yield _tag("p", wording.tally(summaries))
     if len(summaries) > 1:
         methods = dict.fromkeys(filter(None, map(wording.error_methods, summaries)))
         yield from (_tag("p", f"Errors: {x}") for x in methods)
-        yield _table(wording.overview_rows(summaries))
+        yield _table((scan_rows if swept(summaries) else wording.overview_rows)(summaries))
     for summary in summaries[:detailed]:
         yield _tag("h2", summary.name)
         opening = f"{wording.experiment(summary)}. {summary.method}: {summary.message}."
@@ -85,14 +91,24 @@ def _results(summaries: Sequence[Summary], detailed: int) -> Iterator[str]:
         yield from map(_warning, summary.warnings)
         yield _table(wording.figure_rows(summary))
         yield _list(f"{title}: {text}" for title, text in wording.remarks(summary))
-        encoded = base64.b64encode(image(picture([summary]), "png")).decode()
-        subject = f"The {KINDS[summary.kind].name} and its fit"
-        yield f'<img alt="{subject}" src="data:image/png;base64,{encoded}">'
+        yield _image(picture([summary]), f"The {KINDS[summary.kind].name} and its fit")
         yield from map(_table, KINDS[summary.kind].tables(summary))
         yield _tag("p", wording.eigenvalues(summary))
     yield from map(_warning, wording.named_warnings(summaries[detailed:]))
+    clouds = [y for x in summaries for y in (x.details or {}).get("clouds", ())]
+    if clouds := list({repr(x): x for x in clouds}.values())[:MOST_PICTURED]:
+        yield _tag("h2", "Single shots") + _image(
+            clouds_picture(clouds), "The clouds of the readout"
+        )
     if notes := wording.notes(summaries):
         yield _tag("h2", "Notes") + _list(notes)
+    if paragraphs := list(dict.fromkeys(x.methods for x in summaries if x.methods)):
+        yield _tag("h2", "Methods") + "".join(_tag("p", x) for x in paragraphs[:MOST_PICTURED])
+
+
+def _image(figure: Figure, subject: str) -> str:
+    encoded = base64.b64encode(image(figure, "png")).decode()
+    return f'<img alt="{subject}" src="data:image/png;base64,{encoded}">'
 
 
 def _tag(name: str, text: str, attributes: str = "") -> str:

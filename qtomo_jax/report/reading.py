@@ -7,7 +7,7 @@ import numpy as np
 from qtomo_jax.errors import Doubt
 from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.measurements.base import unknown_of
-from qtomo_jax.measurements.observables import Observables
+from qtomo_jax.measurements.observables import Observables, Operators
 from qtomo_jax.measurements.optics import Waveplates
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.data import Data
@@ -36,7 +36,13 @@ def describe(name: str, data: Data) -> str:
             for x, y in zip(names, tables, strict=False)
         ]
         last = "counts" if data.noise.counts_events else "weight"
-        parts.append(_listed(["data set", "settings with counts", last], rows, members))
+        parts.append(
+            _listed(
+                [", ".join(data.coordinates) or "data set", "settings with counts", last],
+                rows,
+                members,
+            )
+        )
     parts.append("The first data set:\n" * (members > 1) + _settings(first))
     notes = [
         paragraph("Warning: " if isinstance(x, Doubt) else "Note: ", x)
@@ -69,6 +75,10 @@ def _settings(data: Data) -> str:
             else {"error": totals.clip(1e-300) ** -0.5}
         )
         columns = {"expectation": (counts[:, 0] - counts[:, 1]) / totals.clip(1e-300), **last}
+    elif isinstance(measurement, Operators):
+        offsets, scales = measurement.scaling()
+        means = offsets + scales * (counts[:, 0] - counts[:, 1]) / totals.clip(1e-300)
+        columns = {"mean": means, "error": scales * totals.clip(1e-300) ** -0.5}
     elif 1 < outcomes <= _MOST_OUTCOMES:
         labels = _outcome_labels(unknown_of(measurement), outcomes)
         columns = {str(label): counts[:, place] for place, label in enumerate(labels)}

@@ -17,12 +17,14 @@ from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.limits import MAX_OWN_FILE_BYTES
 from qtomo_jax.numerics.formatting import data_frame
+from qtomo_jax.report.scans import as_dataset
 from qtomo_jax.report.text import render
 from qtomo_jax.storage.atomic import check_outputs, write_atomically
 from qtomo_jax.storage.files import FilePath
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+    from xarray import Dataset
 
 FORMAT = 2  # the newest. A file has the earliest format that can hold its kinds.
 COLUMN_ENDINGS = ("error", "bias", "lower_bound", "low", "high", "qualifier")
@@ -30,6 +32,7 @@ PICTURES = ("png", "pdf", "svg")
 _MATRICES = ("rho", "as_measured", "factor", "choi", "target_choi", "effects", "effect_errors")
 # A file leaves these out where they are None, unless their kind always stores them.
 _OPTIONAL = (*_MATRICES, "noise", "unbiased_fidelity", "input_dims", "diamond_distance")
+_OPTIONAL += ("coordinates", "methods")
 
 
 @dataclasses.dataclass(repr=False, eq=False)
@@ -62,6 +65,11 @@ class Results:
 
     def __repr__(self) -> str:
         return render(self.summaries)
+
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper, true of this analysis. Unlike batches have one each."""
+        return "\n\n".join(dict.fromkeys(x.methods for x in self if x.methods))
 
     def _repr_html_(self) -> str:
         from qtomo_jax.report.page import fragment
@@ -112,7 +120,25 @@ class Results:
         """
         table = data_frame(self._rows())
         words = {"name", "status", *(f"{name}_qualifier" for x in self for name in x.metrics)}
+        words.update(x for x in table.columns if any(isinstance(y, str) for y in table[x]))
         return table.astype({x: float for x in table.columns if x not in words})
+
+    def to_xarray(self) -> "Dataset":
+        """The figures and the matrices as labelled arrays. It needs xarray.
+
+        Returns:
+            A variable for each column of `to_pandas`, and the matrix as `rho_real` and `rho_imag`
+            (or `choi_…`, `effects_…`). Swept coordinates that form a grid are its dimensions, with
+            their units as attributes. Otherwise its dimension is "dataset".
+
+        >>> import qtomo_jax as qtomo
+        >>> counts = [[[50, 50], [50, 50], [n, 100 - n]] for n in (90, 70)]
+        >>> scan = qtomo.Data(qtomo.measurements.pauli(1), counts, coordinates={"t (us)": [0, 5]})
+        >>> found = qtomo.analyse(scan, seed=0, error_method="none").to_xarray()
+        >>> round(float(found.z.sel(t=5)), 3), found.t.units
+        (0.4, 'us')
+        """
+        return as_dataset(self.summaries, self.to_pandas())
 
     def _write(self, path: FilePath, content: bytes | str) -> None:
         check_outputs([path], self.inputs)
@@ -136,7 +162,10 @@ class Results:
                 row |= zip(
                     (f"{name}_low", f"{name}_high"), figure.get("interval", ()), strict=False
                 )
-            rows.append(row)
+            # A coordinate's title must not take the place of a figure's.
+            swept = summary.coordinates or {}
+            swept = {f"{x} (swept)" if x in row else x: y for x, y in swept.items()}
+            rows.append({"name": summary.name} | swept | row)
         return rows
 
 

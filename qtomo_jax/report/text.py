@@ -8,7 +8,10 @@ from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.numerics.formatting import with_error
 from qtomo_jax.report import wording
+from qtomo_jax.report.scans import scan_rows, swept
 from qtomo_jax.report.terminal import paragraph, table
+
+_MOST_POINTS = 120
 
 
 def render(summaries: Sequence[Summary]) -> str:
@@ -59,6 +62,13 @@ def _several(summaries: Sequence[Summary]) -> list[str]:
     if methods := dict.fromkeys(filter(None, map(wording.error_methods, summaries))):
         lines.append(paragraph("Errors: ", "; ".join(methods)))
     parts, shown, common = ["\n".join(filter(None, lines))], summaries, []
+    if swept(summaries):
+        step = -(-len(summaries) // _MOST_POINTS)
+        shown, common = summaries[::step], wording.common_warnings(summaries, summaries[::step])
+        thinned = f"One point in {step} is shown. {wording.tally(summaries)}" * (step > 1)
+        parts += [table(scan_rows(shown)), paragraph("", thinned)]
+        warnings = (paragraph("Warning: ", x) for x in wording.named_warnings(shown) + common)
+        return [*parts, "\n".join(warnings)]
     if is_long:
         odd = wording.outliers(summaries)
         counted = wording.tally(summaries), wording.outliers_title(len(odd))

@@ -99,7 +99,7 @@ def overview_rows(summaries: Sequence[Summary]) -> list[list[str]]:
     rows = [["data set", "status", *names.values(), "largest eigenvalue"]]
     rows[0] += ["unbiased fidelity", "guaranteed"] * bounded
     for summary in summaries:
-        figures = [_in_one_cell(summary, x) if x in summary.metrics else "" for x in names]
+        figures = [in_one_cell(summary, x) if x in summary.metrics else "" for x in names]
         rows.append([summary.name, summary.status, *figures, f"{summary.eigenvalues[0]:.4f}"])
         linear = summary.unbiased_fidelity or {"value": None}
         if linear["value"] is None:
@@ -161,7 +161,7 @@ def _cells(summary: Summary, name: str) -> list[str]:
     ]
 
 
-def _in_one_cell(summary: Summary, name: str) -> str:
+def in_one_cell(summary: Summary, name: str) -> str:
     value, *ends = _cells(summary, name)
     return f"{value} ({ends[0]})" if ends and ends[0] not in (value, "undefined") else value
 

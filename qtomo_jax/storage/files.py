@@ -44,7 +44,7 @@ _KINDS = {
     rb"SQLite format 3\0": "an SQLite database" + _AS_TABLE,
     rb"TDSm": "a LabVIEW TDMS file" + _AS_TABLE,
     rb"CPYU?A \d": "an Origin project" + _AS_TABLE,
-    rb"CDF[\x01\x02\x05]": "a netCDF 3 file; save it as netCDF 4 or .csv",
+    rb"CDF\x05": "a netCDF file of the format CDF-5; save it as netCDF 4",
     rb"SIMPLE  = ": "a FITS file" + _AS_TABLE,
     rb"root\0": "a ROOT file" + _AS_TABLE,
     rb"RD[XA][23]\n": "an R workspace" + _AS_TABLE,
@@ -98,6 +98,22 @@ def read_bytes(path: FilePath, limit: int | None = None) -> bytes:
     if (checksums := _CHECKSUMS.get()) is not None:
         checksums[str(path)] = hashlib.sha256(content).hexdigest()
     return content
+
+
+def start_of_large_file(path: FilePath) -> bytes:
+    """The first bytes of a file that `read_bytes` would refuse as too large, or else none."""
+    with contextlib.suppress(OSError, ValueError):  # `read_bytes` names the cause
+        if (whole := Path(path).expanduser()).stat().st_size > MAX_FILE_BYTES:
+            with whole.open("rb") as file:
+                return file.read(_SAMPLE_BYTES)
+    return b""
+
+
+def record_checksum(path: FilePath) -> None:
+    """Of a file that is never held in memory."""
+    if (checksums := _CHECKSUMS.get()) is not None:
+        with Path(path).expanduser().open("rb") as file:
+            checksums[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def decode(content: bytes, name: str, encoding: str | None = None) -> tuple[str, list[str]]:

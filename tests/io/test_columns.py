@@ -247,11 +247,10 @@ def test_a_named_data_set_column_beside_projectors(read):
     assert data.names == ("0", "10")
 
 
-def test_the_suggested_command_names_a_column_for_each_qubit(read):
+def test_a_column_for_each_qubit_is_found_by_its_values(read):
     rows = [(x[0], i // 2, x[1], i % 2, n) for x, i, n in LONG]
-    advice = "setting=Alice --column setting=Bob --column outcome=a --column outcome=b"
-    with pytest.raises(qtomo.InputError, match=advice):
-        read("Alice,a,Bob,b,counts\n" + lines(rows))
+    assert_state(data := read("Alice,a,Bob,b,counts\n" + lines(rows)))
+    assert "outcomes are under 'a', 'b', in that order" in notes(data)
 
 
 @pytest.mark.parametrize("layout", ["pairs of letters", "signs", "ports", "integer outcomes"])

@@ -26,7 +26,7 @@ from references import pauli_kets
 
 import qtomo_jax as qtomo
 from qtomo_jax.io.printed import parse_printed
-from qtomo_jax.storage.hdf5 import Hdf5Arrays
+from qtomo_jax.storage.hdf5 import Hdf5File
 from qtomo_jax.storage.matlab import read_matlab
 
 quickly = settings(max_examples=50, derandomize=True, deadline=None, database=None)
@@ -215,7 +215,8 @@ def test_matlab_and_hdf5_arrays_read_back(array, compressed):
         scipy.io.savemat, {"a": array, "s": {"t": {"b": array}}}, do_compression=compressed
     )
     found = read_matlab(content, "file")
-    for back in found["a"], found["s.t.b"], Hdf5Arrays(hdf5({"a": array}, True), "file")["a"]:
+    stored = np.asarray(Hdf5File(hdf5({"a": array}, True), "file", True).arrays["a"])
+    for back in found["a"], found["s.t.b"], stored:
         np.testing.assert_array_equal(back, array)
 
 
@@ -325,10 +326,13 @@ def test_times_beside_arrays_are_exposures_and_never_counts(read):
     assert_state(read(saved(np.savez, kets=kets, counts=COUNTS.ravel() * times, duration=times)))
     assert_state(read(saved(np.savez, kets=kets, rates=COUNTS.ravel(), exposure=times)))
     assert read(saved(np.savez, kets=kets, rates=np.ones(36)), time=5).counts.sum() == 180
-    with pytest.raises(qtomo.InputError, match="no array of counts"):
-        read(saved(np.savez, labels=list("HVDR"), pairs=[9, 8, 7, 6], time=[1, 2, 3, 4]))
-    with pytest.raises(qtomo.InputError, match="outcome does not apply"):
-        read(saved(np.savez, counts=COUNTS, order=[3, 2, 1, 0]), columns={"outcome": "order"})
+    data = read(saved(np.savez, labels=list("HVDR"), pairs=[9, 8, 7, 6], exposure=[1, 2, 3, 4]))
+    assert (data.counts[:, 0].tolist(), data.exposure[:, 0].tolist()) == (
+        [9, 8, 7, 6],
+        [1, 2, 3, 4],
+    )
+    content = saved(np.savez, counts=COUNTS[:, ::-1], order=[3, 2, 1, 0])
+    assert_state(read(content, columns={"outcome": "order"}))
 
 
 def test_another_groups_arrays_are_not_taken(read):

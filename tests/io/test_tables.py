@@ -209,7 +209,7 @@ def test_rows_below_projectors_are_data_sets_and_a_minus_is_antidiagonal(read):
     data = read("run,H,V,+,-,R\nfirst,1,2,3,4,5\nsecond,6,7,8,9,10")
     assert data.names == ("first", "second") and data.counts[1, :, 0].tolist() == [6, 7, 8, 9, 10]
     assert data.measurement.probabilities([0.5**0.5, -(0.5**0.5)])[3, 0] == pytest.approx(1)
-    with pytest.raises(qtomo.InputError, match="line 3: expected a label and 4 counts"):
+    with pytest.raises(qtomo.InputError, match="line 3: expected 5 cells"):
         read(",H,V,D,R\nH,1,2,3,4\nV,5,6,7\nD,1,2,3,4")
 
 
@@ -252,7 +252,8 @@ def test_the_bar_of_a_ket_is_no_delimiter_and_an_axis_may_be_a_sigma(read):
 @pytest.mark.parametrize("options", [{}, {"qubits": [0]}])
 def test_a_scan_is_not_added_up_in_silence(read, options):
     scan = "angle,basis,0,1\n0,Z,95,5\n45,Z,5,95"
-    assert any("titled dataset" in note for note in read(scan, **options).notes)
+    assert read(scan, **options).coordinates["angle"].tolist() == [0, 45]
+    assert any("added up" in x for x in read(scan.replace("angle", "run"), **options).notes)
     assert not any("added up" in x for x in read(scan.replace("angle", "dataset"), **options).notes)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from qtomo_jax.io.kwiat.matrix import fits_layout
 from qtomo_jax.io.numbers import parse_complex
 from qtomo_jax.io.tables.grid import Grid
-from qtomo_jax.io.tables.layouts import has_header
+from qtomo_jax.io.tables.header import has_header
 
 _NARROWEST = 5
 

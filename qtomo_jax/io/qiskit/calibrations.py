@@ -3,9 +3,9 @@
 import numpy as np
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.io.calibration import Register, UncalibratedError, calibration_counts
 from qtomo_jax.io.options import Selection
 from qtomo_jax.io.qiskit.runs import Part
-from qtomo_jax.io.readout.calibration import Register, UncalibratedError, calibration_counts
 from qtomo_jax.io.registers import register_bits
 
 

@@ -4,17 +4,20 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from qtomo_jax.channels.libraries import Wires
 from qtomo_jax.errors import InputError
+from qtomo_jax.io.calibration import Register, UncalibratedError
+from qtomo_jax.io.labelled import factorised
 from qtomo_jax.io.options import ReadOptions, Selection
 from qtomo_jax.io.qiskit.bases import PAULI_LETTERS, basis_of, own_measurement, preparations_of
 from qtomo_jax.io.qiskit.calibrations import calibration_of, is_calibration
 from qtomo_jax.io.qiskit.runs import Part, Run, numbers_of, parts_of
-from qtomo_jax.io.readout.calibration import Register, UncalibratedError
-from qtomo_jax.io.registers import Tally
+from qtomo_jax.io.registers import place, postselection_notes
+from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.detectors import with_readout
 from qtomo_jax.measurements.processes import process
-from qtomo_jax.measurements.qubits import AXES
 from qtomo_jax.model.data import Data, noted, replace
 
 _OWN_READOUT = "The experiment's own readout calibration is part of the model."
@@ -159,7 +162,7 @@ def _tallied(
     wanted = selection.postselect
     measurement, size = own or (None, 3)
     letters = "".join(chr(_FIRST_OWN_LETTER + i) for i in range(size)) if own else PAULI_LETTERS
-    tally = None
+    rows, values = [], {}
     for circuit in part.circuits:
         try:
             bases, bits = _bases(circuit.metadata, size), _clbits(circuit.metadata)
@@ -170,17 +173,26 @@ def _tallied(
             if len(set(order := [*kept, *wanted])) < len(order):
                 raise InputError("a classical bit is used twice, or is post-selected and measured")
             values = dict(enumerate(wanted.values(), len(kept)))
-            tally = tally or Tally(Selection(None, values), letters if own else AXES)
             label = "".join(by_bit.get(bit, "Z") for bit in order)
-            tally.add(label, circuit.outcomes(order), members[circuit.number] if members else 0)
+            member = members[circuit.number] if members else 0
+            rows += [(label, outcome, member, count) for outcome, count in circuit.outcomes(order)]
         except InputError as error:
             raise InputError(f"circuit {circuit.number}: {error}") from None
     if not wanted and any(circuit.metadata.get("cond_clbits") for circuit in part.circuits):
         notes.append("Conditional bits were summed over; --postselect picks one value.")
-    assert tally is not None
     notes += ["The experiment's own measurement basis is part of the model."] * bool(own)
-    names = list(map(str, set(members.values()))) if members else None
-    return tally.data(names, notes, measurement)
+    if not rows:
+        raise InputError("there are no counts")
+    labels, outcomes, places, counts = map(np.array, zip(*rows, strict=True))
+    chosen, size = Selection(None, values), max((members or {0: 0}).values()) + 1
+    placed = place(
+        factorised(labels), factorised(outcomes), chosen, size, own and (measurement, letters)
+    )
+    check_entries("the counts", size, *placed.measurement.shape)
+    table, kept = np.zeros((size, *placed.measurement.shape)), placed.settings >= 0
+    np.add.at(table, (places[kept], placed.settings[kept], placed.outcomes[kept]), counts[kept])
+    notes += placed.notes + postselection_notes(chosen, placed, counts)
+    return Data(placed.measurement, table if members else table[0], notes=notes)
 
 
 def _bases(metadata: Mapping[str, Any], size: int | None = None) -> Sequence[int]:

@@ -5,10 +5,15 @@ import csv
 import dataclasses
 import itertools
 import re
-from typing import NoReturn
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.io.labelled import cell_text
 
+MOST_CELLS = 20_000_000
+FORMATS = {"plan": 1, "table": 2}  # the newest of those that we write
+_STAMP = re.compile(r'"?# qtomo (plan|table) format (\d{1,9})')
 _COMMENT_STARTS = ("#", "//", "%")
 _DELIMITERS = ("\t", ";", "|", ",")
 _SAMPLE_LINES = 400
@@ -34,6 +39,11 @@ class Grid:
 
     def fail(self, row: int, cause: str) -> NoReturn:
         raise InputError(f"{self.name}, line {self.lines[row]}: {cause}")
+
+
+def check_format(text: str, name: str) -> None:
+    if (stamp := _STAMP.match(text)) and int(stamp[2]) not in range(1, FORMATS[stamp[1]] + 1):
+        raise InputError(f"{name}: {stamp[1]} format {stamp[2]} needs a newer version of qtomo_jax")
 
 
 def split_text(text: str, name: str) -> Grid:
@@ -99,3 +109,13 @@ def _cells(lines: list[str], delimiter: str, name: str) -> tuple[list[tuple[str,
     except csv.Error as error:
         raise InputError(f"{name}, line {start}: {error}") from None
     return rows, numbers
+
+
+def grid_of_rows(rows: Iterable[Sequence[Any]], size: int, name: str) -> Grid:
+    """Of a table that is not text, and has `size` cells."""
+    if size > MOST_CELLS:
+        raise InputError(f"{name}: the table has more than the limit of {MOST_CELLS:,} cells")
+    texts = [tuple(map(cell_text, row)) for row in rows]
+    if not (kept := [place for place, row in enumerate(texts) if any(row)]):
+        raise InputError(f"{name}: there is no table")
+    return Grid(name, [texts[place] for place in kept], [place + 1 for place in kept])

@@ -4,14 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qtomo_jax.io.interpreter.angles import statement
+from qtomo_jax.io.interpreter.columns import Columns
+from qtomo_jax.io.interpreter.fields import Field, Fields
+from qtomo_jax.io.interpreter.roles import give_roles
+from qtomo_jax.io.interpreter.settings import NAMED_SETTING, read_settings
+from qtomo_jax.io.interpreter.titles import PAULI
 from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.io.sheets import csv_text
-from qtomo_jax.io.tables.angles import statement
-from qtomo_jax.io.tables.columns import Columns
-from qtomo_jax.io.tables.grid import split_text
-from qtomo_jax.io.tables.header import PAULI, is_plate
-from qtomo_jax.io.tables.reading import FORMAT, check_format
-from qtomo_jax.io.tables.settings import NAMED_SETTING, read_settings
+from qtomo_jax.io.sources import named_errors
+from qtomo_jax.io.tables.grid import check_format, split_text
+from qtomo_jax.io.tables.header import from_grid
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.optics import Waveplates
 from qtomo_jax.measurements.tensor import Subset
@@ -31,23 +34,22 @@ def read_plan(path: FilePath, options: ReadOptions) -> Plan:
     """The settings that a table lists, and their shots if it has that column."""
     text, _ = decode(read_bytes(path), str(path))
     check_format(text, str(path))
-    columns = Columns(split_text(text, str(path)), options, needs_counts=False)
-    if any(map(is_plate, columns.cells)):
-        label, outcomes = "", "counts" not in columns or "outcome" in columns
-    else:
-        label = columns.cells["setting"][0]
-        outcomes = bool(PAULI.search(label))
-    measurement, places, *_ = read_settings(columns, outcomes)
-    listed, shots = np.array(list(dict.fromkeys(places))), None
-    if "shots" in columns:
-        rows = columns.numbers("shots", signed=False)
-        shots = np.zeros(measurement.shape[0])
-        # A long table repeats a setting's shots on each of its rows.
-        (np.maximum if "outcome" in columns else np.add).at(shots, places, rows)
-        shots = shots[listed]
+    with named_errors(str(path)):
+        fields = Fields.of(from_grid(split_text(text, str(path)), needs_counts=False), options)
+        give_roles(fields)
+        is_whole = "counts" not in fields if fields.plates else fields.kind == "bases"
+        if is_whole and "outcome" not in fields:
+            fields.all.append(Field("", np.zeros((), int), (), role="outcome"))
+        columns = Columns.of_rows(fields)
+        measurement, places, outcomes, _ = read_settings(columns)
+        listed, shots = np.array(list(dict.fromkeys(places))), None
+        if "shots" in columns:
+            shots = np.zeros(measurement.shape)
+            np.add.at(shots, (places, outcomes), columns.numbers("shots", signed=False))
+            shots = shots.max(1)[listed]  # a setting's shots stand beside each of its outcomes
     if not np.array_equal(listed, np.arange(measurement.shape[0])):
         measurement = Subset(measurement, listed)  # pyright: ignore[reportArgumentType]
-    named = NAMED_SETTING.fullmatch(label)
+    named = "setting" in columns and NAMED_SETTING.fullmatch(columns["setting"].cells[0])
     return Plan(measurement, shots, named[1] if named else "")
 
 
@@ -81,4 +83,4 @@ def plan_text(plan: Plan, shots: np.ndarray, counts: np.ndarray | None = None) -
         rows = [start + row for start, row in used]
     is_plates = isinstance(plan.measurement, Waveplates)
     stated = statement(plan.measurement.convention) if is_plates else ""  # pyright: ignore[reportAttributeAccessIssue]
-    return f"# qtomo plan format {FORMAT}\n{stated}" + csv_text([*header, "shots", *columns], rows)
+    return f"# qtomo plan format 1\n{stated}" + csv_text([*header, "shots", *columns], rows)

@@ -8,11 +8,10 @@ from typing import Any
 from xml.parsers import expat
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.io.labelled import cell_text
 from qtomo_jax.io.options import ReadOptions
-from qtomo_jax.io.tables.choices import with_choices
-from qtomo_jax.io.tables.grid import Grid, split_text
-from qtomo_jax.io.tables.layouts import has_header
-from qtomo_jax.io.tables.records import MOST_CELLS, cell_text
+from qtomo_jax.io.tables.grid import MOST_CELLS, Grid, split_text
+from qtomo_jax.io.tables.header import has_header, has_plain_labels
 from qtomo_jax.io.tables.sheet_xml import SheetFacts, percent_styles, sheet_facts, sheet_members
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, expat.ExpatError, RuntimeError, EOFError, LookupError)
@@ -52,7 +51,7 @@ def _read(
         facts = sheet_facts(archive, members[title], percent, MOST_CELLS)
         if not facts.rows or not (grid := _grid(book.get_sheet_by_name(title), facts, name)).rows:
             empty.append(title)
-        elif _is_table(grid, options):
+        elif has_header(grid, options.titles()) or has_plain_labels(grid):
             found = {title: (grid, facts)}
             break
         else:
@@ -69,13 +68,6 @@ def _read(
         others
     )
     return grid, notes + ["The sheet's hidden rows were read too."] * facts.has_hidden_rows
-
-
-def _is_table(grid: Grid, options: ReadOptions) -> bool:
-    try:
-        return has_header(with_choices(grid, options)[0])
-    except InputError:
-        return False
 
 
 def _grid(sheet: Any, facts: SheetFacts, name: str) -> Grid:

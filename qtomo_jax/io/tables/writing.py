@@ -1,18 +1,21 @@
 """Counts as our own plain table, which needs no option to be read again."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.io.interpreter.angles import statement
+from qtomo_jax.io.interpreter.titles import SWEPT
 from qtomo_jax.io.sheets import csv_text
-from qtomo_jax.io.tables.angles import statement
-from qtomo_jax.io.tables.reading import FORMAT
-from qtomo_jax.measurements.base import Measurement, built_in, check_of_states
+from qtomo_jax.measurements.base import Measurement, built_in
 from qtomo_jax.measurements.detectors import Crosstalk, Readout
+from qtomo_jax.measurements.inputs import Eigenstates
 from qtomo_jax.measurements.observables import Observables
 from qtomo_jax.measurements.optics import Waveplates
+from qtomo_jax.measurements.processes import Process, Reading
 from qtomo_jax.measurements.qubits import Pauli
 from qtomo_jax.model.data import Data
 from qtomo_jax.noise.base import background
@@ -27,37 +30,41 @@ _LARGEST_DIMENSION = 64
 
 def table_text(data: Data) -> str:
     """Raises `InputError` if no table can hold this measurement."""
-    measurement, stated = data.measurement, ""
-    check_of_states(measurement, "writing the counts as a table")
-    if isinstance(measurement, Observables):
-        header, rows = (
-            ["observable", "expectation", "error" if measurement.has_errors else "shots"],
-            _values,
-        )
+    whole, stated = built_in(data.measurement), ""
+    output = whole.output if isinstance(whole, Process) else whole
+    if isinstance(output, Observables):
+        header = ["observable", "expectation", "error" if output.has_errors else "shots"]
+        rows = _values(output)
     else:
-        header, cells = _columns(data)
+        header, cells = _columns(output, data.noise.has_shots)
         header += [
             "counts",
             *["exposure"] * _has_time(data),
             *["background"] * (data.background is not None),
         ]
-
-        def rows(member: Data) -> Iterator[list[Any]]:
-            return _counts(member, cells)
-
-        stated = statement(measurement.convention) if isinstance(measurement, Waveplates) else ""
-    members = (
-        [data[index] for index in np.ndindex(data.batch_shape)] if data.batch_shape else [data]
-    )
+        rows = functools.partial(_counts, cells, output.shape)
+        stated = statement(output.convention) if isinstance(output, Waveplates) else ""
+    inputs = [[]]
+    if isinstance(whole, Process):
+        if not isinstance(whole.inputs, Eigenstates):
+            raise _no_table("its inputs are not Pauli eigenstates")
+        if whole.is_little_endian and whole.inputs.dims != (2,):
+            stated += (
+                "# The qubits are in Qiskit's order, so a named target such as cx is xc here.\n"
+            )
+        header, inputs = ["input", *header], [[x] for x in whole.inputs.labels]
+    members = [data[x] for x in np.ndindex(data.batch_shape)] if data.batch_shape else [data]
     names = data.names or ([str(i) for i in range(len(members))] if data.batch_shape else None)
+    labels = {f"{SWEPT}{x}": y.ravel().tolist() for x, y in data.coordinates.items()}
+    labels = labels or ({"dataset": names} if names else {})
     body = [
-        [*row, *([names[place]] if names else [])]
+        [*inputs[setting // output.shape[0]], *row, *(x[place] for x in labels.values())]
         for place, member in enumerate(members)
-        for row in rows(member)
+        for setting, row in rows(member)
     ]
     # The name comes last, since a line that starts with # is a comment.
-    text = csv_text([*header, *["dataset"] * bool(names)], body)
-    return f"# qtomo table format {FORMAT}\n{stated}{text}"
+    text = csv_text([*header, *labels], body)
+    return f"# qtomo table format {2 if data.coordinates else 1}\n{stated}{text}"
 
 
 def _has_time(data: Data) -> bool:
@@ -68,25 +75,37 @@ def _number(value: float) -> int | float:
     return int(value) if float(value).is_integer() else float(value)
 
 
-def _values(member: Data) -> Iterator[list[Any]]:
-    for setting, (up, down) in enumerate(np.asarray(member.counts).tolist()):
-        if (total := up + down) > 0:
-            last = _number(total) if member.noise.counts_events else total**-0.5
-            yield [member.measurement.setting_label(setting), (up - down) / total, last]
+def _values(strings: Observables) -> Callable[[Data], Iterator[tuple[int, list[Any]]]]:
+    def rows(member: Data) -> Iterator[tuple[int, list[Any]]]:
+        for setting, (up, down) in enumerate(np.asarray(member.counts).tolist()):
+            if (total := up + down) > 0:
+                last = _number(total) if member.noise.counts_events else total**-0.5
+                yield (
+                    setting,
+                    [strings.setting_label(setting % strings.shape[0]), (up - down) / total, last],
+                )
+
+    return rows
 
 
-def _counts(data: Data, cells: Any) -> Iterator[list[Any]]:
+def _counts(cells: Any, shape: tuple[int, int], data: Data) -> Iterator[tuple[int, list[Any]]]:
+    """`shape` is that of the output's measurement, beyond whose outcomes lie the losses."""
     counts, noise = np.asarray(data.counts), np.asarray(background(data))
     times = np.broadcast_to(1.0 if data.exposure is None else data.exposure, counts.shape)
     listed = times > 0 if _has_time(data) else (counts != 0) | (noise != 0)
+    # A channel's loss and a detector's outcome must be named even if they never came.
+    listed = listed | (counts.any(1, keepdims=True) & (counts.shape != shape))
+    numbers = [counts, *[times] * _has_time(data), *[noise] * (data.background is not None)]
     for setting, outcome in np.argwhere(listed).tolist():
-        numbers = [counts, *[times] * _has_time(data), *[noise] * (data.background is not None)]
-        yield [*cells(setting, outcome), *(_number(x[setting, outcome]) for x in numbers)]
+        labels = cells(setting % shape[0], outcome % shape[1])
+        labels = labels if outcome < shape[1] else [*labels[:-1], "lost"]
+        yield setting, [*labels, *(_number(x[setting, outcome]) for x in numbers)]
 
 
-def _columns(data: Data) -> tuple[list[str], Any]:
+def _columns(measurement: Measurement, has_shots: bool) -> tuple[list[str], Any]:
     """The titles that name an effect, and a function from (setting, outcome) to their cells."""
-    measurement = data.measurement
+    if isinstance(measurement, Reading):
+        return ["outcome"], lambda _, outcome: [outcome]
     qubits, has_outcomes = len(measurement.dims), measurement.shape[1] > 1
 
     def bits(outcome: int) -> str:
@@ -98,16 +117,16 @@ def _columns(data: Data) -> tuple[list[str], Any]:
             "outcome"
         ] * has_outcomes
         return header, lambda setting, outcome: degrees[setting] + [bits(outcome)] * has_outcomes
-    if isinstance(getattr(measurement, "whole", measurement), Pauli) and data.noise.has_shots:
+    if isinstance(getattr(measurement, "whole", measurement), Pauli) and has_shots:
         return ["setting", "outcome"], lambda x, outcome: [
             measurement.setting_label(x),
             bits(outcome),
         ]
     letters = _letters(measurement)
     axes = ["".join("ZXY"[x // 2] for x in row) for row in letters[:, 0]]
-    if data.noise.has_shots and (letters // 2 == letters[:, :1] // 2).all():
+    if has_shots and (letters // 2 == letters[:, :1] // 2).all():
         return ["setting", "outcome"], lambda x, y: [axes[x], "".join(map(str, letters[x, y] % 2))]
-    if data.noise.has_shots:
+    if has_shots:
         raise _no_table("its settings are not products of one basis for each qubit")
     if (letters >= _NAMES.index("+i")).any():
         return ["projector"], lambda x, y: [f"|{' '.join(_KETS[i] for i in letters[x, y])}>"]
@@ -116,6 +135,8 @@ def _columns(data: Data) -> tuple[list[str], Any]:
 
 def _letters(measurement: Measurement) -> np.ndarray:
     """For each effect and qubit, the place in `_NAMES` of the state that it projects on."""
+    if not built_in(measurement).records_counts():
+        raise _no_table("it has no names for these observables")
     if isinstance(measurement, Readout | Crosstalk):
         raise _no_table("it has no column for readout errors or crosstalk")
     qubits, dim = len(measurement.dims), measurement.dim

@@ -5,8 +5,7 @@ import re
 import numpy as np
 
 from qtomo_jax.errors import Doubt
-from qtomo_jax.io.tables.columns import Columns
-from qtomo_jax.io.tables.header import Titled
+from qtomo_jax.io.interpreter.columns import Columns
 from qtomo_jax.measurements import Measurement
 
 _OF_EXPOSURES = re.compile("expos|durat|integ|count")
@@ -22,8 +21,8 @@ def settle_clock(
     The counts are fitted with the times as exposures and without, and a much better fit decides.
     For each row, `members` numbers its data set and `effects` its effect in the measurement.
     """
-    title = columns.titles["time"]
-    if isinstance(title, Titled) or _OF_EXPOSURES.search(title.lower()):
+    title = columns["time"].shown
+    if columns["time"].is_chosen or _OF_EXPOSURES.search(title.lower()):
         return
     first = members == members[0]
     times, counts = columns.numbers("time")[first], columns.numbers("counts")[first]
@@ -35,6 +34,8 @@ def settle_clock(
     if not rises and (times.min() <= 0 or len(np.unique(times)) < 0.9 * len(times)):
         return
     is_clock = True if times.min() <= 0 or times.min() > _FIRST_DATE else None
+    if "outcome" in columns and columns["counts"].parts:  # a row's outcomes share its time
+        is_clock, rises = bool(is_clock), False
     if is_clock is None and measurement.dim <= _LARGEST_DIMENSION:
         rows = np.asarray(measurement.effects()).reshape(-1, measurement.dim**2)[effects[first]]
         timed, untimed = _misfit(rows, counts, times), _misfit(rows, counts, np.ones_like(times))

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Int
 
 from qtomo_jax.errors import Doubt, InputError
-from qtomo_jax.io.labels import handedness_notes
+from qtomo_jax.io.interpreter.columns import Columns
+from qtomo_jax.io.interpreter.labels import handedness_notes, kind_of
+from qtomo_jax.io.interpreter.titles import PAULI, PROJECTOR
 from qtomo_jax.io.options import flag
-from qtomo_jax.io.tables.columns import Columns
-from qtomo_jax.io.tables.header import PAULI, PROJECTOR, is_plate
 from qtomo_jax.measurements import Measurement, waveplates
 from qtomo_jax.measurements.optics import (
     CHOICES,
@@ -45,14 +45,14 @@ def read_waveplates(
     columns: Columns, both_ports: bool
 ) -> tuple[Measurement, Int[np.ndarray, " rows"], list[str]]:
     """The measurement, each row's setting in it, and notes."""
-    plates = [role for role in columns.cells if is_plate(role)]
+    plates = [x.role for x in columns.plates]
     wanted = [f"{kind}{photon + 1}" for photon in range(-(-len(plates) // 2)) for kind in "hq"]
     if missing := [role for role in wanted if role not in plates]:
         raise InputError(
-            f"{columns.name}: the waveplate column {missing[0]} is missing; name it with "
+            f"the waveplate column {missing[0]} is missing; name it with "
             f"--column {missing[0]}=TITLE, or read labels alone with --column angles=none"
         )
-    units = [1 if _RADIANS.search(columns.titles[role]) else np.pi / 180 for role in wanted]
+    units = [1 if _RADIANS.search(columns[role].title) else np.pi / 180 for role in wanted]
     angles = np.stack([columns.numbers(role) for role in wanted], axis=1) * units
     distinct, firsts, places = np.unique(angles, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(firsts)
@@ -71,8 +71,11 @@ def _convention(
     candidates, right = conventions_with(_fixed(columns)), columns.options.right
     assumed = f"For the waveplates, {candidates[0].describe()} (see {_OPTIONS})."
     if (labels := _labels(columns, angles.shape[1] // 2, places)) is None:
-        unused = f"The angles define the settings; {columns.titles.get('setting')!r} is not used."
-        return candidates[0], [assumed] + [unused] * ("setting" in columns)
+        unused = [
+            f"The angles define the settings; {x.shown!r} is not used."
+            for x in columns.each("setting")
+        ]
+        return candidates[0], [assumed, *unused]
     passed = [Waveplates(angles, False, x).local_kets()[:, :, 0] for x in candidates]  # pyright: ignore[reportArgumentType]
     agree = np.array([_agrees(kets[:, labels.rows], labels.words, right) for kets in passed])
     if not len(good := np.flatnonzero(agree.all(1))):
@@ -99,23 +102,27 @@ def _convention(
 def _fixed(columns: Columns) -> dict[str, str]:
     """The caller's choices, and those that the table states."""
     given = dict(columns.options.plates)
-    for remark in columns.remarks:
+    for remark in columns.source.remarks:
         if remark.startswith(_STATEMENT) and (pairs := re.findall(r"(\w+)=(\w+)", remark)):
             stated = checked_choices(**{name: value for name, value in pairs if name in CHOICES})
             if wrong := [name for name in stated if given.get(name, stated[name]) != stated[name]]:
-                raise InputError(f"{columns.name}: it states {wrong[0]}={stated[wrong[0]]} itself")
+                raise InputError(f"it states {wrong[0]}={stated[wrong[0]]} itself")
             given |= stated
     return given
 
 
 def _labels(columns: Columns, photons: int, places: np.ndarray) -> _Labels | None:
-    found = {} if columns.options.columns.get("setting") == [] else dict(columns.other_labels)
+    others = [x for x in columns.each(None) if len(x.cells) > 1 and x.title]
+    others *= columns.options.columns.get("setting") != []
+    found = {
+        x.title: x.texts() for x in others if kind_of(x.cells, 1) in ("bases", "polarisations")
+    }
     apart = [title for title, cells in found.items() if max(map(len, cells)) == 1]
     if len(apart) == photons > 1:  # each photon's letter beside its own plates
         joined = list(map("".join, zip(*(found[title] for title in apart), strict=True)))
         found = {", ".join(apart): joined} | found
     if "setting" in columns:
-        found = {columns.titles["setting"]: columns.cells["setting"]}
+        found = {columns["setting"].shown: columns["setting"].texts()}
     for title, cells in found.items():
         words = [re.sub(r"[\W_]", "", cell).upper() for cell in cells]
         rows = [
@@ -123,7 +130,7 @@ def _labels(columns: Columns, photons: int, places: np.ndarray) -> _Labels | Non
             for row, word in enumerate(words)
             if len(word) == photons and (PROJECTOR.fullmatch(word) or PAULI.fullmatch(word))
         ]
-        binding = "setting" in columns and title.lower() != "prepared"
+        binding = "setting" in columns
         # Labels that change while the angles stay name something else, such as the prepared state.
         follow = len({(places[row], words[row]) for row in rows}) == len(set(places[rows]))
         if rows and (binding or follow):

@@ -1,1 +1,0 @@
-"""Arrays of counts, effects or single shots."""

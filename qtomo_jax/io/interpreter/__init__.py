@@ -1,0 +1,1 @@
+"""What the labels of any container mean, and the `Data` that they make."""
