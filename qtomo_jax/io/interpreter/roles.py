@@ -58,9 +58,12 @@ def index_of(axis: str | None, size: int, title: str = "") -> Field:
 
 def _by_titles(fields: Fields[Field], closed: set[str]) -> None:
     free = [x for x in fields.each(None) if x.title]
+    has_keys = any(x.is_coordinate and not x.title and x.kind in _KINDS for x in fields.all)
     halves = {titles.signal_of(x.title) for x in free if x.shape and not x.is_coordinate}
     for field in free:
         role, half = _role_by_title(field, fields.is_table), titles.signal_of(field.title)
+        if role == "setting" and field.kind not in _KINDS and has_keys:
+            role = None  # a title such as measurements, above the settings' keys
         if half and {("i", half[1]), ("q", half[1])} <= halves:
             role = "signal"
         elif field.title.startswith(titles.SWEPT):
@@ -82,7 +85,7 @@ def _by_titles(fields: Fields[Field], closed: set[str]) -> None:
             ):
                 field.role = role
     vectors = {x: y[1].lower() for x in fields.each(None) if (y := _VECTOR.fullmatch(x.title))}
-    has_probes = "input" in fields or ("outcome" in fields and "counts" in fields)
+    has_probes = "counts" in fields if "outcome" in fields else "input" in fields
     has_probes = "probe" in fields or (has_probes and "setting" not in fields and not fields.plates)
     for field in vectors if has_probes and sorted(vectors.values()) == list("xyz") else ():
         field.role = vectors[field]
@@ -156,7 +159,11 @@ def _stack_settings(fields: Fields[Field]) -> None:
     alike = collections.defaultdict(list)
     for field in chosen or [x for x in fields.each(None) if x.shape and not x.is_coordinate]:
         alike[_TOKEN.sub(lambda x: "*" * len(x[0]), field.title), field.axes].append(field)
-    rest = [x for x in fields.each(None) if x.title and len(x.numbers) and not x.is_coordinate]
+    rest = [
+        x
+        for x in fields.each(None)
+        if read_labels([x.title], are_prepared=True).states[0] or "90" in x.title
+    ]
     if fields.is_table and kind_of([x.title for x in rest], 1) in ("states", "bases"):
         alike = {("", ()): rest}  # kets and pulses, which have no common form
     found = []
@@ -175,7 +182,8 @@ def _stack_settings(fields: Fields[Field]) -> None:
         ):
             if other not in group and len(other.title) == length:  # its counts must not be lost
                 raise InputError(f"found no header: {other.title!r} is unlike the labels beside it")
-        fields.stack(group, [x.title for x in group], None)
+        whole = fields.stack(group, [x.title for x in group], None)
+        whole.title, whole.name = "".join(re.findall(r"\(.*\)", whole.title)), "values"
 
 
 def _stack_outcomes(fields: Fields[Field]) -> None:
@@ -188,8 +196,11 @@ def _stack_outcomes(fields: Fields[Field]) -> None:
     is_detector |= "input" in fields and "setting" not in fields and not fields.plates
     free = [x for x in fields.each(None) if x.shape and not x.is_coordinate]
     found = {x: titles.outcome_of(x.title, is_detector) for x in free}
-    levels = {x: x.title for x in free if x.title in ("g", "e")}
-    found |= levels if len(levels) == 2 else {}
+    for letters in "ge", "TR":  # a qubit's levels, and a beam splitter's ports
+        words = {x: x.title for x in free if x.title and not x.title.strip(letters)}
+        if len(words) == 2 ** len(next(iter(words.values()), "")) > 1:
+            found |= {x: y.translate(str.maketrans(letters, "01")) for x, y in words.items()}
+            fields.notes.append(f"In the titles, {letters[0]} is bit 0 and {letters[1]} is bit 1.")
     numbered = {x: x.title for x in free if x.title.isdecimal()}
     if len(numbered) > 2 and set(numbered.values()) == set(map(str, range(len(numbered)))):
         found |= numbered if len(numbered).bit_count() == 1 else {}
