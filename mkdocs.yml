@@ -18,6 +18,7 @@ nav:
   - Your data:
       - conventions.md
       - inputs.md
+      - scans.md
       - other-tools.md
       - detectors.md
   - Fits:

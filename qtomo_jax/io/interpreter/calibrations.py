@@ -46,7 +46,9 @@ def fields_of(source: Labelled, options: ReadOptions) -> Fields[Field]:
     blobs = {y.groups(): x for x in fields.all if (y := _BLOB.fullmatch(without_unit(x.title)))}
     if len(blobs) == 4:  # as QUAlibrate saves them
         for letter in "iq":
-            fields.stack([blobs[letter, x] for x in "ge"], "01", "setting").title = letter.upper()
+            fields.stack(
+                [blobs[letter, x] for x in "ge"], ["0", "1"], "setting"
+            ).title = letter.upper()
         fields.all.remove(fields["setting"])
         return fields
     free = [x for x in fields.all if x.shape]

@@ -135,6 +135,9 @@ def _suits(fields: Fields[Field], field: Field, role: str) -> bool:
 
 
 def _check_unique(fields: Fields[Field]) -> None:
+    whole = [x for x in fields.each("outcome") if not (x.is_chosen or titles.marked(x.title)[1])]
+    if len(whole) == 1 and len(fields.each("outcome")) > 2:
+        whole[0].role = "ignored"  # those of each qubit also say which is first
     for role in dict.fromkeys(x.role for x in fields.all if x.role not in _SEVERAL):
         first, *others = found = fields.each(role)
         by_qubit = role in LABELS and all(x.width == 1 or titles.marked(x.title)[1] for x in found)

@@ -44,7 +44,7 @@ _VAGUE = _by_word(
         "outcome": "state states samples memory singleshots readout dataout",
         "counts": "rate rates countrate countrates countsrate coincidencerate coincrate cps kcps "
         "mcps probs population populations",
-        "expectation": "expectationvalues expvals values means",
+        "expectation": "expectationvalues expvals means",
     }
 )
 _COUNTER = re.compile(

@@ -24,10 +24,8 @@ def measured(fields: Fields[Field]) -> list[Field]:
     if not fields.each("counts", "expectation", "signal"):
         _by_values(fields)
     shots = [x for x in fields.each("outcome") if not x.is_coordinate]
-    # Of a register that is saved whole and qubit by qubit, the latter says which is first.
-    shots = [x for x in shots if x.kind == "bits"] or shots
     main = fields.each("counts") or fields.each("expectation") or shots or fields.each("signal")
-    for field in fields.each("signal", "error", *["outcome"] * (main == shots)):
+    for field in fields.each("signal", "error"):
         is_used = field in main or (field.role, main[0].role) == ("error", "expectation")
         field.role = field.role if is_used else "ignored"
     return main
@@ -116,7 +114,7 @@ def _are_expectations(fields: Fields[Field], free: list[Field]) -> bool:
 def _is_steady(field: Field) -> bool:
     """Whether it runs like a clock or steps like a sweep, as counts do not."""
     steps = np.diff(np.real(field.numbers))
-    return bool((steps >= 0).all() or (steps != 0).mean() < 0.05)
+    return bool((steps >= 0).all() or (steps == np.median(steps)).mean() > 0.9)
 
 
 def _refusal(fields: Fields[Field]) -> Exception:

@@ -147,7 +147,8 @@ def _is_like(row: _Row, last: _Row) -> bool:
     if 3 * sum(map(bool, row)) < 2 * sum(map(bool, last)):
         return False
     for cell, below in zip(row, last, strict=False):
-        if cell and NUMBER.fullmatch(below) and not NUMBER.fullmatch(cell):
+        is_ket = not below.strip("01") and kind_of([cell]) in ("bits", "states")
+        if cell and NUMBER.fullmatch(below) and not (NUMBER.fullmatch(cell) or is_ket):
             return False
         if cell and not NUMBER.fullmatch(below) and kind_of([below]) and not kind_of([cell]):
             return False
