@@ -60,7 +60,7 @@ def _batch(measurement: Any, counts: Any, parts: list[Data]) -> Data:
     names = [name for part in parts for name in part.names or ()]
     shared = [x for x in parts[0].coordinates if all(x in part.coordinates for part in parts)]
     coordinates = {x: np.array([part.coordinates[x] for part in parts]) for x in shared}
-    tables = {
+    tables: Any = {
         name: np.array([np.broadcast_to(getattr(x, name), x.counts.shape) for x in parts])
         for name in ("exposure", "background")
         if getattr(parts[0], name) is not None and parts[0].counts.shape == measurement.shape

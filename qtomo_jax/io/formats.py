@@ -10,6 +10,7 @@ from qtomo_jax.adaptive.record import Record
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.batches import chosen_member
 from qtomo_jax.io.calibration import Register
+from qtomo_jax.io.interpreter.axes import assumed_order
 from qtomo_jax.io.interpreter.interpret import Interpreted, interpret
 from qtomo_jax.io.interpreter.titles import SWEPT
 from qtomo_jax.io.kwiat.assignments import has_assignments
@@ -30,7 +31,7 @@ from qtomo_jax.io.tables.grid import Grid, check_format, grid_of_rows
 from qtomo_jax.io.tables.header import from_grid
 from qtomo_jax.io.trees import from_tree, has_mappings
 from qtomo_jax.measurements.base import unknown_of
-from qtomo_jax.measurements.qubits import Pauli
+from qtomo_jax.measurements.qubits import Pauli, pauli
 from qtomo_jax.model.data import Data, noted
 from qtomo_jax.numerics.arrays import numeric
 
@@ -128,19 +129,11 @@ def _read_mapping(content: Mapping[Any, Any], options: ReadOptions, name: str) -
     labelled = from_tree(content, name, options.titles())
     if not labelled.variables and not labelled.unread:
         raise InputError("there are no counts")
-    only = labelled.variables[0] if len(labelled.variables) == 1 else None
-    if (
-        only
-        and not any(only.axes)
-        and only.title not in options.titles()
-        and 1 < len(only.shape) < 4
-        and only.size < 2**26
-    ):
-        if (
-            not isinstance(read := _read_array(np.asarray(only.values), options, name), Labelled)
-            or len(read.variables) > 1
-        ):
-            return read
+    first, *others = labelled.variables or [None]
+    is_bare = first and not others and not any(first.axes) and first.title not in options.titles()
+    if first and is_bare and 1 < len(first.shape) < 4 and first.size < 2**26:
+        read = _read_array(np.asarray(first.values), options, name)
+        return labelled if isinstance(read, Labelled) and len(read.variables) == 1 else read
     return labelled
 
 
@@ -153,7 +146,11 @@ def _read_array(value: Any, options: ReadOptions, name: str) -> Data | Labelled:
         )
     array = numeric("the array", value)
     qubits = array.shape[-1].bit_length() - 1 if array.ndim else 0
-    if not (options.settings or options.inputs or array.shape[-2:] == (3**qubits, 2**qubits)):
+    is_pauli = qubits > 0 and array.shape[-2:] == (3**qubits, 2**qubits)
+    if is_pauli and options == ReadOptions():  # which may be far too large to spread over rows
+        labels = [pauli(qubits).setting_label(x) for x in range(3)]
+        return Data(pauli(qubits), array, notes=[assumed_order(labels, qubits > 1)])
+    if not (options.settings or options.inputs or is_pauli):
         if array.ndim == 3 and len(array) == 2 and abs(array).max() <= 2:
             return from_tree({"bits": array[0], "recipes": array[1]}, name, set())
         if array.ndim == 2 and fits_layout(array):

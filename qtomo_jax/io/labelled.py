@@ -95,8 +95,8 @@ def factorised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values in order of appearance, and each entry's place among them."""
     flat = values.ravel()
     if flat.dtype.kind == "O":
-        known: dict[Any, int] = {}
-        codes = np.fromiter((known.setdefault(x, len(known)) for x in flat), int, len(flat))
+        known = {x: place for place, x in enumerate(dict.fromkeys(flat))}
+        codes = np.fromiter(map(known.__getitem__, flat), int, len(flat))
         return np.fromiter(known, object, len(known)), codes.reshape(values.shape)
     if flat.dtype.kind in "biu" and len(flat) and int(flat.max()) - int(flat.min()) <= len(flat):
         codes = flat.astype(int) - int(flat.min())  # which spares a sort
@@ -135,6 +135,19 @@ def blocks(
         sizes[axis] = min(shape[axis], sizes[axis] * max(1, most // math.prod(sizes)))
     for starts in itertools.product(*(range(0, n, x) for n, x in zip(shape, sizes, strict=True))):
         yield tuple(slice(start, start + x) for start, x in zip(starts, sizes, strict=True))
+
+
+class Places:
+    """The numbers from 0, as an array that takes no memory until it is read."""
+
+    def __init__(self, size: int) -> None:
+        self.shape, self.dtype = (size,), np.dtype(int)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.arange(*self.shape)
+
+    def __getitem__(self, index: tuple[slice]) -> np.ndarray:
+        return np.arange(*index[0].indices(*self.shape))
 
 
 def stacked(parts: Sequence[Any], axis: int = 0) -> Any:

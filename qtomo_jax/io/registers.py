@@ -38,8 +38,8 @@ class Placed(NamedTuple):
 
 
 def place(
-    labels: tuple[Sequence[str], np.ndarray],
-    bits: tuple[Sequence[str], np.ndarray],
+    labels: tuple[Sequence[str] | np.ndarray, np.ndarray],
+    bits: tuple[Sequence[str] | np.ndarray, np.ndarray],
     selection: Selection,
     members: int = 1,
     own: tuple[Measurement, str] | None = None,
@@ -71,7 +71,7 @@ def place(
     )
     settings = (digits @ len(letters) ** powers)[labels[1]]
     outcomes = ((ones[:, kept] == "1") @ 2**powers)[bits[1]]
-    passes = ((ones[:, chosen] == "1") == list(postselect.values())).all(1)[bits[1]]
+    passes = (((ones[:, chosen] == "1") != list(postselect.values())).sum(1) == 0)[bits[1]]
     if is_whole:  # a post-selected qubit must have been measured along Z
         passes &= ~np.isin(axes[:, chosen], ["X", "Y"]).any(1)[labels[1]]
     if not passes.any():

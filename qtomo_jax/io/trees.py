@@ -137,9 +137,9 @@ def _keys_among(members: dict[Any, Any], chosen: set[str]) -> Callable[[Any], bo
     ):
         return lambda key: False
     trees = [x for x in members.values() if isinstance(x, Mapping)]
-    if len(trees) == len(members) > 0 and all(x.keys() & trees[0].keys() for x in trees):
-        if len(trees) > 1 or all(isinstance(x, Mapping) for x in trees[0].values()):
-            return lambda key: True
+    are_alike = len(trees) == len(members) > 0 and all(x.keys() & trees[0].keys() for x in trees)
+    if are_alike and (len(trees) > 1 or all(isinstance(x, Mapping) for x in trees[0].values())):
+        return lambda key: True
     # A mistyped label stays among its like, so that its counts are not lost.
     usual = {forms[key] for key in labels} - {"array"}
     return lambda key: forms[key] in usual and (key in labels or not titles)
@@ -237,7 +237,7 @@ def read_netcdf(content: bytes, name: str) -> Arrays:
     try:
         for key, stored in netcdf_file(io.BytesIO(content)).variables.items():
             array, dims = stored.data, stored.dimensions
-            if array.dtype == "S1" and array.ndim:
+            if array.dtype.char in "Sc" and array.ndim:
                 array, dims = (
                     np.ascontiguousarray(array).view(f"S{array.shape[-1]}")[..., 0],
                     dims[:-1],

@@ -39,7 +39,7 @@ def is_maximally_entangled(target: np.ndarray) -> bool:
 @full_precision
 def local_fidelity(rho: Rho, target: Rho, is_maximal: bool) -> Metric:
     """The fidelity to a pure target, after the best unitary on each qubit."""
-    magic = _MAGIC.astype(rho.dtype)
+    magic = jnp.asarray(_MAGIC, rho.dtype)
     matrix, wanted = (magic.conj().T @ x @ magic for x in (rho, target))
     fixed = jax.lax.stop_gradient(matrix)
     if is_maximal:  # every real ket is such a state

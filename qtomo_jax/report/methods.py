@@ -55,7 +55,8 @@ def _experiment(summaries: Sequence[Summary], data: Data) -> Iterator[str]:
         source = f"{_span(counts.sum((-2, -1)))} counts"
     swept = f" along {' and '.join(data.coordinates)}" * bool(data.coordinates)
     each = f", for each of {len(summaries):,} data sets{swept}," * (len(summaries) > 1)
-    yield f"We reconstructed{each} {subject} from {source} in {settings}, with qtomo_jax {__version__}."
+    software = f"qtomo_jax {__version__}"
+    yield f"We reconstructed{each} {subject} from {source} in {settings}, with {software}."
     if clouds(data):
         yield "Each shot was classified by the linear discriminant of calibration shots."
 
@@ -117,7 +118,7 @@ def _errors(summaries: Sequence[Summary], options: Options) -> Iterator[str]:
         yield "A test of the fit found no more scatter than this noise explains."
     if first.target is not None:
         fidelities = [figure_of(first, x).title for x in first.metrics if "fidelity" in x]
-        yield f"The {fidelities[0]} is in the squared convention, with {first.target} as the target."
+        yield f"The {fidelities[0]} is in the squared convention, and the target is {first.target}."
 
 
 def _span(values: np.ndarray, form: str = ",.10g") -> str:

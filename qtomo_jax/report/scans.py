@@ -74,7 +74,7 @@ def scan_picture(summaries: Sequence[Summary], title: str) -> "Figure":
             found = [y.metrics.get(name, {}) for y in members]
             values = np.array([y.get("value") for y in found], float)
             ends = np.array([y.get("interval") or (None, None) for y in found], float).T
-            style = series_style(index) | ({"marker": ""} if len(x) > 60 else {})
+            style: Any = series_style(index) | ({"marker": ""} if len(x) > 60 else {})
             ax.plot(x, values, linewidth=1, label=literal(printable(legend)), **style)
             ax.fill_between(x, *ends, color=style["color"], alpha=0.25, linewidth=0)
         finish(ax).set(xlabel=literal(printable(title)), ylabel=literal(printable(label)))

@@ -1,4 +1,4 @@
-"""HDF5 files, netCDF 4 and MATLAB's format 7.3 among them, as arrays that are read when asked for."""
+"""HDF5 files, netCDF 4 and MATLAB's format 7.3 among them, as arrays that are read on demand."""
 
 import contextlib
 import copy
@@ -55,9 +55,8 @@ class Hdf5File:
                         seen.add(member.id)
                         if isinstance(member, h5py.Group):
                             waiting.append((f"{prefix}{key}/", member))
-                        elif isinstance(member, h5py.Dataset) and member.shape is not None:
-                            if _BARE_AXIS not in str(member.attrs.get("NAME")):
-                                self.arrays[f"{prefix}{key}"] = StoredArray(self, member)
+                        elif isinstance(member, h5py.Dataset) and _has_values(member):
+                            self.arrays[f"{prefix}{key}"] = StoredArray(self, member)
 
     @contextlib.contextmanager
     def errors(self) -> Iterator[None]:
@@ -88,7 +87,7 @@ class StoredArray:
         self.dims = tuple(_axis_name(member, place) for place in range(member.ndim))
 
     def field(self, name: str) -> "StoredArray":
-        part, dtype = copy.copy(self), self.dtype[name]
+        part, dtype = copy.copy(self), self._member.dtype[name]
         part._field, part.dtype, part.shape = name, dtype.base, self.shape + dtype.shape
         part.dims, part.chunks = self.dims + (None,) * dtype.ndim, None
         return part
@@ -155,14 +154,18 @@ class StoredArray:
         return found
 
 
+def _has_values(member: Any) -> bool:
+    return member.shape is not None and _BARE_AXIS not in str(member.attrs.get("NAME"))
+
+
 def _axis_name(member: Any, place: int) -> str | None:
     """From its dimension scale or its label. A scale lies along its own axis."""
     import h5py
 
     if member.ndim == 1 and member.attrs.get("CLASS") == b"DIMENSION_SCALE":
         return member.name.rpartition("/")[2]
-    if "DIMENSION_LIST" in member.attrs and len(scales := member.attrs["DIMENSION_LIST"][place]):
-        if isinstance(scale := member.file[scales[0]], h5py.Dataset) and scale.name:
-            return scale.name.rpartition("/")[2]
+    scales = member.attrs["DIMENSION_LIST"][place] if "DIMENSION_LIST" in member.attrs else ()
+    if len(scales) and isinstance(scale := member.file[scales[0]], h5py.Dataset) and scale.name:
+        return scale.name.rpartition("/")[2]
     labels = member.attrs.get("DIMENSION_LABELS")
     return None if labels is None else str(np.asarray(labels).astype(str)[place]) or None

@@ -149,7 +149,7 @@ def test_bare_numbers_take_the_names_of_their_inputs_and_settings(read):
 
 def test_a_gate_that_looks_like_two_photons_is_not_read_as_them(read):
     rows = [(x, y, round(1e4 * abs(np.vdot(KETS[y], KETS[x])) ** 2)) for x in KETS for y in KETS]
-    with pytest.raises(qtomo.InputError, match="a gate does.*--column input=one"):
+    with pytest.raises(qtomo.InputError, match=r"a gate does.*--column input=one"):
         read("one,two,counts\n" + lines(rows))
     data = read("one,two,counts\n" + lines(rows), columns={"input": "one"})
     assert data.measurement.setting_label(0) == "Z+→D"
@@ -225,9 +225,16 @@ def test_a_qiskit_circuit_is_a_state():
 
 @pytest.mark.parametrize(
     "name",
-    """cell_effects.mat cell_labels.mat outcome_coordinate.h5 sparse_background.mat
-    singles_and_window.csv dashed_settings.json counts_beside_metadata.json
-    labels_are_file_names.csv""".split(),
+    [
+        "cell_effects.mat",
+        "cell_labels.mat",
+        "outcome_coordinate.h5",
+        "sparse_background.mat",
+        "singles_and_window.csv",
+        "dashed_settings.json",
+        "counts_beside_metadata.json",
+        "labels_are_file_names.csv",
+    ],
 )
 def test_the_shared_states(laboratory_data, name):
     ket = np.array([0.7, 0.1 + 0.3j, -0.4j, 0.5])

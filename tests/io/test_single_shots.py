@@ -130,7 +130,7 @@ def test_qubits_of_a_batch_keep_calibrations_that_differ():
 
 
 def test_voltages_are_refused_without_a_calibration_and_as_averages():
-    with pytest.raises(qtomo.InputError, match="needs calibration shots.*cal0 and cal1"):
+    with pytest.raises(qtomo.InputError, match=r"needs calibration shots.*cal0 and cal1"):
         qtomo.read(with_calibration(50).isel(setting=slice(3)))
     with pytest.raises(qtomo.InputError, match="averages and not single shots"):
         qtomo.read(with_calibration().coarsen(shot=200).mean())

@@ -66,7 +66,7 @@ def test_both_appear_in_an_analysis_whose_methods_say_what_was_done():
     assert float(figures["chsh"]) == pytest.approx(float(largest_chsh(results[0].rho)))
     assert figures["local_fidelity"] > figures["fidelity"]
     said = "4,500 counts in 9 measurement settings", "linear inversion, projected", "a background"
-    assert all(x in results.methods for x in (*said, "No error bars", "psi- as the target"))
+    assert all(x in results.methods for x in (*said, "No error bars", "the target is psi-"))
     assert "certified" not in results.methods and "interval" not in results.methods
 
 

@@ -16,7 +16,7 @@ from qtomo_jax.io.interpreter.roles import index_of
 from qtomo_jax.io.labelled import ROW, cell_text, factorised, is_text
 from qtomo_jax.limits import MAX_KET_QUBITS
 
-NAME_THEM = "--settings names another order, as in ZXY, XX,XY,… or HVDARL."
+_NAME_THEM = "--settings names another order, as in ZXY, XX,XY,… or HVDARL."
 _NEEDED = ("time", "intensity", "background", "error", "signal")
 
 
@@ -44,6 +44,14 @@ def arrange(fields: Fields[Field], main: list[Field]) -> None:
             index.role = "dataset" if index.size > 1 or index.axes == first.axes[:1] else None
 
 
+def assumed_order(first_labels: Sequence[str], are_more: bool) -> str:
+    order = ", ".join(x.replace(" ", "") for x in first_labels) + ", …" * are_more
+    return (
+        f"The array names no settings. They were taken to be in the order {order}, with the "
+        f"outcome +1 first and the first qubit as the highest bit. {_NAME_THEM}"
+    )
+
+
 def _spans(field: Field) -> set[str | None]:
     return {x for x, n in zip(field.axes, field.shape, strict=True) if n > 1 or field.size == 1}
 
@@ -61,14 +69,13 @@ def _align(fields: Fields[Field], field: Field, main: Field) -> bool:
     ]
     products = itertools.islice(itertools.product(*choices), 1000)
     found = [x for x in products if len(set(x)) == len(x)]
-    is_by_qubit = field.role in LABELS and field is not main and len(field.shape) == 2
-    if is_by_qubit and is_text(field.values) and field.width == 1 and main.role != "outcome":
-        if not found or (field.kind == "bases" and "outcome" not in fields):  # a row of letters
-            words = np.array(list(map(cell_text, np.asarray(field.values).tolist())), object)
-            fields.replace(
-                [field], [new := dataclasses.replace(field, values=words, axes=field.axes[:1])]
-            )
-            return _align(fields, new, main) or _leave_out(fields, new, main)
+    are_letters = field.role in LABELS and len(field.shape) == 2 and is_text(field.values)
+    is_by_qubit = not found or (field.kind == "bases" and "outcome" not in fields)
+    if are_letters and is_by_qubit and field.width == 1 and main.role != "outcome":
+        words = np.array(list(map(cell_text, np.asarray(field.values).tolist())), object)
+        joined = dataclasses.replace(field, values=words, axes=field.axes[:1])
+        fields.replace([field], [joined])
+        return _align(fields, joined, main) or _leave_out(fields, joined, main)
     if found:
         field.axes = _likeliest(fields, field, main, found) if found[1:] else found[0]
     return bool(found)
@@ -120,7 +127,7 @@ def _leave_out(fields: Fields[Field], field: Field, main: Field) -> bool:
 
 
 def _name_places(fields: Fields[Field], main: Field) -> None:
-    """Find the axes that run over those of the inputs, settings and outcomes that have no labels."""
+    """Find the axes that run over the inputs, settings and outcomes, where these have no labels."""
     options, is_detector = fields.options, bool(fields.each("probe", "x"))
     names = {"input": options.inputs, "setting": options.settings or ["XYZ"], "outcome": ["01"]}
     lacks = {
@@ -135,12 +142,13 @@ def _name_places(fields: Fields[Field], main: Field) -> None:
     slots = [
         x for x in slots if x.axes[0] not in taken and (x.is_index or x.kind in ("codes", "bits"))
     ]
-    slots = sorted((x for x in slots if len(x.cells) > 1), key=lambda x: main.axes.index(x.axes[0]))
+    slots = [x for x in slots if len(x.cells) > 1 and (main.role == "counts" or x.size < 2**20)]
+    slots = sorted(slots, key=lambda x: main.axes.index(x.axes[0]))
     codes = [factorised(np.asarray(x.values))[1] for x in slots]
     sizes, is_named = [int(x.max()) + 1 for x in codes], options.settings or options.inputs
     for run, lengths in _readings(sizes, [names[x] for x in roles], fields.qubits):
         # With no names at all, only the shapes that can hardly be anything else are taken.
-        is_plain = [sizes[i] for i in run] == lengths and len(sizes) - 1 in run or len(sizes) == 1
+        is_plain = ([sizes[i] for i in run] == lengths and len(sizes) - 1 in run) or len(sizes) == 1
         if not (is_named or "setting" not in roles or (is_plain and ROW not in main.axes)):
             continue
         spread = np.broadcast_arrays(*(slots[i].along(main.axes, codes[i]) for i in run))
@@ -186,4 +194,4 @@ def _readings(
 def _doubt_totals(fields: Fields[Field], totals: np.ndarray) -> None:
     if np.ptp(totals) > 8 * abs(totals.mean()) ** 0.5:
         doubt = "The counts were cut into Pauli settings, but these have very different totals"
-        fields.notes.append(Doubt(f"{doubt}, so the order may be another. {NAME_THEM}"))
+        fields.notes.append(Doubt(f"{doubt}, so the order may be another. {_NAME_THEM}"))

@@ -118,7 +118,7 @@ def matching(
     calibration: Columns, key: Mapping[str, Any], bits: np.ndarray
 ) -> Bool[np.ndarray, " rows"]:
     """The calibration's rows that share the data set's labels, as far as they hold both states."""
-    rows = (bits >= 0).all(1)
+    rows = bits.min(1) >= 0
     for column in calibration.each(None, "dataset", "qubit"):
         if column.shown in key:
             numbers = calibration.parsed(column)

@@ -1,4 +1,4 @@
-"""The roles that the caller gives, to variables that are named by title, by number or by pattern."""
+"""The roles that the caller gives to variables, by title, by number or by pattern."""
 
 import fnmatch
 import re
@@ -14,7 +14,7 @@ _ROLES = (
     "background, singles, window, intensity, shots, expectation, error, effects, kets, h1, q1, h2, "
     "…, angles, or an outcome such as 01"
 )
-_OWN = dict.fromkeys(("label", "labels", "state", "prepared"), "setting")
+_OWN: dict[str, str] = dict.fromkeys(("label", "labels", "state", "prepared"), "setting")
 _OWN |= {"rate": "counts", "rates": "counts", "angles": "angles", "signal": "signal"}
 _MANY = (*LABELS, "counts", "expectation", "signal", "singles", "dataset", "counter")
 _AXIS = re.compile(rf"axis \d+|{TITLES}")  # these are named only once the values are known

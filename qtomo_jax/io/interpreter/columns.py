@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from qtomo_jax.errors import InputError, shortened
-from qtomo_jax.io.interpreter.axes import NAME_THEM
+from qtomo_jax.io.interpreter.axes import assumed_order
 from qtomo_jax.io.interpreter.fields import LABELS, TITLES, Field, Fields
 from qtomo_jax.io.interpreter.labels import expanded
 from qtomo_jax.io.interpreter.titles import marked, rate_unit, time_unit, word_of
@@ -67,8 +67,9 @@ class Columns(Fields[Column]):
         def column(field: Field) -> Column:
             own = np.arange(field.size, dtype=np.min_scalar_type(field.size)).reshape(field.shape)
             places = np.broadcast_to(field.along(main.axes, own), main.shape).ravel()
-            given = {x.name: getattr(field, x.name) for x in dataclasses.fields(field)}
-            return Column(**given | {"values": np.asarray(field.values).ravel()}, places=places)
+            given: Any = {x.name: getattr(field, x.name) for x in dataclasses.fields(field)}
+            given["values"] = np.asarray(field.values).ravel()
+            return Column(**given, places=places)
 
         # What has a value for each entry of an array can neither label it nor split it.
         apart = [x for x in fields.each(None, "ignored") if len(x.shape) != 1]
@@ -171,7 +172,9 @@ class Columns(Fields[Column]):
 
     def _check_cells(self) -> None:
         for column in self.all:
-            is_absent = is_text(column.values) and np.equal(column.values, None)[column.places]
+            is_absent = (
+                is_text(column.values) and np.equal(column.values, np.array(None))[column.places]
+            )
             if column.role not in (None, "ignored", "counter") and np.any(is_absent):
                 width = len(self.source.variables)
                 self.fail(
@@ -232,7 +235,10 @@ class Columns(Fields[Column]):
         if others:
             firsts = firsts_of(codes := combined(*(x.codes for x in (first, *others))))
             blank = "?" * (role == "outcome")
-            each = [[x.cells[i] or blank for i in x.codes[firsts]] for x in (first, *others)]
+            each = [
+                np.array([y or blank for y in x.cells], object)[x.codes[firsts]]
+                for x in (first, *others)
+            ]
             first = first.with_cells(list(map(" ".join, zip(*each, strict=True))), codes)
             first.parts = [x.shown for x in found]
             if (
@@ -260,12 +266,7 @@ class Columns(Fields[Column]):
                 f"Give a name for each with --{option}, or those of one qubit, such as XYZ"
             )
         if not names and not is_recipe:
-            order = ", ".join(x.replace(" ", "") for x in labels[:3]) + ", …" * (count > 3)
-            self.notes.insert(
-                0,
-                f"The array names no settings. They were taken to be in the order {order}, with the "
-                f"outcome +1 first and the first qubit as the highest bit. {NAME_THEM}",
-            )
+            self.notes.insert(0, assumed_order(labels[:3], count > 3))
         named = column.with_cells(
             [labels[x] for x in (numbers if is_recipe else numbers.argsort().argsort())]
         )

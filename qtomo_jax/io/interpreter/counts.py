@@ -137,7 +137,7 @@ def _lost_rows(columns: Columns) -> Bool[np.ndarray, " rows"]:
 
 
 def _check_pair(columns: Columns, placed: Placed, batch: Batch) -> None:
-    """A gate's inputs and outputs look like two photons, but give the partial transpose of a state."""
+    """A gate's inputs and outputs look like two photons, in the partial transpose of a state."""
     setting, (settings, outcomes) = (
         next(iter(columns.each("setting")), None),
         placed.measurement.shape,
@@ -164,14 +164,15 @@ def _check_pair(columns: Columns, placed: Placed, batch: Batch) -> None:
     if as_state < -0.1 and as_gate > as_state / 4:
         one, other = (shlex.quote(x.removeprefix("column ")) for x in setting.parts)
         raise InputError(
-            f"no state of {2 * side.bit_length() - 2} photons gives these counts, but a gate does. Name its inputs, as in --column "
+            "no state of photons gives these counts, but a gate does. Name its inputs, as in "
+            "--column "
             f"input={one}. If it is a state, R and L differ between the photons, and --column "
             f"setting={one} --column setting={other} reads it as it stands"
         )
 
 
 def _counts(columns: Columns) -> _Values:
-    """Frequencies are multiplied by their shots. Beside counts, shots are only a plan or a total."""
+    """Frequencies are multiplied by their shots. Beside counts, shots are only a total."""
     column = columns["counts"]
     is_wide = (
         bool(column.parts)
@@ -252,14 +253,17 @@ def _background(columns: Columns) -> _Values | None:
     ):
         columns.notes.append(
             Doubt(
-                "The accidentals were not modelled, as they need the counting time, and the unit of "
-                "the window in its title, as in 'window (ns)'. --column window=none leaves them out."
+                "The accidentals were not modelled, as they need the counting time, and the unit "
+                "of "
+                "the window in its title, as in 'window (ns)'. --column window=none leaves them "
+                "out."
             )
         )
         return None
     seconds = columns.options.time or columns.numbers("time") * time_unit(columns["time"].title)
     columns.notes.append(
-        "Accidentals from the singles and the window are part of the model (--column window=none leaves them out)."
+        "Accidentals from the singles and the window are part of the model (--column window=none "
+        "leaves them out)."
     )
     each = np.stack([columns.numbers(x, signed=False) for x in singles], -1)
     return np.asarray(accidentals(each, columns.numbers("window", signed=False) * unit, seconds))

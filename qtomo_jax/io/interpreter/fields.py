@@ -171,10 +171,12 @@ class Fields(Generic[F]):
     def refusal(self, role: str, guess: str | None = None) -> InputError:
         """What was found, and the command that would name the variable of this role."""
         what = f"{'header for the' if self.is_table else 'array of'} {role.rstrip('s')}s"
+        advice = _ADVICE[role] * (role != "counts" or "outcome" in self)
         command = self.options.command(self.source.name or "FILE", **{role: guess or "TITLE"})
         return InputError(
-            f"found no {what}. {self.listing()} {_ADVICE[role]} Name each by its title or its "
-            f"number (columns= in Python). {'If this guess is right, run' if guess else 'For example'}: "
+            f"found no {what}. {self.listing()} {advice} Name each by its title or its "
+            "number (columns= in Python). "
+            f"{'If this guess is right, run' if guess else 'For example'}: "
             f"{command}"
         )
 
@@ -182,7 +184,8 @@ class Fields(Generic[F]):
         variables, unread = self.source.variables, list(map(shortened, self.source.unread))
         if self.is_table:
             titles = (x.title or x.values[0] or "" for x in variables)
-            return f"The columns are {listed([f'{i} {shortened(x)}' for i, x in enumerate(titles, 1)])}."
+            numbered = [f"{place} {shortened(x)}" for place, x in enumerate(titles, 1)]
+            return f"The columns are {listed(numbered)}."
         arrays = listed([f"{shortened(x.name)} {x.shape}" for x in variables]) or "none"
         others = f" Links, which are never followed, and other objects: {listed(unread)}."
         return f"The arrays are: {arrays}.{others * bool(unread)}"

@@ -22,7 +22,8 @@ from qtomo_jax.states.bloch import from_ball
 from qtomo_jax.states.convert import projector
 
 _FORMS = (
-    "X+, Y-, Z+ and so on; 0, 1, +, -, +i, -i; H, V, D, A, R, L; or pulses such as I, X90, with one "
+    "X+, Y-, Z+ and so on; 0, 1, +, -, +i, -i; H, V, D, A, R, L; or pulses such as I, X90, with "
+    "one "
     "for each qubit"
 )
 # pyQuil's symmetric states follow the Pauli eigenstates.
@@ -73,7 +74,8 @@ def settle_kind(columns: Columns) -> str:
         )
         columns.all = [x for x in columns.all if x not in parts] + [joined]
         columns.notes.append(
-            f"A detector is fitted for each value of {', '.join(shortened(x.shown) for x in parts)}."
+            "A detector is fitted for each value of "
+            f"{', '.join(shortened(x.shown) for x in parts)}."
         )
     return "detector"
 
@@ -125,7 +127,8 @@ def read_inputs(columns: Columns) -> tuple[Inputs, Rows]:
     if "setting" in columns or columns.plates:
         if len(ordered) < dim >= _LEAST_SLOW_DIMENSION:
             raise InputError(
-                f"{len(ordered)} inputs cannot determine the gate, which takes {dim**2:,}. {as_states}"
+                f"{len(ordered)} inputs cannot determine the gate, which takes {dim**2:,}. "
+                f"{as_states}"
             )
         taken = f"The states under {column.shown!r} are the inputs of one channel. {as_states}."
         columns.notes += [taken] * (not column.is_index)
@@ -155,7 +158,7 @@ def _vectors(columns: Columns) -> tuple[Inputs, Rows]:
 
 
 def read_detector(columns: Columns) -> Placed:
-    """Numbered outcomes go in order, and named ones as they appear, but the transmitted port first."""
+    """Numbered outcomes go in order. Named ones go as they appear, after a transmitted port."""
     columns.options.refuse("a table of probes", "columns", "time", "inputs", "pool")
     if "background" in columns:
         raise InputError(
@@ -172,11 +175,12 @@ def read_detector(columns: Columns) -> Placed:
     cells = columns.each_cell(
         outcome,
         [
-            None if _MISSING.fullmatch(x.lower()) and x != "-" * ("+" in cells) or not x else x
+            None if (_MISSING.fullmatch(x.lower()) and x != "-" * ("+" in cells)) or not x else x
             for x in cells
         ],
         lambda cell: (
-            f"expected an outcome, got {shortened(cell) if cell else 'nothing'}. Take the row out, or "
+            f"expected an outcome, got {shortened(cell) if cell else 'nothing'}. Take the row out, "
+            "or "
             "if these runs count, name their outcome, as in 'no click'"
         ),
     )

@@ -43,7 +43,7 @@ def polarisations(right: str) -> dict[str, str]:
 
 def _pulses(are_prepared: bool) -> dict[str, str]:
     """What each pulse makes of |0⟩, or the state that it turns into |0⟩."""
-    names = dict.fromkeys(("I", "ID", "IDLE"), "Z+")
+    names: dict[str, str] = dict.fromkeys(("I", "ID", "IDLE"), "Z+")
     for axis, made, lost in ("X", "Y-", "Y+"), ("Y", "X+", "X-"):
         forms = {
             made if are_prepared else lost: "@90 @+90 +@90 @/2 @2P @90P @PI/2 @PI2",

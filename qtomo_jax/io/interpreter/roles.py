@@ -13,7 +13,7 @@ from qtomo_jax.io.interpreter import titles
 from qtomo_jax.io.interpreter.choices import choose
 from qtomo_jax.io.interpreter.fields import LABELS, STATES, TITLES, Field, Fields, distinct_rows
 from qtomo_jax.io.interpreter.labels import compound_parts, kind_of, read_labels
-from qtomo_jax.io.labelled import ROW, cell_text, factorised, is_text
+from qtomo_jax.io.labelled import ROW, Places, cell_text, factorised, is_text
 from qtomo_jax.measurements.inputs import Eigenstates
 
 _OF_SCALARS = ("time", "background", "intensity", "shots", "window", "error", "singles", "dims")
@@ -53,7 +53,7 @@ def give_roles(fields: Fields[Field]) -> None:
 
 
 def index_of(axis: str | None, size: int, title: str = "") -> Field:
-    return Field(title, np.arange(size), (axis,), str(axis), is_coordinate=True, is_index=True)
+    return Field(title, Places(size), (axis,), str(axis), is_coordinate=True, is_index=True)
 
 
 def _by_titles(fields: Fields[Field], closed: set[str]) -> None:
@@ -77,7 +77,7 @@ def _by_titles(fields: Fields[Field], closed: set[str]) -> None:
         if ROW not in field.axes and not counts[0].name.startswith(field.name.rpartition("/")[0]):
             field.role = "ignored"  # other groups hold other runs
     for role in ("setting", "input", "counts", "expectation", "outcome", "dataset", "counter"):
-        for field in [] if role in closed or role in fields and role != "counter" else free:
+        for field in [] if role in closed or (role in fields and role != "counter") else free:
             if (
                 not field.role
                 and role in titles.vague_roles(field.title)
@@ -99,7 +99,7 @@ def _role_by_title(field: Field, is_table: bool) -> str | None:
         return None if role in (*_OF_ARRAYS, "qubit") else role
     if field.is_coordinate:
         return role if role in (*LABELS, "dataset", "qubit") or titles.is_plate(role) else None
-    if len(field.title) == 1 and ROW not in field.axes or role == "qubit":
+    if (len(field.title) == 1 and ROW not in field.axes) or role == "qubit":
         return None  # a single letter, such as the N of a number of shots, says too little
     if not field.shape:
         return role if role in _OF_SCALARS and (field.numbers > 0).any() else None
@@ -238,11 +238,10 @@ def _labels_by_values(fields: Fields[Field], closed: set[str]) -> None:
         field.role = "setting"
     titled = fields.each("input", "probe")
     for field in (x for x in found if not x.role):
-        if field.kind == "polarisations" and fields.kind == "bases" and not has_bits:
-            if field.name == TITLES or _per_setting(fields, field) <= 2**fields.qubits:
-                field.role, has_bits = "outcome", True
-                continue
-        if not titled and "input" not in closed and _span(field) and _is_crossed(fields, field):
+        are_ports = (field.kind, fields.kind) == ("polarisations", "bases") and not has_bits
+        if are_ports and (field.name == TITLES or _per_setting(fields, field) <= 2**fields.qubits):
+            field.role, has_bits = "outcome", True
+        elif not titled and "input" not in closed and _span(field) and _is_crossed(fields, field):
             field.role = "input"
     for field in (x for x in found if x.role and x.title):
         taken = f"The labels under {shortened(field.title)} were taken for the {field.role}s"
@@ -270,10 +269,8 @@ def _outcomes_by_values(fields: Fields[Field]) -> None:
     single = [x for x in found if x.width == 1]
     richest = [x for x in found if len(x.cells) == max(len(y.cells) for y in found)]
     chosen = single if len(single) == qubits > 1 else richest * (len(richest) == 1)
-    if (
-        fields.kind == "observables"
-        or sum(not x.title for x in free) > len(chosen) + 1
-        and not keys
+    if fields.kind == "observables" or (
+        sum(not x.title for x in free) > len(chosen) + 1 and not keys
     ):
         return  # with no header, several numbers are the outcomes' counts
     for field in chosen:
@@ -309,7 +306,7 @@ def _fill_blanks(fields: Fields[Field], field: Field) -> None:
         is_blank &= functools.reduce(
             np.logical_or, (x.name == TITLES or x.values != "" for x in others)
         )
-    elif len(set(np.diff([*np.flatnonzero(~is_blank), len(is_blank)]))) > 1:
+    elif len(set(np.diff(np.flatnonzero(~is_blank), append=len(is_blank)))) > 1:
         return  # each would have as many rows
     above = np.maximum.accumulate(np.where(is_blank, 0, np.arange(len(is_blank))))
     fields.replace([field], [dataclasses.replace(field, values=field.values[above])])

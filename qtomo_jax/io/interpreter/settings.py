@@ -49,8 +49,8 @@ def read_settings(columns: Columns, members: int = 1) -> Placed:
     if setting is None:
         raise columns.refusal("setting")
     if setting.meaning is not None:
-        numbers = (x.values[x.places] for x in (setting, columns["outcome"]))
-        return Placed(setting.meaning, *numbers, [])
+        settings, outcomes = (x.values[x.places] for x in (setting, columns["outcome"]))
+        return Placed(setting.meaning, settings, outcomes, [])
     if named:
         measurement = parse_measurement(named[1])
         settings = _numbered(columns, setting, f"{named[1]}/", measurement.shape[0])
@@ -77,8 +77,10 @@ def checked_states(
             return "the label is empty; repeat it in every row"
         if cell.isdecimal() and all(x.isdecimal() for x in column.cells):
             return (
-                f"{column.shown!r} holds numbers, and their names are missing. List them in order with "
-                f"--{column.role.replace('probe', 'input')}s, or give those of one qubit, such as XYZ or 0,1,+,+i"
+                f"{column.shown!r} holds numbers, and their names are missing. List them in order "
+                "with "
+                f"--{str(column.role).replace('probe', 'input')}s, or give those of one qubit, "
+                "such as XYZ or 0,1,+,+i"
             )
         return f"unknown {what} {shortened(cell)}: expected {forms}"
 
@@ -88,7 +90,8 @@ def checked_states(
         column,
         [x if len(x) == len(states[0]) else None for x in states],
         lambda cell: (
-            f"the {what}s {shortened(cell)} and {shortened(column.cells[0])} differ in length{advice}"
+            f"the {what}s {shortened(cell)} and {shortened(column.cells[0])} differ in "
+            f"length{advice}"
         ),
     )
 
@@ -206,8 +209,8 @@ def _bits(columns: Columns, outcome: Column, qubits: int, most: int | None) -> l
         outcome,
         [x.zfill(width) if x and y else None for x, y in zip(found, is_whole, strict=True)],
         lambda cell: (
-            f"expected an outcome of {width} bit{'s' * (width > 1)} such as {'1'.zfill(width)}, got {shortened(cell)}."
-            + advice * (len(cell) > width and not cell.strip("01"))
+            f"expected an outcome of {width} bit{'s' * (width > 1)} such as {'1'.zfill(width)}, "
+            f"got {shortened(cell)}." + advice * (len(cell) > width and not cell.strip("01"))
         ),
     )
     if outcome.name == TITLES and columns.is_table:

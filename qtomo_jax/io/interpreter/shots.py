@@ -100,7 +100,7 @@ class Shots:
         return [parts[x] for x in self._wires]
 
     def blocks(self) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-        """For each shot of a block that is not missing: its group, and its values qubit by qubit."""
+        """Each shot's group and its values, qubit by qubit. Missing shots are left out."""
         for index in self._indices(_BLOCK):
             places = zip(*(self._read(x, index) for x in self._main), strict=True)
             values = [x for place in places for x in place]

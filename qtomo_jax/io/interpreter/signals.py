@@ -37,7 +37,7 @@ def classified(
     own = _moments(shots, qubits)
     known = own if calibration is None else _moments(calibration, qubits)
     bits = prepared_bits(known.columns, qubits, is_whole=calibration is not None)
-    is_calibration = (bits >= 0).all(1)
+    is_calibration = bits.min(1) >= 0
     if own.sums.shape[1:] != known.sums.shape[1:]:
         raise InputError("the calibration has other signals than the data")
     titles = set.intersection(
@@ -170,6 +170,7 @@ def _check_single(
         is_narrow := (variance < 0.5 * expected) & (expected > 2 * noise) & (abs(mean) < 0.6)
     ).any() and is_narrow.sum() > 0.5 * (abs(mean) < 0.6).sum():
         raise InputError(
-            "these signals lie between the calibration's clouds, so they are averages and not single "
+            "these signals lie between the calibration's clouds, so they are averages and not "
+            "single "
             "shots. Turn them into each outcome's share, and give those"
         )

@@ -91,8 +91,10 @@ def note_repeats(columns: Columns, batch: Batch, has_repeats: bool) -> None:
             shortened(x.shown) for x in differ if combined(effects, x.codes).max() > effects.max()
         ]
         columns.notes.append(
-            f"Rows that repeat a setting were added up{f', whatever their {listed(differ)}' * bool(differ)}. "
-            "If they are of different states, name these in a column titled dataset, or with --column dataset=TITLE."
+            "Rows that repeat a setting were added "
+            f"up{f', whatever their {listed(differ)}' * bool(differ)}. "
+            "If they are of different states, name these in a column titled dataset, or with "
+            "--column dataset=TITLE."
         )
     unused = columns.unused + [
         x.shown for x in others if not (x.is_index or x.is_chosen) and (x.title or any(x.cells))

@@ -14,7 +14,8 @@ _ROLES = _by_word(
         "measurements measurementbasis measurementsetting meas pauli paulis paulistring axis axes "
         "polarisation polarization analyser analyzer observable observables operator recipes",
         "outcome": "outcome outcomes result results bitstring bitstrings bits bit observed",
-        "counts": "counts count n coincidences coincidence coincidencecounts coinc cc clicks events "
+        "counts": "counts count n coincidences coincidence coincidencecounts coinc cc clicks "
+        "events "
         "hits occurrences number frequency frequencies freq probability probabilities prob",
         "dataset": "dataset datasets datasetname batch sample experiment",
         "time": "time times t exposure exposuretime duration integrationtime countingtime seconds "
@@ -58,7 +59,8 @@ UNIT = re.compile(
 _PLATE = re.compile(r"([hq])(?:wp)?(\d*|[a-d])")
 _PLATE_AFTER_ARM = re.compile(r"([a-d])([hq]wp)")
 _OUTCOME = re.compile(
-    r"(?:counts?|outcome|prob|pop|[ncp])?[ _]?[|']?((?:[01][ _]?)+|(?:[+-][ _]?)+|[+-]1|(?:[ge][ _]?){2,})(?:\.0+|[>⟩])?"
+    r"(?:counts?|outcome|prob|pop|[ncp])?[ _]?[|']?"
+    r"((?:[01][ _]?)+|(?:[+-][ _]?)+|[+-]1|(?:[ge][ _]?){2,})(?:\.0+|[>⟩])?"
 )
 _SIGN_WORDS = {"plus": "+", "minus": "-", "up": "+", "down": "-", "p_g": "0", "pg": "0"}
 _SIGN_WORDS |= dict.fromkeys(("p_e", "pe", "p_excited", "excited"), "1")

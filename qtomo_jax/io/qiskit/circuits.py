@@ -160,7 +160,7 @@ def _tallied(
 ) -> Data:
     """`members` gives each circuit's place in a batch, by its number."""
     wanted = selection.postselect
-    measurement, size = own or (None, 3)
+    size = own[1] if own else 3
     letters = "".join(chr(_FIRST_OWN_LETTER + i) for i in range(size)) if own else PAULI_LETTERS
     rows, values = [], {}
     for circuit in part.circuits:
@@ -186,7 +186,7 @@ def _tallied(
     labels, outcomes, places, counts = map(np.array, zip(*rows, strict=True))
     chosen, size = Selection(None, values), max((members or {0: 0}).values()) + 1
     placed = place(
-        factorised(labels), factorised(outcomes), chosen, size, own and (measurement, letters)
+        factorised(labels), factorised(outcomes), chosen, size, (own[0], letters) if own else None
     )
     check_entries("the counts", size, *placed.measurement.shape)
     table, kept = np.zeros((size, *placed.measurement.shape)), placed.settings >= 0

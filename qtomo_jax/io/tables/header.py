@@ -49,7 +49,7 @@ def from_grid(grid: Grid, chosen: Collection[str] = (), needs_counts: bool = Tru
     for index in range(start, len(grid.rows)):
         row = grid.rows[index]
         if (
-            any(map(_TOTAL.fullmatch, (row[0], row[-1])))
+            (_TOTAL.fullmatch(row[0]) or _TOTAL.fullmatch(row[-1]))
             and not (is_named and all(row))
             and row != header
         ):
@@ -67,12 +67,13 @@ def from_grid(grid: Grid, chosen: Collection[str] = (), needs_counts: bool = Tru
     ):
         titles.insert(0, "")  # the corner of a grid
     width = len(titles) or len(first)
-    cells = np.empty((len(kept), width), object)
-    for place, index in enumerate(kept):
-        if any((row := grid.rows[index])[width:]):
+    rows: list[Any] = [grid.rows[index] for index in kept]
+    for place in [i for i, row in enumerate(rows) if len(row) != width]:
+        if any((row := rows[place])[width:]):
             advice = "; a number with a comma in it needs quotes" * (grid.delimiter == ",")
-            grid.fail(index, f"expected {width} cells, got {len(row)}{advice}")
-        cells[place, : len(row)] = row[:width]
+            grid.fail(kept[place], f"expected {width} cells, got {len(row)}{advice}")
+        rows[place] = (*row, *[None] * width)[:width]
+    cells = np.array(rows, object)
     variables = [
         Variable(title, cells[:, place], (ROW,), f"column {place + 1}")
         for place, title in enumerate(titles or [""] * width)
@@ -101,9 +102,9 @@ def _header(grid: Grid, chosen: Collection[str]) -> tuple[_Row, int]:
     last = max(rows[:-4:-1], key=lambda row: sum(map(bool, row)))
     start = next(i for i, row in enumerate(rows) if _is_like(row, last))
     above = rows[start - 1] if start else ()
-    if len(above) >= len(last) - 1 and 3 * sum(map(bool, above)) >= 2 * sum(map(bool, last)) > 2:
-        if len(above) >= len(last) and not _is_mistyped(above):
-            return above, start
+    is_full = len(above) >= len(last) and 3 * sum(map(bool, above)) >= 2 * sum(map(bool, last)) > 2
+    if is_full and not _is_mistyped(above):
+        return above, start
     if start == 0 and any(len(x) > 2 and role_of(x) for x in rows[0]):
         return rows[0], 1
     comments = [
