@@ -10,6 +10,7 @@ import numpy as np
 from qtomo_jax.channels.libraries import UNLIKE_WIRES
 from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.labelled import listed
+from qtomo_jax.io.numbers import parse_number
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import built_in
 from qtomo_jax.measurements.joined import Joined
@@ -80,8 +81,11 @@ def chosen_member(parts: list[Data], wanted: Any) -> tuple[int, Data]:
     """By its name, or failing that by its number; and which of the parts it is from."""
     members = [(i, x, j) for i, x in enumerate(parts) for j in range(math.prod(x.batch_shape))]
     names = [x.names[j] if x.names else str(number) for number, (_, x, j) in enumerate(members)]
+    number = parse_number(str(wanted), ".") if "." in str(wanted) else None
     if isinstance(wanted, str) and wanted in names:
         wanted = names.index(wanted)
+    elif number is not None and number in (values := [parse_number(x, ".") for x in names]):
+        wanted = values.index(number)
     if not str(wanted).isdecimal() or len(str(wanted)) > 9 or int(wanted) >= len(members):
         known = listed(list(map(shortened, names)))
         raise InputError(f"dataset: expected one of {known}, or its number from 0; got {wanted!r}")

@@ -132,9 +132,9 @@ def _keys_among(members: dict[Any, Any], chosen: set[str]) -> Callable[[Any], bo
         for x in members.keys() - labels
         if texts[x] in chosen or role_of(texts[x]) or vague_roles(texts[x])
     }
-    if any(role_of(texts[x]) == "counts" or texts[x] in chosen for x in titles) or all(
-        signal_of(x) for x in texts.values()
-    ):
+    if any(role_of(texts[x]) == "counts" or texts[x] in chosen for x in titles) or {"i", "q"} <= {
+        y[0] for x in texts.values() if (y := signal_of(x))
+    }:
         return lambda key: False
     trees = [x for x in members.values() if isinstance(x, Mapping)]
     are_alike = len(trees) == len(members) > 0 and all(x.keys() & trees[0].keys() for x in trees)

@@ -41,6 +41,10 @@ class StateKind(Kind):
         check_dim(state, measurement.dim, name, "that of the measurement")
         return state
 
+    def notes(self, measurement: Measurement, given: Any, target: Numeric) -> list[str]:
+        is_circuit = hasattr(given, "num_clbits") and len(measurement.dims) > 1
+        return ["The target circuit's state is in Qiskit's order, with qubit 0 last."] * is_circuit
+
     def witness(self, target: Numeric) -> Numeric | None:
         return target if is_pure(target) else None
 

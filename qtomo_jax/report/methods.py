@@ -9,6 +9,8 @@ from qtomo_jax import __version__
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.summary import Summary, figure_of
+from qtomo_jax.measurements.observables import Observables
+from qtomo_jax.measurements.parts import parts_within
 from qtomo_jax.model.data import Data, are_frequencies, clouds
 from qtomo_jax.noise.choice import MODELS
 from qtomo_jax.numerics.formatting import percent
@@ -47,7 +49,9 @@ def _experiment(summaries: Sequence[Summary], data: Data) -> Iterator[str]:
     settings = (
         f"{_span(measured.sum(-1))} {settings if first.input_dims else 'measurement settings'}"
     )
-    if not data.noise.counts_events:
+    if parts_within(data.measurement, Observables) and (counts.sum(-1) <= 1 + 1e-6).all():
+        source = "expectation values"
+    elif not data.noise.counts_events:
         source = "expectation values and their standard errors"
     elif are_frequencies(data):
         source = "relative frequencies"
@@ -57,6 +61,7 @@ def _experiment(summaries: Sequence[Summary], data: Data) -> Iterator[str]:
     each = f", for each of {len(summaries):,} data sets{swept}," * (len(summaries) > 1)
     software = f"qtomo_jax {__version__}"
     yield f"We reconstructed{each} {subject} from {source} in {settings}, with {software}."
+    yield from (x for x in data.notes if x.startswith("Post-selection"))
     if clouds(data):
         yield "Each shot was classified by the linear discriminant of calibration shots."
 

@@ -182,7 +182,7 @@ def test_one_shot_in_each_row(read):
     assert read("basis,outcome\n,-\n" + lines(once(shots))).counts.tolist() == expected
     numbered = "shot,basis,outcome\n" + lines((i, *x) for i, x in enumerate(shots))
     assert read(numbered).counts.tolist() == expected
-    doubtful = "basis,outcome,mV\n" + lines((*x, i % 7) for i, x in enumerate(shots))
+    doubtful = "basis,outcome,mV\n" + lines((*x, i**2 % 7) for i, x in enumerate(shots))
     with pytest.raises(qtomo.InputError, match="counts=none"):
         read(doubtful)
     assert read(doubtful, columns={"counts": None}).counts.tolist() == expected

@@ -54,6 +54,7 @@ def test_times_that_scale_the_counts_stay_exposures(read):
 
 def test_a_scan_that_was_cut_short_and_one_whose_value_is_written_once(read):
     assert read(table("delay", ROWS[:-2])).counts[-1].sum(-1).tolist() == [10_000, 10_000, 0]
+    assert read(table("delay", ROWS[:8])).batch_shape == (2,)
     once = [(row[0] if i % 6 == 0 else "", *row[1:]) for i, row in enumerate(ROWS)]
     np.testing.assert_array_equal(read(table("delay", once)).counts, COUNTS)
 

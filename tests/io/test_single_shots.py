@@ -159,3 +159,47 @@ def test_the_report_shows_the_clouds(qtomo_command):
     assert run.code == 0 and "The clouds of the readout" in Path("r.html").read_text()
     (cloud,) = qtomo.load("r.json")[0].details["clouds"]
     np.testing.assert_allclose(np.mean(cloud["shots"], 1) @ [1, 1j], CENTRES, atol=0.08)
+
+
+def test_voltages_in_a_table(read):
+    whole = with_calibration(200)
+    rows = whole.to_dataframe().reset_index()
+    for text in rows.to_csv(index=False), rows.to_json(orient="records"):
+        np.testing.assert_array_equal(read(text).counts, qtomo.read(whole).counts)
+
+
+def test_a_shots_number_or_a_swept_frequency_is_no_count(read):
+    rows = qualibrate().to_dataframe().drop(columns="state")
+    np.testing.assert_array_equal(read(rows.to_csv(), settings="XYZ").counts, tallied(PAIRS, 4))
+    swept = [f"{x},{y},{i % 2}" for x in (5.1, 5.2, 5.4) for y in "XYZ" for i in range(6)]
+    data = read("\n".join(["frequency (GHz),setting,outcome", *swept]))
+    assert data.batch_shape == (3,) and (data.counts == 3).all()
+
+
+def test_each_qubits_outcomes_go_with_its_own_settings():
+    axes, labels = ("basis_bob", "basis_alice", "n"), list("XYZ")
+    each = {"state_alice": BITS[..., 1], "state_bob": BITS[..., 0]}
+    variables = {x: (axes, y.reshape(3, 3, -1).copy()) for x, y in each.items()}
+    dataset = xr.Dataset(variables, dict.fromkeys(axes[:2], labels))
+    np.testing.assert_array_equal(qtomo.read(dataset).counts, tallied(PAIRS, 4))
+    with pytest.raises(qtomo.InputError, match="one qubit's outcomes"):
+        qtomo.read(dataset.drop_vars("state_bob"))
+    dataset.state_bob[0, 0, 5] = 2
+    with pytest.raises(qtomo.InputError, match="expected an outcome of 2 bits"):
+        qtomo.read(dataset)
+
+
+def test_a_sweep_that_is_longer_than_the_shots_stays_the_batch():
+    labels = {"delay": np.arange(40) / 2, "basis": list("XYZ"), "k": range(20)}
+    bits = np.random.default_rng(0).integers(2, size=(40, 3, 20))
+    assert qtomo.read(xr.DataArray(bits, labels, name="state")).batch_shape == (40,)
+
+
+def test_a_calibration_of_something_else_is_not_used_in_silence():
+    whole = with_calibration(500).expand_dims(qubit=["q1"])
+    own, known = whole.isel(setting=slice(3)), whole.isel(setting=[3, 4])
+    with pytest.raises(qtomo.InputError, match="no calibration for the qubit 'q1'"):
+        qtomo.read(own, readout=known.assign_coords(qubit=["q2"]))
+    with pytest.raises(qtomo.InputError, match="save both alike"):
+        qtomo.read(own, readout=known, columns={"signal": ["Q", "I"]})
+    assert "off the line" in " ".join(qtomo.read(own + 0.7, readout=known).notes)

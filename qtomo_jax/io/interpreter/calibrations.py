@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.io.calibration import Register, calibration_counts
-from qtomo_jax.io.interpreter.columns import Columns
+from qtomo_jax.io.interpreter.columns import Column, Columns
 from qtomo_jax.io.interpreter.fields import Field, Fields
 from qtomo_jax.io.interpreter.labels import CALIBRATION, outcome_bits
 from qtomo_jax.io.interpreter.titles import without_unit, word_of
@@ -31,8 +31,10 @@ def set_apart(fields: Fields[Field]) -> Labelled | None:
     are_apart = all(any(x.size > 3 and not x.is_coordinate for x in y) for y in (own, rest))
     if fields.is_table or not are_apart or any(map(_MARK.search, fields.options.titles())):
         return None
-    axes, fields.all = {axis for x in own for axis in x.axes}, rest
-    own += [x for x in rest if x.is_coordinate and set(x.axes) <= axes]
+    axes = {axis for x in own for axis in x.axes}
+    prepared = [x for x in rest if word_of(x.title).startswith("prep") and x.kind == "bits"]
+    own += [x for x in rest if x in prepared or (x.is_coordinate and set(x.axes) <= axes)]
+    fields.all = [x for x in rest if x not in prepared]
     variables = [
         Variable(_MARK.sub("", x.title).strip(" _"), x.values, x.axes, x.name, x.is_coordinate)
         for x in own
@@ -96,13 +98,18 @@ def prepared_bits(columns: Columns, qubits: int, is_whole: bool) -> Int[np.ndarr
     return np.array([np.resize(list(map(int, x)) or -1, qubits) for x in texts])
 
 
+def _rounded(columns: Columns, column: Column) -> list[float | None]:
+    """One file may hold in single precision what another holds in double."""
+    return [x and float(f"{x:.6g}") for x in columns.parsed(column)]
+
+
 def keys_of(columns: Columns, titles: Collection[str]) -> list[Key]:
     """Each row's values under those titles, as numbers where they are."""
     each = [
         np.array(
             [
                 (x.shown, y if z is None else z)
-                for y, z in zip(x.cells, columns.parsed(x), strict=True)
+                for y, z in zip(x.cells, _rounded(columns, x), strict=True)
             ],
             object,
         )[x.codes].tolist()
@@ -121,7 +128,7 @@ def matching(
     rows = bits.min(1) >= 0
     for column in calibration.each(None, "dataset", "qubit"):
         if column.shown in key:
-            numbers = calibration.parsed(column)
+            numbers = _rounded(calibration, column)
             own = (
                 rows
                 & np.array(
@@ -130,7 +137,7 @@ def matching(
             )
             if own.any() and np.ptp(bits[own], 0).all():
                 rows = own
-            elif None in numbers and len(set(column.codes[rows])) > 1:
+            elif "qubit" in column.title or (None in numbers and len(set(column.codes[rows])) > 1):
                 raise InputError(
                     f"there is no calibration for the {column.shown} {key[column.shown]!r}"
                 )
@@ -141,19 +148,13 @@ def calibration_tables(
     calibration: Columns, keys: list[Key], register: Register
 ) -> list[np.ndarray]:
     """One table for all the data sets with these keys, unless their own calibrations disagree."""
-    if (
-        "outcome" not in calibration
-        or "counts" not in calibration
-        or not calibration.each("setting", "input")
-    ):
-        raise InputError("expected the columns prepared,outcome,counts or prepared,00,01,…")
     outcome, counts = calibration["outcome"], calibration.numbers("counts", blank=0)
     is_numeric = all(isinstance(x, int) and x >= 0 for x in outcome.values[:99])
     found = [hex(int(x)) for x in outcome.cells] if is_numeric else outcome_bits(outcome.cells)
     seen = calibration.each_cell(outcome, found, "expected an outcome such as 01, got {!r}".format)
     seen, texts = np.array(seen)[outcome.codes], prepared_texts(calibration, True)
-    if (width := max(map(len, texts))) == 1 and CALIBRATION.match(
-        calibration.each("setting", "input")[0].cells[0]
+    if (width := max(map(len, texts))) == 1 and (
+        outcome.parts or CALIBRATION.match(calibration.each("setting", "input")[0].cells[0])
     ):
         texts, width = np.char.multiply(texts, register.qubits), register.qubits
     prepared = np.char.zfill(texts, width)

@@ -12,9 +12,9 @@ from jaxtyping import Bool, Float, Int
 
 from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.interpreter.axes import assumed_order
-from qtomo_jax.io.interpreter.fields import LABELS, TITLES, Field, Fields
+from qtomo_jax.io.interpreter.fields import LABELS, Field, Fields
 from qtomo_jax.io.interpreter.labels import expanded
-from qtomo_jax.io.interpreter.titles import marked, rate_unit, time_unit, word_of
+from qtomo_jax.io.interpreter.titles import rate_unit, time_unit, word_of
 from qtomo_jax.io.labelled import ROW, cell_text, combined, factorised, firsts_of, is_text
 from qtomo_jax.io.numbers import decimal_mark, parse_number
 from qtomo_jax.limits import check_entries
@@ -227,10 +227,7 @@ class Columns(Fields[Column]):
         """One column of labels, from one for each qubit or from numbers that stand for them."""
         if not (found := self.each(role)) or found[0].meaning is not None:
             return
-        marks = {x: marked(x.title)[1] for x in found}
-        # A table's settings stay in the order of its outcomes' bits, unless those are marked too.
-        is_by_mark = all(marks.values()) and (not self.is_table or len(self.each("outcome")) > 1)
-        found.sort(key=lambda x: (x.rank or 0, x.name == TITLES, marks[x] if is_by_mark else 0))
+        found.sort(key=lambda x: x.order)
         first, *others = [x if role == "outcome" else self._named(x) for x in found]
         if others:
             firsts = firsts_of(codes := combined(*(x.codes for x in (first, *others))))
@@ -240,7 +237,7 @@ class Columns(Fields[Column]):
                 for x in (first, *others)
             ]
             first = first.with_cells(list(map(" ".join, zip(*each, strict=True))), codes)
-            first.parts = [x.shown for x in found]
+            first.parts = first.parts or [x.shown for x in found]
             if (
                 len(titles := dict.fromkeys(map(shortened, first.parts))) > 1
                 and not first.is_chosen

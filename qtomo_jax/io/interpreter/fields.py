@@ -47,12 +47,14 @@ class Field(Variable):
         rank: If the caller gave it that role, its place among those that have it.
         parts: The titles of the variables that it was made of.
         meaning: The measurement or the input states, if its values number those.
+        order: Its place in the register, if each qubit has its own.
     """
 
     role: str | None = None
     rank: int | None = None
     parts: Sequence[str] = ()
     meaning: Any = None
+    order: int = 0
 
     @property
     def is_chosen(self) -> bool:
@@ -94,6 +96,18 @@ class Field(Variable):
     def width(self) -> int:
         """The number of qubits that its labels are of."""
         return 0 if self.kind in (None, "codes") else width_of(self.cells)
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it runs like a clock or steps like a sweep, as counts do not."""
+        steps = np.diff(np.real(self.numbers))
+        usual = (steps == 0) | np.isclose(
+            steps, np.median(steps[steps > 0]) if steps.max(initial=0) else 0
+        )
+        return bool(
+            (steps >= 0).all()
+            or (len(steps) > 7 and (usual | (steps < -steps.max())).mean() > 0.95)
+        )
 
     def along(self, axes: Sequence[str | None], values: np.ndarray) -> np.ndarray:
         """An array with its axes, ready to broadcast along all these."""

@@ -67,7 +67,10 @@ def calibration_columns(source: Labelled, options: ReadOptions) -> Columns:
     main = _arranged(fields := calibrations.fields_of(source, options))
     if main[0].role == "signal":
         raise InputError("the calibration holds voltages, and the data do not. Classify both alike")
-    return _rows(fields, main)
+    columns = _rows(fields, main)
+    if not (columns.each("setting", "input") and "outcome" in columns and "counts" in columns):
+        raise InputError("expected the columns prepared,outcome,counts or prepared,00,01,…")
+    return columns
 
 
 def _arranged(fields: Fields[Field]) -> list[Field]:

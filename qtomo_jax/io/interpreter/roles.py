@@ -12,7 +12,7 @@ from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.interpreter import titles
 from qtomo_jax.io.interpreter.choices import choose
 from qtomo_jax.io.interpreter.fields import LABELS, STATES, TITLES, Field, Fields, distinct_rows
-from qtomo_jax.io.interpreter.labels import compound_parts, kind_of, read_labels
+from qtomo_jax.io.interpreter.labels import CALIBRATION, compound_parts, kind_of, read_labels
 from qtomo_jax.io.labelled import ROW, Places, cell_text, factorised, is_text
 from qtomo_jax.measurements.inputs import Eigenstates
 
@@ -20,6 +20,7 @@ _OF_SCALARS = ("time", "background", "intensity", "shots", "window", "error", "s
 _OF_ARRAYS = ("effects", "kets", "dims", "wires")
 _SEVERAL = (None, "signal", "singles", "ignored", "counter", "qubit")
 _KINDS = ("observables", "bases", *STATES)  # in the order of their claim to be the settings
+_NOT_ALWAYS_COUNTS = ("n", "number", "freq", "frequency")
 _VECTOR = re.compile(r"(?:bloch|probe|[rs])?[ _]?([xyz])", re.IGNORECASE)
 _TOKEN = re.compile(r"(?<![a-z])(?:[ixyz]+|[hvdarlpm+−-]+)(?![a-z])|\d+", re.IGNORECASE)
 
@@ -46,6 +47,7 @@ def give_roles(fields: Fields[Field]) -> None:
     if not fields.each("outcome", "expectation", "signal") and "outcome" not in closed:
         _outcomes_by_values(fields)
     _name_rows(fields)
+    _order_qubits(fields)
     for field in (
         fields.each("setting", "input", "probe", "dataset", None) if fields.is_table else ()
     ):
@@ -58,18 +60,20 @@ def index_of(axis: str | None, size: int, title: str = "") -> Field:
 
 def _by_titles(fields: Fields[Field], closed: set[str]) -> None:
     free = [x for x in fields.each(None) if x.title]
-    has_keys = any(x.is_coordinate and not x.title and x.kind in _KINDS for x in fields.all)
+    keys = {x.kind for x in fields.all if x.is_coordinate and not x.title}
+    shown = {"setting", "outcome" * ("bits" in keys)} if keys & set(_KINDS) else set()
     halves = {titles.signal_of(x.title) for x in free if x.shape and not x.is_coordinate}
     for field in free:
         role, half = _role_by_title(field, fields.is_table), titles.signal_of(field.title)
-        if role == "setting" and field.kind not in _KINDS and has_keys:
-            role = None  # a title such as measurements, above the settings' keys
+        if role in shown and field.kind not in _KINDS and not field.is_coordinate:
+            role = None  # a title such as results, above keys that are the labels themselves
         if half and {("i", half[1]), ("q", half[1])} <= halves:
             role = "signal"
         elif field.title.startswith(titles.SWEPT):
             role, field.title, field.rank = "dataset", field.title.removeprefix(titles.SWEPT), 0
-        is_closed = role in closed or (titles.is_plate(role) and "angles" in closed)
-        field.role = "ignored" if is_closed else role
+        if titles.is_plate(role) and ("angles" in closed or field.kind in _KINDS):
+            role = None
+        field.role = "ignored" if role in closed else role
     if all(titles.PROJECTOR.fullmatch(x.title) and not x.is_chosen for x in fields.plates):
         for field in fields.plates:
             field.role = None
@@ -84,6 +88,18 @@ def _by_titles(fields: Fields[Field], closed: set[str]) -> None:
                 and _suits(fields, field, role)
             ):
                 field.role = role
+    for field in fields.each("counts"):
+        labels = [x for x in fields.each(*LABELS, "dataset") if x.shape == field.shape]
+        is_vague = titles.word_of(field.title) in _NOT_ALWAYS_COUNTS and not field.is_chosen
+        if (
+            is_vague
+            and labels
+            and len(field.cells) > 1
+            and 2 * distinct_rows(labels) <= len(field.head)
+        ):
+            field.role = (
+                field.role if not field.is_steady else "counter" if _counts_up(field) else None
+            )
     vectors = {x: y[1].lower() for x in fields.each(None) if (y := _VECTOR.fullmatch(x.title))}
     has_probes = "counts" in fields if "outcome" in fields else "input" in fields
     has_probes = "probe" in fields or (has_probes and "setting" not in fields and not fields.plates)
@@ -120,7 +136,8 @@ def _suits(fields: Fields[Field], field: Field, role: str) -> bool:
     """Whether the values and the other variables bear out a vague title."""
     are_codes = field.kind in ("codes", "bits")
     if role == "setting":
-        is_axis = field.kind == "codes" and field.is_coordinate and "state" not in field.title
+        is_axis = field.kind == "codes" and "state" not in field.title
+        is_axis = is_axis and (field.is_coordinate or bool(fields.options.settings))
         return not fields.plates and (field.kind in _KINDS or is_axis)
     if role == "input":
         are_states = field.kind in (*STATES, "bits") or (are_codes and field.is_coordinate)
@@ -131,7 +148,14 @@ def _suits(fields: Fields[Field], field: Field, role: str) -> bool:
         return (are_codes or are_states) and fields.kind in (None, "bases") and not has_own
     if role == "dataset":
         return fields.is_table and bool(fields.each("setting", "input") or field.kind is None)
-    return role == "counter" or not (field.is_coordinate or fields.each("counts", "expectation"))
+    if role == "counter":
+        word = titles.word_of(field.title)
+        return _counts_up(field) if word == "n" else word != "index" or field.kind != "bits"
+    return not (field.is_coordinate or fields.each("counts", "expectation"))
+
+
+def _counts_up(field: Field) -> bool:
+    return titles.is_counter(field.title) and bool((np.diff(np.unique(field.numbers)) == 1).all())
 
 
 def _check_unique(fields: Fields[Field]) -> None:
@@ -140,7 +164,10 @@ def _check_unique(fields: Fields[Field]) -> None:
         whole[0].role = "ignored"  # those of each qubit also say which is first
     for role in dict.fromkeys(x.role for x in fields.all if x.role not in _SEVERAL):
         first, *others = found = fields.each(role)
-        by_qubit = role in LABELS and all(x.width == 1 or titles.marked(x.title)[1] for x in found)
+        by_qubit = role in LABELS and all(
+            x.width == 1 or ("_" in x.title and x.kind == "codes") or titles.marked(x.title)[1]
+            for x in found
+        )
         if not others or first.is_chosen or by_qubit:
             continue
         exact = [x for x in found if x.title in (role, "exposure") and not fields.is_table]
@@ -185,6 +212,7 @@ def _stack_settings(fields: Fields[Field]) -> None:
         ):
             if other not in group and len(other.title) == length:  # its counts must not be lost
                 raise InputError(f"found no header: {other.title!r} is unlike the labels beside it")
+        group = group + [x for x in fields.each(None) if CALIBRATION.fullmatch(x.title)]
         whole = fields.stack(group, [x.title for x in group], None)
         whole.title, whole.name = "".join(re.findall(r"\(.*\)", whole.title)), "values"
 
@@ -293,6 +321,25 @@ def _name_rows(fields: Fields[Field]) -> None:
     elif len(lines) > 1:
         names = np.array([f"line {x}" for x in lines], object)
         fields.all.append(Field("", names, (ROW,), "line", is_coordinate=True, role="dataset"))
+
+
+def _order_qubits(fields: Fields[Field]) -> None:
+    """As the caller listed them, else as the settings with the same endings, else by their marks."""
+    endings: list[str] = []
+    for role in ("setting", "input", "probe", "outcome", "signal"):
+        group = fields.each(role)
+        marks = {x: titles.marked(x.title)[1] or (0, "") for x in group}
+        # A table's settings stay in the order of its outcomes' bits, unless those are apart too.
+        if fields.is_table and role == "setting" and len(fields.each("outcome", "signal")) < 2:
+            marks = {x: y if y[1] in ("control", "target") else (0, "") for x, y in marks.items()}
+        own = {x: re.split("[ _-]", titles.without_unit(x.title))[-1] for x in group}
+        if set(own.values()) == set(endings) and len(set(endings)) == len(endings):
+            marks = {x: (endings.index(y), "") for x, y in own.items()}
+        halves = {x: (titles.signal_of(x.title) or ())[::-1] for x in group}
+        group.sort(key=lambda x: (x.rank or 0, x.name == TITLES, marks[x], halves[x]))
+        endings = endings or [own[x] for x in group]
+        for place, field in enumerate(group):
+            field.order = place
 
 
 def _fill_blanks(fields: Fields[Field], field: Field) -> None:

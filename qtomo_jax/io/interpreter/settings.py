@@ -75,7 +75,7 @@ def checked_states(
     def unknown(cell: str) -> str:
         if not cell:
             return "the label is empty; repeat it in every row"
-        if cell.isdecimal() and all(x.isdecimal() for x in column.cells):
+        if all(re.fullmatch(r"[\d ]+", x) for x in column.cells):
             return (
                 f"{column.shown!r} holds numbers, and their names are missing. List them in order "
                 "with "
@@ -213,6 +213,16 @@ def _bits(columns: Columns, outcome: Column, qubits: int, most: int | None) -> l
             f"got {shortened(cell)}." + advice * (len(cell) > width and not cell.strip("01"))
         ),
     )
+    if options.bit_order != "big" and len(set(outcome.parts)) > 1:
+        raise InputError(
+            "bit_order: each qubit has its own outcomes here, so there is no order of bits"
+        )
+    is_of_shots = columns.each("counts") and columns["counts"].is_index and not columns.is_table
+    if is_of_shots and qubits > 1 and set(cells) <= {"0", "1"} and len(columns) > 6:
+        raise InputError(
+            f"{outcome.shown!r} holds one qubit's outcomes, and the settings are of {qubits}. Name "
+            "each qubit's in order with --column outcome=NAME"
+        )
     if outcome.name == TITLES and columns.is_table:
         _check_titles(columns, bits, width)
     if (

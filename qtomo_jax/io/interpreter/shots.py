@@ -7,7 +7,7 @@ import numpy as np
 
 from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.interpreter.fields import LABELS, Field, Fields
-from qtomo_jax.io.interpreter.titles import marked, signal_of, word_of
+from qtomo_jax.io.interpreter.titles import signal_of, word_of
 from qtomo_jax.io.labelled import ROW, blocks, combined, factorised, firsts_of, listed
 
 _BLOCK, _MOST_GROUPS = 2**21, 5_000_000
@@ -24,7 +24,7 @@ class Shots:
 
     def __init__(self, fields: Fields[Field], main: list[Field], qubits: int = 0) -> None:
         self.groups: dict[tuple, int] = {}
-        self._fields, self._main, self._parts = fields, sorted(main, key=_place_in_register), []
+        self._fields, self._main, self._parts = fields, sorted(main, key=lambda x: x.order), []
         self._register, self._wires = self._register_axes(qubits or fields.qubits), _wires(fields)
         for field in fields.each("time", "intensity", "background", "shots"):
             field.role = None
@@ -34,9 +34,36 @@ class Shots:
         fields.unused += [x.shown for x in others if x not in self._labels]
         counters = [shortened(x.shown) for x in fields.each("counter") + self._drop_counters()]
         what = (
-            "Each row is one shot" if fields.is_table else f"{main[0].shown!r} holds single shots"
+            "Each row is one shot"
+            if fields.is_table
+            else f"Single shots: {listed([shortened(x.shown) for x in self._main])}"
         )
         fields.notes.append(what + f", added up over {listed(counters)}" * bool(counters) + ".")
+
+    def check_like(self, other: "Shots") -> None:
+        """A calibration must be of the same signals and qubits, in the same order and units."""
+        signals = [[x.title for x in y._main] for y in (self, other)]
+        words = [sorted(map(word_of, x)) for x in signals]
+        units = [{x.partition("(")[2] for x in y} - {""} for y in signals]
+        qubits = [
+            [
+                x.cells
+                for x in y._fields.each("qubit")
+                if x.axes[0] in y._register and not x.is_index
+            ]
+            for y in (self, other)
+        ]
+        are_swapped = words[0] == words[1] and [*map(word_of, signals[0])] != [
+            *map(word_of, signals[1])
+        ]
+        for pair, differ in (
+            (signals, are_swapped or (all(units) and units[0] != units[1])),
+            (qubits, all(qubits) and qubits[0] != qubits[1]),
+        ):
+            if differ:
+                raise InputError(
+                    "the data hold {} and their calibration {}; save both alike".format(*pair)
+                )
 
     def _register_axes(self, qubits: int) -> list[str | None]:
         """Those along which one shot's values lie: the qubits, and then I and Q."""
@@ -49,7 +76,8 @@ class Shots:
             return named or [first.axes[is_last]] * (qubits < 2 and min(first.shape) < 1000)
         labels = [x for x in fields.each(*LABELS, "counter", "dataset") if x not in self._main]
         taken = {x for y in labels for x, n in zip(y.axes, y.shape, strict=True) if n > 1}
-        free = [x for x in reversed(sizes) if x not in taken and x != ROW]
+        titled = {x.axes[0] for x in fields.each(None) if x.is_coordinate and not x.is_index}
+        free = [x for x in reversed(sizes) if x not in taken | titled and x != ROW]
         pairs = [x.axes[0] for x in fields.each(None) if "".join(x.cells[:3]).upper() == "IQ"]
         is_signal, is_pair = first.role == "signal", signal_of(first.title) is not None
         is_split = (is_signal or first.width == 1) and len(self._main) < qubits * (1 + is_pair)
@@ -70,7 +98,8 @@ class Shots:
             )
 
         free = [x for x in self._labels if x.role is None]
-        for field in sorted(free, key=lambda x: -len(x.cells) * (1 + x.is_index)):
+        are_counting = {x: len(x.cells) > 9 and x.cells[:3] in ([*"012"], [*"123"]) for x in free}
+        for field in sorted(free, key=lambda x: (not are_counting[x], -len(x.cells))):
             if max(shots / 2 + 0.5, 2 * groups(field)) <= groups(None):
                 self._labels.remove(field)
                 dropped.append(field)
@@ -146,14 +175,19 @@ class Shots:
         groups, *outcomes = np.array(list(known), object).T
         rows = self.as_rows(groups.astype(int), lines or None)
         rows.all += [
-            Field(first.title, x, (ROW,), first.name, role="outcome", rank=0) for x in outcomes
+            Field(
+                first.title,
+                values,
+                (ROW,),
+                first.name,
+                role="outcome",
+                rank=0,
+                parts=[x.shown for x in self._main],
+            )
+            for values in outcomes
         ]
         rows.all.append(Field("counts", counts, (ROW,), is_index=True, role="counts"))
         return rows
-
-
-def _place_in_register(field: Field) -> tuple:
-    return field.rank or 0, marked(field.title)[1] or (0, ""), (signal_of(field.title) or ())[::-1]
 
 
 def _wires(fields: Fields[Field]) -> list[int]:

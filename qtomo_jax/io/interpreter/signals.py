@@ -9,13 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import Doubt, InputError
 from qtomo_jax.io.interpreter.calibrations import keys_of, matching, prepared_bits
 from qtomo_jax.io.interpreter.columns import Columns
 from qtomo_jax.io.interpreter.fields import Fields
 from qtomo_jax.io.interpreter.shots import Shots
 
 _LEAST_SHOTS, _SHOWN_SHOTS, _MOST_PANELS = 10, 400, 4
+_STRAYS = Doubt(
+    "Some settings' shots lie off the line between the calibration's clouds, so the fit is biased. "
+    "A stale calibration, another unit or a third level would do that."
+)
 _NEEDED = (
     "these are the voltages of single shots, and telling their outcomes apart needs calibration "
     "shots of each qubit in 0 and in 1. Label these cal0 and cal1 (cal00, cal11, …) among the "
@@ -35,6 +39,8 @@ def classified(
 ) -> tuple[Fields, Fields | None, list[dict[str, Any]]]:
     """The counts of both, and some of the calibration's shots for a picture."""
     own = _moments(shots, qubits)
+    if calibration is not None:
+        shots.check_like(calibration)
     known = own if calibration is None else _moments(calibration, qubits)
     bits = prepared_bits(known.columns, qubits, is_whole=calibration is not None)
     is_calibration = bits.min(1) >= 0
@@ -44,14 +50,14 @@ def classified(
         *({x.shown for x in y.columns.each(None, "dataset", "qubit")} for y in (own, known))
     )
     lines: dict[tuple, np.ndarray] = {}
+    centres: dict[tuple, list[np.ndarray]] = {}
 
     def thresholds(moments: _Moments) -> Float[np.ndarray, "groups qubits size"]:
         keys = keys_of(moments.columns, titles)
         for key in set(keys) - set(lines):
             rows = matching(known.columns, dict(key), bits)
-            lines[key] = np.array(
-                [_discriminant(known.sums[rows, i], bits[rows, i]) for i in range(qubits)]
-            )
+            found = [_discriminant(known.sums[rows, i], bits[rows, i]) for i in range(qubits)]
+            lines[key], centres[key] = np.array([x for x, _ in found]), [x for _, x in found]
         return np.array([lines[key] for key in keys])
 
     weights, keys = thresholds(known), keys_of(known.columns, titles)
@@ -79,6 +85,9 @@ def classified(
         return classify
 
     counts = shots.counted(classifier(thresholds(own), calibration is None))
+    for key, sums in zip(keys_of(own.columns, titles), own.sums, strict=True):
+        if _STRAYS not in counts.notes and any(map(_strays, sums, centres[key])):
+            counts.notes.append(_STRAYS)
     counts.notes.append(
         "Each shot was classified by the linear discriminant of the calibration's two clouds."
     )
@@ -130,8 +139,8 @@ def _moments(shots: Shots, qubits: int) -> _Moments:
     )
 
 
-def _discriminant(sums: np.ndarray, bits: np.ndarray) -> Float[np.ndarray, " size"]:
-    """The weights w of (1, I, Q), such that w·v is −1 and +1 at the centres of the two clouds."""
+def _discriminant(sums: np.ndarray, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights w of (1, I, Q), such that w·v is −1 and +1 at the clouds' centres; and those."""
     clouds = np.array([sums[bits == bit].sum(0) for bit in (0, 1)])
     if (shots := clouds[:, 0, 0]).min() < _LEAST_SHOTS:
         raise InputError(
@@ -150,7 +159,17 @@ def _discriminant(sums: np.ndarray, bits: np.ndarray) -> Float[np.ndarray, " siz
         scatter + 1e-9 * (step @ step + scatter.trace()) * np.eye(len(step)), step
     )
     direction *= 2 / (direction @ step)
-    return np.concatenate([[-direction @ centres.mean(0)], direction])
+    return np.concatenate([[-direction @ centres.mean(0)], direction]), centres
+
+
+def _strays(sums: np.ndarray, centres: np.ndarray) -> bool:
+    """Whether a group's mean lies off the line between the centres, where any mixture's is."""
+    if (shots := sums[0, 0]) < _LEAST_SHOTS:
+        return False
+    mean, step = sums[0, 1:] / shots, centres[1] - centres[0]
+    nearest = centres[0] + step * np.clip((mean - centres[0]) @ step / (step @ step), -0.2, 1.2)
+    error = np.sqrt(max(sums[1:, 1:].trace() / shots - mean @ mean, 0) / shots)
+    return bool(np.linalg.norm(mean - nearest) > 0.15 * np.linalg.norm(step) + 6 * error)
 
 
 def _check_single(

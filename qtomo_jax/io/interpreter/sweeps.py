@@ -32,15 +32,13 @@ def split(columns: Columns) -> Batch:
     for column in columns.each("dataset"):
         if is_text(column.values):
             # Spaces and marks that cannot be seen must not split a data set.
-            names = [" ".join(x.translate(_INVISIBLE).split()) or None for x in column.cells]
-            names = columns.each_cell(
-                column, names, lambda _, x=column: f"expected a name under {x.shown!r}, got nothing"
-            )
+            names = [" ".join(x.translate(_INVISIBLE).split()) for x in column.cells]
+            _check_named(columns, column, names)
             columns.replace([column], [column.with_cells(names)])
     free = [
         x
         for x in columns.each(None, "qubit", "time", "intensity")
-        if not x.is_chosen and len(x.cells) > 1 and "" not in x.cells
+        if not x.is_chosen and len(x.cells) > 1 + ("" in x.cells)
     ]
     for column in sorted(free, key=lambda x: (x.is_index, len(x.cells), None in columns.parsed(x))):
         members = _combined(columns, columns.each("dataset"))
@@ -53,6 +51,7 @@ def split(columns: Columns) -> Batch:
             columns, column, members
         ):
             continue
+        _check_named(columns, column, column.cells)
         column.role = "dataset"
         if same:
             columns.all.remove(column)
@@ -77,6 +76,11 @@ def split(columns: Columns) -> Batch:
             x.shown: _coordinate(columns, x)[x.codes[firsts]].reshape(shape) for x in sweeps
         }
     return Batch(members, shape, labels)
+
+
+def _check_named(columns: Columns, column: Column, names: list[str]) -> None:
+    cause = f"expected a name or a number under {column.shown!r}, got nothing"
+    columns.each_cell(column, [x or None for x in names], lambda _: cause)
 
 
 def note_repeats(columns: Columns, batch: Batch, has_repeats: bool) -> None:
@@ -126,7 +130,8 @@ def _splits(columns: Columns, column: Column, members: Rows) -> bool:
         return np.bincount(codes[firsts_of(combined(codes, parts))])
 
     shares = covered(groups) / covered(members)[members[firsts_of(groups)]]
-    return bool(shares.mean() > 0.5 and (shares > 0.5).sum() > members.max() + 1)
+    is_cut_short = shares[:-1].min() == 1 and None not in columns.parsed(column)
+    return bool(is_cut_short or (shares.mean() > 0.5 and (shares > 0.5).sum() > members.max() + 1))
 
 
 def _is_exposure(columns: Columns, column: Column, members: Rows) -> bool:
@@ -141,7 +146,9 @@ def _is_exposure(columns: Columns, column: Column, members: Rows) -> bool:
         column.codes
     )
     plain, scaled = (x.std() / max(x.mean(), 1e-300) for x in (rates, rates / times))
-    return bool(scaled < 2 * plain + 0.01)
+    return bool(
+        plain > 0 and scaled < plain + 2 * (rates.sum() * len(columns) / len(rates) ** 2) ** -0.5
+    )
 
 
 def _is_nameless(column: Column) -> bool:

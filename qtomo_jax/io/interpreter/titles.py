@@ -127,7 +127,9 @@ def vague_roles(title: str) -> set[str | None]:
     word, stem = word_of(title), word_of(marked(title)[0])
     of_qubit = {_VAGUE.get(stem), _ROLES.get(stem)} & {"setting", "outcome", "input"}
     found = {_VAGUE.get(word), "dataset" * (word in NAMES), "counter" * is_counter(title)}
-    return (found | of_qubit | {"setting" * (word == "state")}) - {None, ""}
+    return (
+        found | of_qubit | {"setting" * (word == "state"), "outcome" * title.startswith("state_")}
+    ) - {None, ""}
 
 
 def marked(title: str) -> tuple[str, tuple[int, str] | None]:

@@ -4,9 +4,12 @@ import re
 
 import numpy as np
 
+from qtomo_jax.errors import InputError, shortened
 from qtomo_jax.io.interpreter.fields import LABELS, STATES, Field, Fields, distinct_rows
 from qtomo_jax.io.interpreter.labels import CALIBRATION
 from qtomo_jax.io.interpreter.titles import word_of
+from qtomo_jax.io.labelled import cell_text, factorised, is_text
+from qtomo_jax.io.numbers import parse_number
 
 _OF_COUNTS = re.compile("coinc|pair|double|count|click|rate|cc", re.IGNORECASE)
 _NOT_COUNTS = re.compile("single|err|sem|std|dark|acc|time|angle|index", re.IGNORECASE)
@@ -28,7 +31,20 @@ def measured(fields: Fields[Field]) -> list[Field]:
     for field in fields.each("signal", "error"):
         is_used = field in main or (field.role, main[0].role) == ("error", "expectation")
         field.role = field.role if is_used else "ignored"
+    for field in main if main[0].role == "signal" and is_text(main[0].values) else ():
+        _parse(fields, field)
     return main
+
+
+def _parse(fields: Fields[Field], field: Field) -> None:
+    """A table's voltages as numbers. A blank is a missing shot."""
+    cells, codes = factorised(np.asarray(field.values))
+    mark = fields.options.decimal or ("," if any("," in x for x in field.cells) else ".")
+    found = [parse_number(x, mark) if x else np.nan for x in map(cell_text, cells)]
+    if None in found:
+        cell = shortened(cell_text(cells[found.index(None)]))
+        raise InputError(f"expected a number under {field.shown!r}, got {cell}")
+    field.values = np.array(found)[codes]
 
 
 def _look_again(fields: Fields[Field], field: Field) -> None:
@@ -39,7 +55,7 @@ def _look_again(fields: Fields[Field], field: Field) -> None:
         is_shots = field.role == "outcome" and _are_outcomes(field, fields.qubits)
         field.role = "outcome" if is_shots else None
     elif field.role == "shots" and "outcome" in fields and "counts" not in fields.options.columns:
-        field.role = "counter" if _is_steady(field) and len(field.cells) > 1 else "counts"
+        field.role = "counter" if field.is_steady and len(field.cells) > 1 else "counts"
 
 
 def _by_values(fields: Fields[Field]) -> None:
@@ -51,7 +67,11 @@ def _by_values(fields: Fields[Field]) -> None:
         labels = [x for x in fields.each(*LABELS, "dataset", "counter") if x.size == size]
         has_repeats = distinct_rows(labels) < len(outcomes[0].head) or not free
         is_asked = fields.options.columns.get("counts") == []
-        if len(outcomes[0].shape) > 1 or is_asked or (has_repeats and all(map(_is_steady, free))):
+        if (
+            len(outcomes[0].shape) > 1
+            or is_asked
+            or (has_repeats and all(x.is_steady for x in free))
+        ):
             return
         if has_repeats:
             raise _refusal(fields)
@@ -87,7 +107,7 @@ def _role_of_values(fields: Fields[Field], main: Field, qubits: int) -> str:
     if np.iscomplexobj(values) or any(map(CALIBRATION.fullmatch, fields["setting"].cells)):
         return "counts" if has_outcomes and np.isrealobj(values) and values.min() >= 0 else "signal"
     if kind == "observables" or (
-        values.min() < 0 and abs(values).max() < 1.25 and not has_outcomes
+        values.min() < 0 and abs(values).max() < 1.25 and (values % 1).any() and not has_outcomes
     ):
         return "expectation"
     return (
@@ -111,19 +131,13 @@ def _are_expectations(fields: Fields[Field], free: list[Field]) -> bool:
     return bool(are_small and (abs(values + errors - 1) > 0.05).any())
 
 
-def _is_steady(field: Field) -> bool:
-    """Whether it runs like a clock or steps like a sweep, as counts do not."""
-    steps = np.diff(np.real(field.numbers))
-    return bool((steps >= 0).all() or (steps == np.median(steps)).mean() > 0.9)
-
-
 def _refusal(fields: Fields[Field]) -> Exception:
     """With a guess: counts are named so, and change with the setting far more than singles do."""
 
     def like_counts(field: Field) -> tuple:
         values, title = np.real(field.numbers), field.title
         spread = values.std() / values.mean() if values.mean() >= 5 else 0
-        is_possible = not _is_steady(field) and values.min() >= 0 and len(field.shape) < 5
+        is_possible = not field.is_steady and values.min() >= 0 and len(field.shape) < 5
         return is_possible, not _NOT_COUNTS.search(title), bool(_OF_COUNTS.search(title)), spread
 
     numbers = [x for x in fields.each(None) if not x.is_coordinate and len(x.numbers) > 1]

@@ -55,7 +55,10 @@ def table_text(data: Data) -> str:
         header, inputs = ["input", *header], [[x] for x in whole.inputs.labels]
     members = [data[x] for x in np.ndindex(data.batch_shape)] if data.batch_shape else [data]
     names = data.names or ([str(i) for i in range(len(members))] if data.batch_shape else None)
-    labels = {f"{SWEPT}{x}": y.ravel().tolist() for x, y in data.coordinates.items()}
+    labels = {
+        f"{SWEPT}{x}": [z if isinstance(z, str) else _number(z) for z in y.ravel().tolist()]
+        for x, y in data.coordinates.items()
+    }
     labels = labels or ({"dataset": names} if names else {})
     body = [
         [*inputs[setting // output.shape[0]], *row, *(x[place] for x in labels.values())]
