@@ -335,8 +335,10 @@ def _order_qubits(fields: Fields[Field]) -> None:
         own = {x: re.split("[ _-]", titles.without_unit(x.title))[-1] for x in group}
         if set(own.values()) == set(endings) and len(set(endings)) == len(endings):
             marks = {x: (endings.index(y), "") for x, y in own.items()}
-        halves = {x: (titles.signal_of(x.title) or ())[::-1] for x in group}
-        group.sort(key=lambda x: (x.rank or 0, x.name == TITLES, marks[x], halves[x]))
+        halves = {x: (titles.signal_of(x.title) or ("", x.name))[::-1] for x in group}
+        ranks = {x: min(y.rank or 0 for y in group if halves[y][0] == halves[x][0]) for x in group}
+        pairs = {x: halves[x] * (role == "signal" and not x.is_chosen) for x in group}
+        group.sort(key=lambda x: (ranks[x], x.rank or 0, x.name == TITLES, marks[x], pairs[x]))
         endings = endings or [own[x] for x in group]
         for place, field in enumerate(group):
             field.order = place

@@ -26,8 +26,8 @@ class Shots:
         self.groups: dict[tuple, int] = {}
         self._fields, self._main, self._parts = fields, sorted(main, key=lambda x: x.order), []
         self._register, self._wires = self._register_axes(qubits or fields.qubits), _wires(fields)
-        for field in fields.each("time", "intensity", "background", "shots"):
-            field.role = None
+        for field in fields.each("time", "intensity", "background", "shots", "dataset"):
+            field.role = field.role if field.role == "dataset" and field.title != "sample" else None
         others = [x for x in fields.all if x not in main and x.role not in ("wires", "counter")]
         others = [x for x in others if not x.shape or not set(x.axes) <= set(self._register)]
         self._labels = [x for x in others if x.role != "ignored" and (x.role or len(x.shape) == 1)]
@@ -87,7 +87,7 @@ class Shots:
         return found
 
     def _drop_counters(self) -> list[Field]:
-        """The other variables that only tell shots apart: each would leave one in a group."""
+        """The other variables that only tell shots apart: noise, or what leaves one in a group."""
         index, dropped = next(self._indices(2**17)), []
         codes = {x: [factorised(y)[1] for y in self._read(x, index)] for x in self._labels}
         shots = self._read(self._main[0], index)[0].size
@@ -100,7 +100,9 @@ class Shots:
         free = [x for x in self._labels if x.role is None]
         are_counting = {x: len(x.cells) > 9 and x.cells[:3] in ([*"012"], [*"123"]) for x in free}
         for field in sorted(free, key=lambda x: (not are_counting[x], -len(x.cells))):
-            if max(shots / 2 + 0.5, 2 * groups(field)) <= groups(None):
+            sizes = np.unique(field.numbers, return_counts=True)[1]
+            is_noise = len(sizes) and not field.is_steady and sizes.max() > 1.5 * sizes.min()
+            if is_noise or max(shots / 2 + 0.5, 2 * groups(field)) <= groups(None):
                 self._labels.remove(field)
                 dropped.append(field)
         return dropped

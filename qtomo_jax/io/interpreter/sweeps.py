@@ -11,7 +11,10 @@ from qtomo_jax.io.interpreter.columns import Column, Columns, Rows
 from qtomo_jax.io.interpreter.titles import NAMES, is_counter, is_plate, role_of, word_of
 from qtomo_jax.io.labelled import combined, firsts_of, is_text, listed
 
-_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060"))
+_INVISIBLE: dict[int, str | None] = dict.fromkeys(
+    map(ord, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060")
+)
+_INVISIBLE |= {0xFF10 + digit: str(digit) for digit in range(10)}  # and digits of full width
 _OF_EXPOSURES = re.compile("expos|integ|count|dwell|acq|live|intensity")
 
 
@@ -29,12 +32,6 @@ class Batch(NamedTuple):
 
 def split(columns: Columns) -> Batch:
     """Any column but a counter that splits the rows into whole experiments is a batch axis."""
-    for column in columns.each("dataset"):
-        if is_text(column.values):
-            # Spaces and marks that cannot be seen must not split a data set.
-            names = [" ".join(x.translate(_INVISIBLE).split()) for x in column.cells]
-            _check_named(columns, column, names)
-            columns.replace([column], [column.with_cells(names)])
     free = [
         x
         for x in columns.each(None, "qubit", "time", "intensity")
@@ -51,7 +48,7 @@ def split(columns: Columns) -> Batch:
             columns, column, members
         ):
             continue
-        _check_named(columns, column, column.cells)
+
         column.role = "dataset"
         if same:
             columns.all.remove(column)
@@ -59,6 +56,8 @@ def split(columns: Columns) -> Batch:
         columns.notes += [
             f"Each value of {shortened(column.shown)} is a data set (see --pool)."
         ] * (not same and not column.is_index)
+    for column in columns.each("dataset"):
+        columns.replace([column], [_tidied(columns, column)])
     sweeps = columns.each("dataset")
     members = _combined(columns, sweeps)
     firsts, shape = firsts_of(members), tuple(len(x.cells) for x in sweeps)
@@ -78,9 +77,17 @@ def split(columns: Columns) -> Batch:
     return Batch(members, shape, labels)
 
 
-def _check_named(columns: Columns, column: Column, names: list[str]) -> None:
+def _tidied(columns: Columns, column: Column) -> Column:
+    """Spaces, marks that cannot be seen and the spelling of a number must not split a data set."""
+    if not is_text(column.values):
+        return column
+    names = [" ".join(x.translate(_INVISIBLE).split()) for x in column.cells]
     cause = f"expected a name or a number under {column.shown!r}, got nothing"
     columns.each_cell(column, [x or None for x in names], lambda _: cause)
+    if not _is_only_a_name(column) and None not in (numbers := columns.parsed(column)):
+        firsts = dict(zip(numbers[::-1], names[::-1], strict=True))
+        names = [firsts[x] for x in numbers]
+    return column.with_cells(names)
 
 
 def note_repeats(columns: Columns, batch: Batch, has_repeats: bool) -> None:
@@ -155,7 +162,7 @@ def _is_nameless(column: Column) -> bool:
     return (
         column.is_index
         or column.name == "line"
-        or (is_counter(column.title) and not column.is_chosen)
+        or (is_counter(column.title) and len(column.title) > 1 and not column.is_chosen)
     )
 
 

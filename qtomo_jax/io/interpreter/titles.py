@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 
 
 def _by_word(words: dict[str, str]) -> dict[str, str]:
@@ -93,7 +94,7 @@ LOST = re.compile("lost|loss|no[ _-]?click", re.IGNORECASE)
 
 
 def without_unit(title: str) -> str:
-    return _UNITS.sub("", title[:200].lower()).strip()
+    return _UNITS.sub("", unicodedata.normalize("NFKC", title[:200]).lower()).strip()
 
 
 def word_of(title: str) -> str:

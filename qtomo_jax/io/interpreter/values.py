@@ -110,9 +110,8 @@ def _role_of_values(fields: Fields[Field], main: Field, qubits: int) -> str:
         values.min() < 0 and abs(values).max() < 1.25 and (values % 1).any() and not has_outcomes
     ):
         return "expectation"
-    return (
-        "=1" if word_of(main.title) == "state" and qubits == 1 and values.max() <= 1 else "counts"
-    )
+    is_share = qubits == 1 and values.max() <= 1 and (values % 1).any()
+    return "=1" if is_share and word_of(main.title) == "state" else "counts"
 
 
 def _are_outcomes(field: Field, qubits: int) -> bool:
