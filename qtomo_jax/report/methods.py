@@ -121,8 +121,8 @@ def _errors(summaries: Sequence[Summary], options: Options) -> Iterator[str]:
         yield f"This noise cannot explain {which}{widened * bool(method and factors.max() > 1)}."
     elif tests:
         yield "A test of the fit found no more scatter than this noise explains."
-    if first.target is not None:
-        fidelities = [figure_of(first, x).title for x in first.metrics if "fidelity" in x]
+    fidelities = [figure_of(first, x).title for x in first.metrics if "fidelity" in x]
+    if first.target is not None and fidelities:
         yield f"The {fidelities[0]} is in the squared convention, and the target is {first.target}."
 
 

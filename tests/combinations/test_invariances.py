@@ -15,6 +15,7 @@ from qtomo_jax.measurements import detector, from_effects, process
 KINDS = ["state", *(pytest.param(x, marks=pytest.mark.thorough) for x in ("channel", "detector"))]
 SWAP = np.eye(4)[[0, 2, 1, 3]]
 ENTANGLEMENT = {"concurrence", "tangle", "entanglement_of_formation", "negativity"}
+ENTANGLEMENT |= {"chsh", "local_fidelity"}
 
 
 class Experiment(NamedTuple):

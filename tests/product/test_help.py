@@ -54,7 +54,7 @@ def test_a_bare_docstring_is_noticed():
     assert lacks(function, True) == ["rho", "base", "Returns", "an example"]
 
 
-LAZY_TYPES = "DataFrame", "Axes", "Distribution"
+LAZY_TYPES = "DataFrame", "Dataset", "Axes", "Distribution"
 
 
 @pytest.mark.parametrize("kind", ["untyped", "Any"])
