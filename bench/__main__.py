@@ -12,6 +12,8 @@ import jax
 SUITES = (
     "peers",
     "channels",
+    "models",
+    "gate_sets",
     "large",
     "low_rank",
     "interruption",

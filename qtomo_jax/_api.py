@@ -1,6 +1,16 @@
 """The names that `qtomo_jax` exports. They load on first use, so that `--help` needs no JAX."""
 
-from qtomo_jax import adaptive, channels, design, measurements, priors, states, studies, uncertainty
+from qtomo_jax import (
+    adaptive,
+    channels,
+    design,
+    gate_sets,
+    measurements,
+    priors,
+    states,
+    studies,
+    uncertainty,
+)
 from qtomo_jax.calibration.calibrate import calibrate
 from qtomo_jax.calibration.result import Calibration
 from qtomo_jax.errors import FitWarning, InputError
@@ -38,6 +48,8 @@ from qtomo_jax.model.expectations import from_expectations, from_observables
 from qtomo_jax.model.likelihood import expected_counts, fitted_rate, log_likelihood
 from qtomo_jax.model.simulation import simulate
 from qtomo_jax.model.status import Status
+from qtomo_jax.parametric.fit import ModelFit, fit_model
+from qtomo_jax.parametric.lindblad import LindbladFit, fit_lindblad
 from qtomo_jax.report.analyse import analyse
 from qtomo_jax.report.results import Results, load
 from qtomo_jax.solvers.projected_gradient import ProjectedGradient
@@ -60,9 +72,11 @@ __all__ = [
     "FitWarning",
     "InputError",
     "LeastSquares",
+    "LindbladFit",
     "LinearInversion",
     "LowRank",
     "LowRankEstimate",
+    "ModelFit",
     "Posterior",
     "ProjectedGradient",
     "ProjectedInversion",
@@ -84,9 +98,12 @@ __all__ = [
     "example",
     "expected_counts",
     "fidelity",
+    "fit_lindblad",
+    "fit_model",
     "fitted_rate",
     "from_expectations",
     "from_observables",
+    "gate_sets",
     "linear_entropy",
     "load",
     "log_likelihood",

@@ -10,13 +10,14 @@ from jaxtyping import Complex, Float, PyTree
 
 from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.model.status import Status
-from qtomo_jax.noise.choice import MODELS
-from qtomo_jax.numerics.formatting import degrees_text, with_error
+from qtomo_jax.parametric.fit import parameters_text
+from qtomo_jax.runtime.staging import is_traced
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Calibration:
-    """The most likely parameters of a measurement, as `calibrate` returns them.
+    """The most likely parameters of a measurement, as `calibrate` returns them. It is a pytree.
 
     Attributes:
         parameters: In the structure of the first guess.
@@ -25,7 +26,8 @@ class Calibration:
         names: Of the numbers, in the order of `covariance`.
         covariance: Within the directions that the counts determine.
         undetermined: Each direction that the counts cannot fix, as the weight of each name. Along
-            these the parameters keep about their first values.
+            these the parameters keep about their first values. Under `jit` it is empty, and
+            only `errors` and `status` tell.
         measurement: What the parameters build.
         states: Of shape (states, d, d): the known probes, and the fits of the others.
         deviance: Twice the log-likelihood that a perfect fit would gain.
@@ -45,7 +47,7 @@ class Calibration:
 
     parameters: PyTree
     errors: PyTree
-    names: tuple[str, ...]
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     covariance: Float[np.ndarray, "n n"]
     undetermined: tuple[dict[str, float], ...]
     measurement: Measurement
@@ -54,27 +56,9 @@ class Calibration:
     degrees_of_freedom: int
     widening: float
     status: Status
-    likelihood: str
+    likelihood: str = dataclasses.field(metadata={"static": True})
 
     def __repr__(self) -> str:
-        values, errors = (
-            np.concatenate([np.ravel(x) for x in jax.tree.leaves(tree)])
-            for tree in (self.parameters, self.errors)
-        )
-        width = max(map(len, self.names))
-        lines = [
-            f"Calibration ({MODELS[self.likelihood].title}): {self.status}; deviance "
-            f"{self.deviance:.4g} on {degrees_text(self.degrees_of_freedom)}"
-        ]
-        for name, value, error in zip(self.names, values, errors, strict=True):
-            text = with_error(value, error) + " (undetermined)" * bool(np.isinf(error))
-            lines.append(f"{name:<{width}}  {text}")
-        lines += [f"The counts cannot fix {direction_text(x)}." for x in self.undetermined]
-        return "\n".join(lines)
-
-
-def direction_text(weights: dict[str, float]) -> str:
-    if len(weights) == 1:
-        return next(iter(weights))
-    moves = [f"{name} by {weight:.3g}" for name, weight in weights.items()]
-    return f"a joint change of {', '.join(moves[:-1])} and {moves[-1]}"
+        if is_traced(self) or np.ndim(self.deviance):
+            return f"Calibration({self.status})"
+        return parameters_text("Calibration", self)

@@ -4,7 +4,9 @@ A channel Λ is held as its Choi matrix J = Σ |i⟩⟨j| ⊗ Λ(|i⟩⟨j|), wi
 d_in. Wherever a channel is asked for, a fit, a unitary, or a channel of Qiskit or QuTiP will do.
 """
 
+from qtomo_jax.channels.budget import ErrorBudget, error_budget
 from qtomo_jax.channels.diamond import DiamondDistance, diamond_distance
+from qtomo_jax.channels.dynamics import lindblad
 from qtomo_jax.channels.forms import (
     apply,
     from_chi,
@@ -34,6 +36,7 @@ from qtomo_jax.channels.named import (
 
 __all__ = [
     "DiamondDistance",
+    "ErrorBudget",
     "amplitude_damping",
     "apply",
     "average_gate_fidelity",
@@ -41,11 +44,13 @@ __all__ = [
     "dephasing",
     "depolarising",
     "diamond_distance",
+    "error_budget",
     "from_chi",
     "from_kraus",
     "from_ptm",
     "from_unitary",
     "gate",
+    "lindblad",
     "process_fidelity",
     "random",
     "survival",

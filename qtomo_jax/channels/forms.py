@@ -17,7 +17,12 @@ from qtomo_jax.channels.convert import (
     check_is_channel,
     choi_of_operators,
 )
-from qtomo_jax.channels.other_forms import choi_of_chi, choi_of_ptm, pauli_columns, pauli_strings
+from qtomo_jax.channels.other_forms import (
+    choi_of_chi,
+    choi_of_ptm,
+    pauli_columns,
+    ptm_of_choi,
+)
 from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_channel
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, numeric
@@ -118,11 +123,7 @@ def to_ptm(channel: Channel, *, input_dim: int | None = None) -> Float[Array, "*
     >>> to_ptm([[0, 1], [1, 0]]).diagonal().tolist()
     [1.0, 1.0, -1.0, -1.0]
     """
-    choi = as_choi(channel, input_dim=input_dim)
-    before, after = map(pauli_strings, choi.sizes)
-    tensor, xp = by_factors(choi.matrix, choi.inputs), namespace(choi)
-    images = xp.einsum("nab,...aibj->...nij", before, tensor)
-    return jnp.asarray(xp.einsum("mji,...nij->...mn", after, images).real / choi.inputs)
+    return jnp.asarray(ptm_of_choi(*as_choi(channel, input_dim=input_dim)))
 
 
 def from_ptm(matrix: ArrayLike | list) -> ChoiMatrix:

@@ -12,7 +12,8 @@ from qtomo_jax.channels.convert import (
     as_pair,
     is_trace_preserving,
 )
-from qtomo_jax.errors import InputError, one_warning, warn
+from qtomo_jax.channels.phases import best_z_rotations
+from qtomo_jax.errors import InputError, one_of, one_warning, warn
 from qtomo_jax.metrics import fidelity
 from qtomo_jax.metrics.guards import Metric, snap
 from qtomo_jax.numerics.arrays import Numeric
@@ -29,7 +30,7 @@ _LEAST_LOSS = 0.01  # that a fidelity warns of
 
 
 @follows_placement
-def process_fidelity(channel: Channel, target: Channel) -> Metric:
+def process_fidelity(channel: Channel, target: Channel, *, up_to: str | None = None) -> Metric:
     """The squared fidelity between two Choi matrices, each divided by its trace.
 
     For a unitary target it is linear in the channel, which then need not be positive. For a channel
@@ -39,6 +40,8 @@ def process_fidelity(channel: Channel, target: Channel) -> Metric:
     Args:
         channel: A fit, a Choi matrix or a batch.
         target: A unitary, or any other channel. The two batches broadcast.
+        up_to: "z" for the best fidelity over a Z rotation of each qubit after the gate. The target
+            must then be a unitary on qubits. `error_budget` gives the angles.
 
     Returns:
         The fidelity, with the batch's shape.
@@ -47,7 +50,13 @@ def process_fidelity(channel: Channel, target: Channel) -> Metric:
     >>> round(float(process_fidelity(depolarising(0.1), gate("i"))), 6)
     0.925
     """
-    left, right = map(_choi_state, _compared(channel, target))
+    pair = _compared(channel, target)
+    if up_to is not None:
+        check_is_gate(pair[1], f'up_to="{one_of("up_to", up_to, ["z"])}"')
+        if pair[1].inputs.bit_count() != 1:
+            raise InputError(f"up_to: Z rotations are for qubits, got dimension {pair[1].inputs}")
+        return _up_to_z(pair[0].matrix, pair[1].matrix)
+    left, right = map(_choi_state, pair)
     is_operator = getattr(target, "shape", ())[-2:] not in ((), right.shape[-2:])
     if is_operator or (not is_traced(right) and _is_pure(right, 64 * epsilon())):
         return _overlap(left, right)
@@ -73,10 +82,7 @@ def average_gate_fidelity(channel: Channel, target: Channel) -> Metric:
     """
     with one_warning():
         left, right = _compared(channel, target)
-        if left.inputs != left.outputs or not (is_traced(right) or is_gate(right)):
-            raise InputError(
-                "target: the average gate fidelity needs a unitary; use process_fidelity"
-            )
+        check_is_gate(right, "the average gate fidelity")
     overlap = _overlap(_choi_state(left), _choi_state(right))
     return (left.inputs * overlap + 1) / (left.inputs + 1)
 
@@ -127,6 +133,11 @@ def is_gate(choi: Choi) -> bool:
     return choi.inputs == choi.outputs and is_pure and is_trace_preserving(choi)
 
 
+def check_is_gate(target: Choi, what: str) -> None:
+    if target.inputs != target.outputs or not (is_traced(target) or is_gate(target)):
+        raise InputError(f"target: {what} needs a unitary; use process_fidelity")
+
+
 def _compared(channel: Channel, target: Channel) -> tuple[Choi, Choi]:
     """The two sides of a fidelity, which does not see a loss."""
     with one_warning() as doubts:
@@ -165,6 +176,11 @@ def _is_pure(state: np.ndarray, tolerance: float) -> bool:
 @compiled_briefly
 def _overlap(left: Numeric, right: Numeric) -> Metric:
     return snap(inner(left, right), 0, 1)
+
+
+@compiled_briefly
+def _up_to_z(choi: Numeric, gate: Numeric) -> Metric:
+    return snap(jnp.vectorize(best_z_rotations, signature="(n,n),(n,n)->(),(q)")(choi, gate)[0], 1)
 
 
 @compiled_briefly

@@ -45,6 +45,13 @@ def choi_of_ptm(matrix: Numeric) -> Numeric:
     return tensor.reshape(*matrix.shape[:-2], size, size)
 
 
+@full_precision
+def ptm_of_choi(matrix: Numeric, inputs: int) -> Numeric:
+    before, after, xp = *map(pauli_strings, (inputs, matrix.shape[-1] // inputs)), namespace(matrix)
+    images = xp.einsum("nab,...aibj->...nij", before, by_factors(matrix, inputs))
+    return xp.einsum("mji,...nij->...mn", after, images).real / inputs
+
+
 def resemblance(matrix: np.ndarray, inputs: int, is_channel: bool) -> str | None:
     """The forms in which this matrix would preserve the trace, each with its conversion.
 

@@ -131,6 +131,16 @@ def inverse_square_root(matrix: Matrix) -> Matrix:
     return matrix_function(on_positive(jax.lax.rsqrt), matrix)
 
 
+def solve_at_maximum(hessian: Callable[[Array], Array], target: Array) -> Array:
+    """For `root_of` a gradient whose Hessian is of order one, or zero along a flat direction."""
+    matrix = jax.vmap(hessian)(jnp.eye(len(target), dtype=target.dtype))
+    return -matrix_function(_inverse_or_zero, -(matrix + matrix.T) / 2) @ target
+
+
+def _inverse_or_zero(values: Array) -> Array:
+    return values**3 / (values**4 + 1e-12)
+
+
 def simplex_shift(values: Spectrum) -> Float[Array, "*batch 1"]:
     """The θ for which max(values − θ, 0) sums to one. `values` ascend, as `eigh` gives them."""
     descending = values[..., ::-1]
