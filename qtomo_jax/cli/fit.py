@@ -22,8 +22,10 @@ _METHODS = (
 )
 _TARGETS = (
     f"A state to compare with: {STATES} For a channel, a gate: identity, h, cx, cz, swap, rx90, a "
-    "product such as h,i, or a file."
+    "product such as h,i, or a file. For a gate set, such as 'Gx=rx90 Gy=ry90'."
 )
+_REFERENCE = "The gate's experiment without the gate. Inputs and readout are then fitted too."
+_LINDBLAD = "Fit one Hamiltonian and its rates of decay to a gate's scan along a delay."
 _EFFICIENCY = "Detector efficiency η: with probability 1 − η a shot gives a random outcome."
 _ERRORS = (
     "How to find error bars. auto gives intervals by test inversion if that takes under a "
@@ -35,6 +37,8 @@ def fit(
     files: Annotated[list[Path] | None, Argument(help="Files of counts.")] = None,
     example: Annotated[str | None, Option(help="Fit the example james2001.")] = None,
     target: Annotated[str | None, Option(help=_TARGETS)] = None,
+    reference: Annotated[Path | None, Option(help=_REFERENCE)] = None,
+    lindblad: Annotated[bool, Option("--lindblad", help=_LINDBLAD)] = False,
     as_json: Annotated[bool, Option("--json", help="Print JSON, and nothing else.")] = False,
     plot: Annotated[Path | None, Option(help="Write a .png, .pdf or .svg picture.")] = None,
     report: Annotated[Path | None, Option(help="Write a self-contained HTML page.")] = None,
@@ -79,7 +83,7 @@ def fit(
     angles_towards: shared.AnglesTowards = None,
     precision: shared.Precision = "auto",
 ) -> None:
-    """Reconstruct the state, channel or detector behind each data set, with error bars."""
+    """Reconstruct the state, channel, detector or gate set behind each data set, with error bars."""
     reading = shared.reading_options(locals())
     if bool(files) == (example is not None):
         raise InputError("give a file of counts, or --example james2001, but not both")
@@ -89,11 +93,13 @@ def fit(
     from qtomo_jax.cli.inputs import gather
     from qtomo_jax.estimators.catalogue import named_estimator
     from qtomo_jax.estimators.estimate import check_estimator
+    from qtomo_jax.gate_sets.counts import Counts
     from qtomo_jax.io.sources import named_errors
     from qtomo_jax.measurements import with_efficiency
     from qtomo_jax.model.data import replace
     from qtomo_jax.report.analyse import summarise
     from qtomo_jax.report.error_bars import Options
+    from qtomo_jax.report.models import is_of_model
     from qtomo_jax.report.results import Results, as_json_text, picture_kind
     from qtomo_jax.runtime.precision import is_single
     from qtomo_jax.storage.atomic import check_outputs
@@ -107,22 +113,36 @@ def fit(
     wanted = seed, errors, resamples, confidence, radians, any((plot, report, out))
     options = Options(estimator, *wanted, target=target, target_option="--target", right=right)
     sources, checksums = gather(files or [], example, conf, reading)
+    if reference is not None:
+        (_, without), *others = (
+            found := gather([reference], None, None, reading | {"dataset": None})
+        )[0]
+        if others:
+            raise InputError(f"--reference: the data sets of {reference} have unlike measurements")
+        without = without if shots is None else with_shots(without, shots)
+        options, checksums = dataclasses.replace(options, reference=without), checksums | found[1]
+    if lindblad:
+        delay = reading["columns"].get("delay", [""])[0]
+        options = dataclasses.replace(options, lindblad=not delay or delay.isdecimal() or delay)
     check_outputs([plot, report, out], [*checksums, target])
     if plot is not None:
         picture_kind(plot)
     results = Results([], checksums)
-    data_sets = sum(math.prod(data.batch_shape) for _, data in sources)
+    data_sets = sum(math.prod(data.counts.shape[:-2]) for _, data in sources)
     options = dataclasses.replace(options, data_sets=data_sets)
     for name, data in sources:
         with named_errors(name):
-            check_estimator(estimator, data, takes_factor=True)
+            if isinstance(data, Counts) and (shots, efficiency) != (None, None):
+                raise InputError("a gate set takes neither --shots nor --efficiency")
+            if not isinstance(data, Counts):
+                check_estimator(estimator, data, takes_factor=True)
             if shots is not None:
                 data = with_shots(data, shots)
             if efficiency is not None:
                 data = replace(data, measurement=with_efficiency(data.measurement, efficiency))
-            results.summaries += summarise(data, name, options)
-    if is_single():
-        for summary in results:
+            summaries = summarise(data, name, options)
+        results.summaries += summaries
+        for summary in summaries * (is_single() and not is_of_model(data, options)):
             summary.notes.append("This was computed in single precision.")
     wanted_files = (out, results.save), (plot, results.plot), (report, results.report)
     outputs = [functools.partial(write, path) for path, write in wanted_files if path is not None]

@@ -4,31 +4,45 @@ from pathlib import Path
 from typing import Any
 
 from qtomo_jax.errors import InputError
+from qtomo_jax.gate_sets.files import from_text
 from qtomo_jax.io import read as readers
 from qtomo_jax.io.batches import by_measurement
 from qtomo_jax.io.kwiat.matrix import parse_conf
-from qtomo_jax.model.data import Data, sources
-from qtomo_jax.storage.files import decode, read_bytes
+from qtomo_jax.io.sources import GateSetFileError
+from qtomo_jax.model.data import sources
+from qtomo_jax.storage.files import decode, read_bytes, recorded_reads
 
 _LARGEST_CONF = 2**20
 
 
 def gather(
     files: list[Path], example: str | None, conf: Path | None, reading: dict[str, Any]
-) -> tuple[list[tuple[str, Data]], dict[str, str]]:
+) -> tuple[list[tuple[str, Any]], dict[str, str]]:
     """Each file's name and data, and the checksum of every file that was read."""
     if example is not None:
-        if conf or any(value and value not in ("-i", "big") for value in reading.values()):
+        if conf or _has_options(reading):
             raise InputError("--example: it has its own conventions, and takes no reading options")
         return [(example, readers.example(example))], {}
     if conf is None and len(files) > 1 and len(confs := list(filter(_is_conf, files))) == 1:
         conf, files = confs[0], [path for path in files if path != confs[0]]
     inputs, checksums = [], {}
     for path in files:
-        parts = readers.read_parts(path, conf=conf, **reading)
+        try:
+            with recorded_reads() as of_file:
+                parts = readers.read_parts(path, conf=conf, **reading)
+        except GateSetFileError as found:
+            if conf or _has_options(reading | {"encoding": None}):
+                raise InputError(f"{path}: a gate set's file takes no reading options") from None
+            inputs.append((str(path), from_text(found.text, str(path))))
+            checksums |= of_file
+            continue
         inputs += [(str(path), data) for data in by_measurement(parts)]
         checksums |= sources(parts[0])
     return inputs, checksums
+
+
+def _has_options(reading: dict[str, Any]) -> bool:
+    return any(value and value not in ("-i", "big") for value in reading.values())
 
 
 def _is_conf(path: Path) -> bool:

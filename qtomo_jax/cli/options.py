@@ -57,6 +57,7 @@ Column = Annotated[
         metavar="ROLE=TITLE",
         help="Name a column or an array, by its title or its number from 1, as in counts=pairs. "
         "The roles are setting, outcome, counts, time, background, intensity, shots, dataset, "
+        "delay, "
         "input, probe, expectation, error, signal, singles, window, effects, kets, and h1, q1, h2, "
         "… for waveplates. The title none ignores a role. May be repeated.",
     ),

@@ -43,7 +43,9 @@ def read(
 
     jax.config.update("jax_platforms", "cpu")  # which keeps every digit of a table that it writes
     configure_jax()
+    from qtomo_jax import gate_sets
     from qtomo_jax.cli.inputs import gather
+    from qtomo_jax.gate_sets.counts import Counts
     from qtomo_jax.io.sources import named_errors
     from qtomo_jax.io.tables.writing import table_text
     from qtomo_jax.report.reading import describe
@@ -59,6 +61,8 @@ def read(
             raise InputError(
                 "--out: a table holds one measurement; give one file, or one --dataset"
             )
+        if isinstance(sources[0][1], Counts):
+            return gate_sets.write(out, sources[0][1])
         with named_errors("--out"):
             text = table_text(sources[0][1])
         write_atomically(out, text)

@@ -64,7 +64,7 @@ def read(
         columns: For a role such as "counts", the title of its column, its number from 1, or the
             name of its array. A list gives a column for each qubit or outcome, and None gives none.
             The roles are setting, outcome, counts, time, background, intensity, shots, dataset,
-            input, probe, expectation, error, signal, singles, window, effects, kets, and
+            delay, input, probe, expectation, error, signal, singles, window, effects, kets, and
             h1, q1, h2, … for waveplates.
         time: The counting time in seconds, for a table that holds rates.
         settings: The names of settings that have none or only numbers, in order. Those of one

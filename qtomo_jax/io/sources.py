@@ -29,8 +29,23 @@ from qtomo_jax.storage.files import (
 from qtomo_jax.storage.hdf5 import Hdf5File, is_hdf5
 
 _JSON_START = re.compile(r'\s*(?:\{\s*["\'}]|\{\s*$|\[\s*(?:[\[{\]]|[-\d.]+\s*,))')
+_GATE_SET = re.compile(
+    r"^[ \t]*(?:##\s*Columns\s*=.*(?:count|frequency)|[{(G\[][^\s\"',]*(?:@\S+)?[ \t]+[01]+:\d)",
+    re.MULTILINE,
+)
+_GATE_SET_START = 2**13  # characters
 _FENCE = re.compile(r"\A\s*```\w*[ \t]*\r?\n|\n```\s*\Z")
 _LEADING_COMMENT = re.compile(r"\A(?:[ \t]*(?://|#).*)")
+
+
+class GateSetFileError(InputError):
+    """The file is no `Data`. A caller that can fit a gate set takes its text from here."""
+
+    def __init__(self, name: str, text: str = "") -> None:
+        super().__init__(
+            f"{name}: this is a data set of gate set tomography. Open it with qtomo.gate_sets.read"
+        )
+        self.text = text
 
 
 class Text(NamedTuple):
@@ -69,6 +84,8 @@ def opened(source: Any, options: ReadOptions) -> tuple[str, Any, list[str]]:
     if kind := refused_kind(content):
         raise InputError(f"{name}: this file is {kind}")
     text, notes = decode(content, name, options.encoding)
+    if _GATE_SET.search(text[:_GATE_SET_START]):
+        raise GateSetFileError(name, text)
     bare = _LEADING_COMMENT.sub("", _FENCE.sub("", text))
     if _JSON_START.match(bare):
         try:

@@ -1,5 +1,5 @@
 """The kinds of tomography. Each module reads one kind's targets, and describes its results."""
 
-from qtomo_jax.kinds import channel, detector, state
+from qtomo_jax.kinds import channel, detector, models, state
 
-__all__ = ["channel", "detector", "state"]
+__all__ = ["channel", "detector", "models", "state"]

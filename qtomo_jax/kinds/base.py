@@ -52,6 +52,7 @@ class Kind(abc.ABC):
         matrix: What its matrix is called, and the field that holds it.
         spectrum: What its eigenvalues are called.
         conventions: For the report, beyond those that all kinds share.
+        is_one_of_unlike: Whether results that hold it are shown in full, and not as a batch's table.
     """
 
     name: ClassVar[str]
@@ -60,6 +61,7 @@ class Kind(abc.ABC):
     matrix: ClassVar[tuple[str, str]]
     spectrum: ClassVar[str] = "eigenvalues"
     conventions: ClassVar[tuple[str, ...]] = ()
+    is_one_of_unlike: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         KINDS[cls.name] = cls()
@@ -88,18 +90,26 @@ class Kind(abc.ABC):
         """A random one of full rank, as `simulate` takes it (Bruzda et al. 2009)."""
         return unknown.shown(draw(HilbertSchmidt(), key, unknown, 1)[0])
 
-    @abc.abstractmethod
     def examples(self) -> dict[str, Example]:
-        """Its smallest complete measurements, by name. The test of combinations fits each."""
+        """Its smallest complete measurements, by name. The test of combinations fits each.
+
+        A kind that `estimate` does not fit has none, and no `fields`.
+        """
+        return {}
 
     # What a summary holds
 
-    @abc.abstractmethod
     def fields(self, data: Data, fit: Estimate, target: Numeric) -> dict[str, Any]:
         """The matrices and the eigenvalues of one fit."""
+        return {}
 
-    def resampled_fields(self, deviations: Callable[[], np.ndarray]) -> dict[str, np.ndarray]:
-        """Fields of a whole batch, from the `deviations` of each entry of what is shown."""
+    def resampled_fields(
+        self, unknown: Unknown, target: Numeric, deviations: Callable[..., np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """Fields of a whole batch.
+
+        `deviations` takes a function of the fitted matrix, and perhaps a limit on the resamples.
+        """
         return {}
 
     def details(
@@ -124,6 +134,10 @@ class Kind(abc.ABC):
     @abc.abstractmethod
     def tables(self, summary: Summary) -> list[Rows]:
         """Each matrix that is small enough to read."""
+
+    def further_tables(self, summary: Summary) -> list[Rows]:
+        """Those that follow the figures of merit."""
+        return []
 
     @abc.abstractmethod
     def panels(self, summary: Summary) -> list[Panel]:

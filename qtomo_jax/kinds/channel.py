@@ -2,18 +2,21 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from qtomo_jax import channels
+from qtomo_jax.channels.budget import incoherent_infidelity, kept_levels, without_leakage
 from qtomo_jax.channels.convert import Choi, ChoiMatrix, is_trace_preserving
 from qtomo_jax.channels.metrics import is_gate
+from qtomo_jax.channels.phases import best_z_rotations
 from qtomo_jax.errors import InputError, held_warnings
 from qtomo_jax.io.targets import is_matrix_file, parse_gate
 from qtomo_jax.kinds.base import Example, Kind, Panel, Rows, matrix_panels, matrix_tables, system
+from qtomo_jax.kinds.budgets import Budget, budget_rows
 from qtomo_jax.kinds.figures import Figure, Shape, add_figures, is_pure
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.measurements.base import Measurement, unknown_of
@@ -24,12 +27,12 @@ from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.metrics import fidelity
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.estimate import Estimate
-from qtomo_jax.model.status import is_void
-from qtomo_jax.numerics.arrays import Numeric
+from qtomo_jax.numerics.arrays import Numeric, numeric
 from qtomo_jax.numerics.hermitian import inner
 from qtomo_jax.numerics.packed import trace
+from qtomo_jax.uncertainty.replicas import evaluate
 
-_LARGEST_WITH_DIAMOND = 64
+_LARGEST_WITH_DIAMOND, _RESAMPLES_OF_BUDGET = 64, 100
 _LITTLE_ENDIAN = (
     "A named gate is Qiskit's own matrix, so qubit 0 controls cx, and qubit 1 controls xc. In a "
     "product such as h,i the last gate is on qubit 0."
@@ -48,6 +51,8 @@ class ChannelKind(Kind):
         "The Choi matrix is Σ |i⟩⟨j| ⊗ Λ(|i⟩⟨j|), and the Choi state is that over its trace.",
         "The transfer matrix takes an input's Pauli expectations (columns) to the output's (rows).",
         "The diamond distance runs from 0 to 2.",
+        "A gate is its target followed by the exponential of −i[Σ h·P, ρ] + Σ s·(PρP − ρ) + …, "
+        "whose Hamiltonian terms h and stochastic terms s the error budget gives.",
     )
 
     def target(
@@ -56,6 +61,9 @@ class ChannelKind(Kind):
         unknown: Any = unknown_of(measurement)
         if isinstance(given, str):
             given = parse_gate(given, unknown.inputs, _is_little_endian(measurement), name)
+        levels = kept_levels(unknown.input_dims, unknown.dims)
+        if levels is not None and getattr(given, "shape", ()) == (unknown.inputs,) * 2:
+            given = np.eye(math.prod(unknown.dims))[:, levels] @ numeric(name, given)
         choi = unknown.choi(given, name, positive=True)
         if choi.matrix.ndim != 2:
             raise InputError(f"{name}: expected one channel, got a batch {choi.matrix.shape[:-2]}")
@@ -81,19 +89,16 @@ class ChannelKind(Kind):
         return {"channel": build, "lossy-channel": functools.partial(build, lost=True)}
 
     def fields(self, data: Data, fit: Estimate, target: Numeric) -> dict[str, Any]:
-        unknown = unknown_of(data.measurement)
-        choi = unknown.shown(np.asarray(fit.rho))
-        values = np.linalg.eigvalsh(choi / trace(choi))[::-1]
-        fields = {"choi": choi, "target_choi": target, "eigenvalues": values.tolist()}
-        is_small = unknown.keeps_system and unknown.dim <= _LARGEST_WITH_DIAMOND
-        is_open = str(fit.status) == "not unique"
-        if target is not None and is_small and not (is_void(fit.status) or is_open):
-            # Both ends are shown, so a wide gap between them needs no warning.
-            with held_warnings():
-                pair = (Choi(x, unknown.inputs) for x in (choi, target))
-                bounds = channels.diamond_distance(*pair, tol=1e-4)
-            fields["diamond_distance"] = {name: float(x) for name, x in bounds._asdict().items()}
-        return fields
+        return channel_fields(unknown_of(data.measurement), fit.rho, target, str(fit.status))
+
+    def resampled_fields(
+        self, unknown: Unknown, target: Numeric, deviations: Callable[..., np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        if (budget := Budget.of(unknown, target)) is None:
+            return {}
+        stored = functools.partial(budget.stored, are_errors=True)
+        errors = deviations(budget, _RESAMPLES_OF_BUDGET).real
+        return {"budget_errors": np.vectorize(stored, [object], signature="(n)->()")(errors)}
 
     def warnings(self, summary: Summary) -> Iterator[str]:
         choi, target, qubits = summary.choi, summary.target_choi, len(summary.dims)
@@ -129,6 +134,9 @@ class ChannelKind(Kind):
         cells = ([letter, *(f"{x:z.4f}" for x in row)] for letter, row in rows)
         return [[["transfer matrix", *"IXYZ"], *cells]]
 
+    def further_tables(self, summary: Summary) -> list[Rows]:
+        return [budget_rows(summary)] if summary.budget else []
+
     def panels(self, summary: Summary) -> list[Panel]:
         from qtomo_jax.plot import bloch_image, transfer_matrix
 
@@ -142,6 +150,23 @@ class ChannelKind(Kind):
         if len(dims) == 2:
             return [*found, Panel(lambda ax: bloch_image(summary, ax), "3d")]
         return [*found, Panel(functools.partial(_draw_weights, summary.eigenvalues))]
+
+
+def channel_fields(unknown: Unknown, rho: Numeric, target: Numeric, status: str) -> dict[str, Any]:
+    choi = unknown.shown(np.asarray(rho))
+    values = np.linalg.eigvalsh(choi / trace(choi))[::-1]
+    fields = {"choi": choi, "target_choi": target, "eigenvalues": values.tolist()}
+    if target is None or status in ("no data", "invalid", "not unique"):
+        return fields
+    if unknown.keeps_system and unknown.dim <= _LARGEST_WITH_DIAMOND:
+        # Both ends are shown, so a wide gap between them needs no warning.
+        with held_warnings():
+            pair = (Choi(x, unknown.inputs) for x in (choi, target))
+            bounds = channels.diamond_distance(*pair, tol=1e-4)
+        fields["diamond_distance"] = {name: float(x) for name, x in bounds._asdict().items()}
+    if budget := Budget.of(unknown, target):
+        fields["budget"] = budget.stored(np.asarray(evaluate(budget, np.asarray(rho))))
+    return fields
 
 
 def _is_little_endian(measurement: Measurement) -> bool:
@@ -171,6 +196,23 @@ def _gate_fidelity(choi: ChoiMatrix, gate: ChoiMatrix, dim: int) -> Float[Array,
 
 def _unitarity(choi: ChoiMatrix, inputs: int) -> Float[Array, ""]:
     return channels.unitarity(Choi(choi, inputs))
+
+
+def _incoherent(choi: ChoiMatrix, _: ChoiMatrix, dim: int) -> Float[Array, ""]:
+    return incoherent_infidelity(choi, dim)
+
+
+def _z_fidelity(choi: ChoiMatrix, gate: ChoiMatrix) -> Float[Array, ""]:
+    return best_z_rotations(choi, gate, has_curvature=False)[0]
+
+
+def _leakage(choi: ChoiMatrix, before: Sequence[int], after: Sequence[int]) -> Float[Array, ""]:
+    kept = without_leakage(Choi(choi, inputs := math.prod(before)), before, after)
+    return (trace(choi) - trace(kept.matrix)) / inputs
+
+
+def _is_whole_gate(unknown: Unknown, target: Numeric) -> bool:
+    return unknown.keeps_system and is_gate(Choi(target, unknown.inputs))
 
 
 def _survival(choi: ChoiMatrix, inputs: int) -> Float[Array, ""]:
@@ -230,6 +272,33 @@ add_figures(
         _unitarity,
         shape="convex",
         applies=lambda unknown, _: unknown.keeps_system,
+        is_headline=True,
+    ),
+    _of_inputs(
+        "incoherent_infidelity",
+        _incoherent,
+        shape="concave",
+        needs_target=True,
+        applies=_is_whole_gate,
+        follows="unitarity",
+    ),
+    _figure(
+        "z_fidelity",
+        _z_fidelity,
+        shape="convex",
+        title="fidelity up to Z rotations",
+        needs_target=True,
+        applies=lambda unknown, target: (
+            set(unknown.dims) == {2} and _is_whole_gate(unknown, target)
+        ),
+    ),
+    _figure(
+        "leakage",
+        _leakage,
+        shape=lambda unknown, _: "linear" if unknown.fixes_marginal else "neither",
+        title="mean leakage",
+        applies=lambda unknown, _: kept_levels(unknown.input_dims, unknown.dims) is not None,
+        arguments=lambda unknown, _: (unknown.input_dims, unknown.dims),
         is_headline=True,
     ),
     _of_losses("loss", _loss, title="mean loss", follows="survival", is_headline=True),

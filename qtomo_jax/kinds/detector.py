@@ -47,8 +47,10 @@ class DetectorKind(Kind):
         values = np.sort(np.linalg.eigvalsh(effects), None)[::-1]
         return {"effects": effects, "eigenvalues": values.tolist()}
 
-    def resampled_fields(self, deviations: Callable[[], np.ndarray]) -> dict[str, np.ndarray]:
-        return {"effect_errors": deviations()}
+    def resampled_fields(
+        self, unknown: Unknown, target: Numeric, deviations: Callable[..., np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        return {"effect_errors": deviations(unknown.of_fitted(jnp.asarray))}
 
     def describe(self, dims: Sequence[int], input_dims: Sequence[int] | None) -> str:
         return f"a detector on {system(dims)}"

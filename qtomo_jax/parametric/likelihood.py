@@ -98,10 +98,10 @@ class Likelihood(eqx.Module):
         doublings = jnp.log2(jnp.maximum(self.lengths().max(), 1))
         counts, shots = self.tables.counts * (self.lengths() <= 1)[:, None], self._shots()
         decades = jnp.log10(jnp.array([_FIRST_BARRIER * counts.sum() / shots, 1 / _LAST_BARRIER]))
-        decades = decades.round().clip(0) * self._has_barrier()
+        decades = decades.round().clip(0) * self.has_barrier()
         return tuple(jnp.ceil(x).astype(jnp.int32) for x in (decades[0], doublings, decades[1]))  # pyright: ignore[reportReturnType]
 
-    def _has_barrier(self) -> bool:
+    def has_barrier(self) -> bool:
         return bool(jax.eval_shape(lambda: self.positives(self.start())))
 
     def _shots(self) -> Scalar:
@@ -154,7 +154,7 @@ class Likelihood(eqx.Module):
         negligible = 1e-8 * jnp.minimum(1, objective / counts.size)
         negligible += 8 * epsilon() * ((has_joined * abs(counts - means)).sum() + objective)
         negligible += (8 * epsilon()) ** 2 * (abs(counts).sum() + ((place * scales) ** 2).sum())
-        if self._has_barrier():
+        if self.has_barrier():
             whiteners = [whitener(x) for x in self.positives(place)]
             whitened = lambda x: _flat(_whitened(whiteners, self.positives(x)))  # noqa: E731
             identities, push = jax.linearize(whitened, place)

@@ -1,6 +1,7 @@
 """A gate, fitted together with its inputs and its measurements, by a second run without it."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -10,8 +11,9 @@ from jaxtyping import Array, Int
 from qtomo_jax.channels.convert import Choi
 from qtomo_jax.channels.other_forms import ptm_of_choi
 from qtomo_jax.errors import InputError
+from qtomo_jax.measurements.detectors import Readout
 from qtomo_jax.measurements.processes import Process
-from qtomo_jax.model.data import Data, check_one_data_set
+from qtomo_jax.model.data import Data, check_one_data_set, noted, replace
 from qtomo_jax.noise.choice import settled
 from qtomo_jax.parametric.likelihood import Tables
 from qtomo_jax.parametric.operations import OfOperations, Operations, components
@@ -44,8 +46,17 @@ def _products(factors: Any) -> Any:
     return functools.reduce(times, factors.swapaxes(0, 1))
 
 
-def with_reference(data: Data, reference: Data, first: Choi) -> WithReference:
-    """For one data set of each. The fit starts from the channel `first`."""
+def without_calibration(data: Data) -> Data:
+    """The reference takes the place of any calibration of the readout."""
+    run = data.measurement
+    if not isinstance(run, Process) or not isinstance(output := run.output, Readout):
+        return data
+    note = "The calibration of the readout was not used, since the reference run takes its place."
+    return noted(replace(data, measurement=run.with_output(lambda _: output.ideal)), note)
+
+
+def with_reference(data: Data, reference: Data, alone: Callable[[Data], Choi]) -> WithReference:
+    """For one data set of each. The fit starts from the gate that `alone` finds in its own run."""
     runs = {"data": data, "reference": reference}
     states, effects = zip(*(_factors(name, x) for name, x in runs.items()), strict=True)
     if states[0].shape[1] != states[1].shape[1] or data.likelihood != reference.likelihood:
@@ -68,6 +79,7 @@ def with_reference(data: Data, reference: Data, first: Choi) -> WithReference:
             (0 if x.background is None else x.background, x.counts.shape) for x in runs.values()
         ]
         background = np.concatenate([np.broadcast_to(*x) for x in each]).astype(float)
+    first = alone(data)
     gate = ptm_of_choi(np.asarray(first.matrix, complex), first.inputs)
     ideal = Operations(gate[None], states[:, 0], effects)
     known = Tables(counts, None, background), settled(data.noise), ideal, (of_states, of_effects)
@@ -99,7 +111,7 @@ def _factors(name: str, data: Data) -> tuple[np.ndarray, np.ndarray]:
         if local.shape[1] != qubits or abs(_products(local) - whole).max() > _TOLERANCE:
             raise InputError(
                 f"{opening} each {what} to be a product over the qubits, and the counts of each "
-                "outcome. Leave out any calibration of the readout, which the reference replaces"
+                "outcome"
             )
         found.append(local)
     return found[0].repeat(len(effects), 0), np.tile(found[1], (len(states), 1, 1, 1))

@@ -207,7 +207,10 @@ def _concluded(likelihood: Likelihood, best: Trial, code: Array) -> Found:
     possible = (noise.spreads(means) > 0) | (counts != 0)
     tables = possible.reshape(-1, *counts.shape[-2:])
     constraints = jax.vmap(lambda x: noise.constraints(x))(tables).sum()
-    freedom = (possible.sum() - constraints - absorbed - (~is_open).sum()).clip(0)
+    # A barrier holds some parameters back, and so leaves up to one degree of freedom for each.
+    pull, seen = root @ (residuals @ rows), (~is_open).sum()
+    held = jnp.minimum(pull @ pull, seen).round().astype(seen.dtype) * likelihood.has_barrier()
+    freedom = (possible.sum() - constraints - absorbed - seen + held).clip(0)
 
     moments = possible[..., None] * jnp.where(is_ample, _AMPLE, _moments(means))
     expected = moments.sum(-2) - _AMPLE * constraints * possible.any(-1, keepdims=True) / or_one(
@@ -230,7 +233,7 @@ def _concluded(likelihood: Likelihood, best: Trial, code: Array) -> Found:
         widening * root,
         open_axes,
         scales,
-        best.place + root.T @ (root @ (residuals @ rows)),
+        best.place + pull @ root,
         deviances,
         expected,
         freedom,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -19,8 +20,10 @@ from qtomo_jax.estimators.diagnosis import diagnose, rank_doubts
 from qtomo_jax.estimators.estimate import carry_out, check_estimator
 from qtomo_jax.estimators.low_rank.result import LowRankEstimate, leading_eigenvalues
 from qtomo_jax.estimators.misfit import excess_scatter
+from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.estimators.plan import Plan, plan_for
 from qtomo_jax.estimators.residuals import standardised
+from qtomo_jax.gate_sets.counts import Counts
 from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.kinds.figures import FIGURES, Figures
 from qtomo_jax.kinds.summary import Summary, finite
@@ -65,6 +68,7 @@ from qtomo_jax.report.error_bars import (
     why_no_errors,
 )
 from qtomo_jax.report.methods import methods
+from qtomo_jax.report.models import is_of_model, summarise_model
 from qtomo_jax.report.results import COLUMN_ENDINGS, Results
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import on_host
@@ -77,27 +81,31 @@ _LARGEST_FACTOR_WITH_ERRORS, _LARGEST_FACTOR_WITH_MATRIX = 16, 64
 
 @follows_placement
 def analyse(
-    data: Data,
+    data: Data | Counts,
     estimator: Estimator | None = None,
     *,
     seed: int,
-    target: State | Channel | str | None = None,
+    target: State | Channel | Mapping[str, Any] | str | None = None,
     right: str = "-i",
     error_method: str = "auto",
     resamples: int | None = None,
     confidence: float = 0.95,
     angle_error: float | None = None,
     figures: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
+    reference: Data | None = None,
+    lindblad: bool | str = False,
 ) -> Results:
     """A fit with its figures of merit, error bars and warnings, ready to print, save or report.
 
     This is `qtomo fit`, called from Python.
 
     Args:
-        data: One data set or a batch.
+        data: One data set or a batch. The `Counts` of a gate set give a summary for each gate, and a
+            last one for the state, the measurement and the misfit.
         estimator: `MLE()` by default.
         seed: For resampling and sampling, as `qtomo fit --seed`.
-        target: A state or a gate to compare with, or its name on the command line.
+        target: A state or a gate to compare with, or its name on the command line. For a gate
+            set, the `targets` of `gate_sets.fit`.
         right: What R means in the target's name, as in `read`.
         error_method: "auto" gives intervals by test inversion if that takes under a minute, and
             "interval" always. The others are "bootstrap", "propagate" and "none".
@@ -108,6 +116,10 @@ def analyse(
         figures: Figures of your own, by name, which get the same errors and intervals as the
             others. Each is a function that JAX can trace, from the density matrix (the Choi matrix,
             or the effects) to one real number. It replaces any figure of the same name.
+        reference: For a gate on one or two qubits, the same experiment without the gate. The inputs
+            and the measurements are then fitted too, and their errors are not charged to the gate.
+        lindblad: Whether to fit one generator to a channel's scan, as `fit_lindblad` does. The delay
+            is the data's coordinate. Where there are several, give its title.
 
     Returns:
         `Results`, with one `Summary` for each data set.
@@ -121,11 +133,16 @@ def analyse(
     >>> round(results[0].metrics["coherence"]["value"], 2)
     0.47
     """
-    estimator = check_estimator(estimator, for_checks(data), takes_factor=True)
+    if not isinstance(data, Counts):
+        estimator = check_estimator(estimator, for_checks(data), takes_factor=True)
     angle = None if angle_error is None else float(non_negative("angle_error", angle_error))
     errors = whole_number("seed", seed, 0), error_method, resamples, confidence, angle
     named = _checked_names({} if figures is None else figures)
-    options = Options(estimator, *errors, details=True, target=target, right=right, figures=named)
+    wishes: Any = {"target": target, "right": right, "reference": reference, "lindblad": lindblad}
+    options = Options(estimator or MLE(), *errors, details=True, figures=named, **wishes)
+    if is_of_model(data, options):
+        inputs = [sources(x) for x in (data, reference) if isinstance(x, Data)]
+        return Results(summarise(data, "data", options), functools.reduce(operator.or_, inputs, {}))
     if not (stack := stack_shape(data)):
         return Results(summarise(data, "data", options), dict(sources(data)))
     options = dataclasses.replace(options, data_sets=math.prod(data.batch_shape))
@@ -144,8 +161,10 @@ def _checked_names(figures: Any) -> Mapping[str, Any]:
     return figures
 
 
-def summarise(data: Data, name: str, options: Options) -> list[Summary]:
+def summarise(data: Any, name: str, options: Options) -> list[Summary]:
     """Fit every data set of a file in one batch, and describe each."""
+    if is_of_model(data, options):
+        return summarise_model(data, name, options)
     estimator = check_estimator(options.estimator, data, takes_factor=not options.insists_on_errors)
     plan, unknown = plan_for(estimator, data), unknown_of(data.measurement)
     kind, target = KINDS[unknown.kind], options.target
@@ -277,7 +296,7 @@ def _describe_matrices(
     if bars.interval_method is not None:
         keep_physical(bars, figures)
     deviations = functools.partial(entry_deviations, data, fits, bars, options)
-    resampled = kind.resampled_fields(deviations) if bars.replicas else {}
+    resampled = kind.resampled_fields(figures.unknown, target, deviations) if bars.replicas else {}
     for number, index in enumerate(np.ndindex(data.batch_shape)):
         summary, one, fit = members[number]
         vars(summary).update(

@@ -46,6 +46,7 @@ _FEWEST_RESAMPLES = 100
 _FEWEST_FOR_BIAS = 5
 POSTERIOR = "the posterior"
 INVERSION, ROUGH = "test inversion", "a rough correction of the bias"
+UNCONSTRAINED = "the Fisher matrix, about the fit with no constraint of positivity"
 # About a minute on two cores: one data set of five qubits, or 150 of two.
 _MOST_COST = 6e7
 # Up to this dimension no bias was seen to exceed twice the scatter.
@@ -70,6 +71,8 @@ class Options:
     target_option: str = "target"  # what an error calls it
     right: str = "-i"
     figures: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # a user's own
+    reference: Any = None  # the same run with no gate
+    lindblad: bool | str = False  # or the title of the delay
     data_sets: int = 1  # in all the files, which share the chance of a false alarm
 
     @property
@@ -254,13 +257,12 @@ def _scores(options: Options) -> np.ndarray:
     return ndtri(central_levels(options.confidence))
 
 
-def entry_deviations(data: Data, fits: Estimate, bars: Bars, options: Options) -> np.ndarray:
-    """Of the real and the imaginary part of each entry that is shown, over the same resamples."""
-    key, shown = (
-        jax.random.key(options.seed + 1),
-        unknown_of(data.measurement).of_fitted(jnp.asarray),
-    )
-    replicas = jax.device_get(replicate(key, data, fits, shown, options.estimator, bars.resamples))
+def entry_deviations(
+    data: Data, fits: Estimate, bars: Bars, options: Options, function: Any, most: int | None = None
+) -> np.ndarray:
+    """Of the real and the imaginary part of each entry of a function, over the same resamples."""
+    key, count = jax.random.key(options.seed + 1), min(bars.resamples, most or bars.resamples)
+    replicas = jax.device_get(replicate(key, data, fits, function, options.estimator, count))
     weights = replicas.weights.reshape(*replicas.weights.shape, *[1] * (replicas.values.ndim - 2))
     offsets = replicas.values - (weights * replicas.values).sum(1, keepdims=True)
     real, imaginary = (np.sqrt((weights * x**2).sum(1)) for x in (offsets.real, offsets.imag))

@@ -13,6 +13,7 @@ from qtomo_jax.plot.style import literal, new_figure
 from qtomo_jax.plot.values import draw_clouds, draw_residuals
 from qtomo_jax.report.scans import scan_picture, swept
 from qtomo_jax.report.terminal import printable
+from qtomo_jax.report.wording import are_unlike
 
 MOST_PICTURED = 12
 _ROW_HEIGHT = 3.7
@@ -20,7 +21,7 @@ _ROW_HEIGHT = 3.7
 
 def picture(summaries: Sequence[Summary]) -> Figure:
     """One data set with its checks, a scan's figures, or the matrices of the first few."""
-    if title := swept(summaries):
+    if (title := swept(summaries)) and not are_unlike(summaries):
         return scan_picture(summaries, title)
     if len(summaries) > 1:
         return _several(summaries[:MOST_PICTURED])

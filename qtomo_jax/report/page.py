@@ -74,13 +74,15 @@ def _wrapped(parts: Iterable[str]) -> str:
 def _results(summaries: Sequence[Summary], detailed: int) -> Iterator[str]:
     if target := wording.comparison(summaries):
         yield _tag("p", target)
-    if swept(summaries):
+    if is_each_shown := wording.are_unlike(summaries):
+        detailed = len(summaries)
+    elif swept(summaries):
         yield _image(picture(summaries), "The figures of merit along the scan")
         detailed = min(detailed, 1)
     elif len(summaries) > wording.MOST_LISTED:
         yield _table(wording.spread_rows(summaries))
         yield _tag("p", wording.tally(summaries))
-    if len(summaries) > 1:
+    if len(summaries) > 1 and not is_each_shown:
         methods = dict.fromkeys(filter(None, map(wording.error_methods, summaries)))
         yield from (_tag("p", f"Errors: {x}") for x in methods)
         yield _table((scan_rows if swept(summaries) else wording.overview_rows)(summaries))
@@ -90,6 +92,7 @@ def _results(summaries: Sequence[Summary], detailed: int) -> Iterator[str]:
         yield _tag("p", opening[0].upper() + opening[1:])
         yield from map(_warning, summary.warnings)
         yield _table(wording.figure_rows(summary))
+        yield from map(_table, KINDS[summary.kind].further_tables(summary))
         yield _list(f"{title}: {text}" for title, text in wording.remarks(summary))
         yield _image(picture([summary]), f"The {KINDS[summary.kind].name} and its fit")
         yield from map(_table, KINDS[summary.kind].tables(summary))

@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from qtomo_jax.errors import Doubt
+from qtomo_jax.gate_sets.counts import Counts
+from qtomo_jax.gate_sets.products import products_of
 from qtomo_jax.kinds.base import KINDS
 from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.observables import Observables, Operators
@@ -18,7 +20,15 @@ from qtomo_jax.report.terminal import paragraph, printable, table
 _MOST_ROWS, _MOST_OUTCOMES = 40, 8
 
 
-def describe(name: str, data: Data) -> str:
+def describe(name: str, data: Data | Counts) -> str:
+    if isinstance(data, Counts):
+        gates, products = products_of(data.circuits)
+        opening = (
+            f"{name}: a gate set on {_counted(data.qubits, 'qubit')}, with the gates "
+            f"{', '.join(gates)}; {_counted(len(data.circuits), 'circuit')} of up to "
+            f"{products.lengths.max():,.0f} gates; {data.counts.sum():,.10g} counts"
+        )
+        return "\n".join([paragraph("", opening), *(paragraph("Note: ", x) for x in data.notes)])
     members, (settings, outcomes) = math.prod(data.batch_shape), data.measurement.shape
     unknown = unknown_of(data.measurement)
     fitted = KINDS[unknown.kind].describe(unknown.system, unknown.input_dims)

@@ -30,9 +30,10 @@ FORMAT = 2  # the newest. A file has the earliest format that can hold its kinds
 COLUMN_ENDINGS = ("error", "bias", "lower_bound", "low", "high", "qualifier")
 PICTURES = ("png", "pdf", "svg")
 _MATRICES = ("rho", "as_measured", "factor", "choi", "target_choi", "effects", "effect_errors")
+_MATRICES += ("hamiltonian", "jumps")
 # A file leaves these out where they are None, unless their kind always stores them.
 _OPTIONAL = (*_MATRICES, "noise", "unbiased_fidelity", "input_dims", "diamond_distance")
-_OPTIONAL += ("coordinates", "methods")
+_OPTIONAL += ("coordinates", "methods", "budget", "budget_errors")
 
 
 @dataclasses.dataclass(repr=False, eq=False)
@@ -157,6 +158,9 @@ class Results:
             for name, figure in figures.items():
                 columns = {"value": name} | {x: f"{name}_{x}" for x in COLUMN_ENDINGS}
                 row |= {column: figure[x] for x, column in columns.items() if x in figure}
+            if summary.budget:
+                row["coherent_infidelity"] = summary.budget["coherent"]
+                row["coherent_infidelity_error"] = (summary.budget_errors or {}).get("coherent")
             row["p_value"] = (summary.goodness or {}).get("p_value")
             for name, figure in summary.metrics.items():
                 row |= zip(

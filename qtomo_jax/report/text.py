@@ -16,7 +16,10 @@ _MOST_POINTS = 120
 
 def render(summaries: Sequence[Summary]) -> str:
     """One data set in full, several as a table, or many as a summary and the outliers."""
-    parts = _single(summaries[0]) if len(summaries) == 1 else _several(summaries)
+    if len(summaries) == 1 or wording.are_unlike(summaries):
+        parts = [part for summary in summaries for part in _single(summary)]
+    else:
+        parts = _several(summaries)
     parts.append("\n".join(paragraph("Note: ", note) for note in wording.notes(summaries)))
     return "\n\n".join(filter(None, parts))
 
@@ -44,6 +47,7 @@ def _single(summary: Summary) -> list[str]:
         *(list(map(table, KINDS[summary.kind].tables(summary))) or [_too_large(summary)]),
         paragraph("", wording.eigenvalues(summary)),
         table(wording.figure_rows(summary)),
+        *map(table, KINDS[summary.kind].further_tables(summary)),
         "\n".join(paragraph(f"{title}: ", text) for title, text in wording.remarks(summary)),
         *(paragraph("Warning: ", warning) for warning in summary.warnings),
     ]

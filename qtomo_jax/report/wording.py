@@ -18,7 +18,7 @@ from qtomo_jax.numerics.formatting import (
     to_match,
     with_error,
 )
-from qtomo_jax.report.error_bars import INVERSION
+from qtomo_jax.report.error_bars import INVERSION, UNCONSTRAINED
 
 _MOST_EIGENVALUES = 8
 MOST_LISTED = 20
@@ -32,6 +32,11 @@ _LEAST_SCATTER = 1e-6
 def experiment(summary: Summary) -> str:
     counts = MODELS[summary.likelihood].describe(summary.counts, summary.rate)
     return f"{KINDS[summary.kind].describe(summary.dims, summary.input_dims)}, {counts}"
+
+
+def are_unlike(summaries: Sequence[Summary]) -> bool:
+    """Whether a table of them would leave out what matters, so that each is shown in full."""
+    return any(KINDS[x.kind].is_one_of_unlike for x in summaries)
 
 
 def comparison(summaries: Sequence[Summary]) -> str:
@@ -113,7 +118,7 @@ def overview_rows(summaries: Sequence[Summary]) -> list[list[str]]:
 def remarks(summary: Summary) -> Iterator[tuple[str, str]]:
     """A heading and a sentence on the errors, the guaranteed fidelity and the fit's quality."""
     if methods := error_methods(summary):
-        if (summary.interval_method or "").startswith(INVERSION) and any(
+        if (summary.interval_method or "").startswith((INVERSION, UNCONSTRAINED)) and any(
             map(_lies_outside, summary.metrics.values())
         ):
             methods += ". They allow for the fit's bias, so a value may lie outside its interval"
@@ -132,13 +137,16 @@ def remarks(summary: Summary) -> Iterator[tuple[str, str]]:
         alone = " from shot noise alone" * bool(summary.goodness and summary.goodness["suspect"])
         yield "Unbiased fidelity", f"{_figure(linear)}{alone}; {bound}"
     if (quality := summary.goodness) and quality["p_value"] is not None:
-        sizes = f"χ² {quality['chi_squared']:,.1f}, deviance {quality['deviance']:,.1f}"
+        sizes = f"deviance {quality['deviance']:,.1f}"
+        if "chi_squared" in quality:
+            sizes = f"χ² {quality['chi_squared']:,.1f}, {sizes}"
         relation = "<" if quality.get("p_is_limit") else "=" if quality["reliable"] else "≈"
         p_value = f"p {relation} {quality['p_value']:.2g}"
         p_value += " (rough, as the χ² law does not hold here)" * (relation == "≈")
         if quality["degrees_of_freedom"] == 0 and quality["p_value"] == 1:
             p_value = "so nothing is tested"
-        freedom = f"{degrees_text(quality['degrees_of_freedom'])} at rank {quality['rank']}"
+        freedom = degrees_text(quality["degrees_of_freedom"])
+        freedom += f" at rank {quality['rank']}" if "rank" in quality else ""
         yield "Goodness of fit", f"{sizes}, {freedom}, {p_value}"
 
 
@@ -153,6 +161,8 @@ def _cells(summary: Summary, name: str) -> list[str]:
     figure = summary.metrics[name]
     if summary.interval_method is None:
         return [_figure(figure)]
+    if figure["value"] is not None and figure["interval"][1] is None and figure["interval"][0]:
+        return [f"{figure['value']:.5g}", f"above {figure['interval'][0]:.3g}"]
     if figure["value"] is None or None in (ends := figure["interval"]):
         return [_figure(figure | {"error": None}), "undefined"]
     return [

@@ -78,6 +78,8 @@ def recorded_reads() -> Iterator[dict[str, str]]:
         yield checksums
     finally:
         _CHECKSUMS.reset(token)
+        if (outer := _CHECKSUMS.get()) is not None:
+            outer.update(checksums)
 
 
 def read_bytes(path: FilePath, limit: int | None = None) -> bytes:

@@ -117,7 +117,8 @@ def test_results_along_a_grid_as_xarray(tmp_path):
 
 
 @pytest.mark.thorough
-def test_a_scan_is_printed_and_drawn_along_its_coordinate(qtomo_command):
+def test_a_scan_is_printed_and_drawn_along_its_coordinate(qtomo_command, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "100")
     Path("scan.csv").write_text(table("delay <b> (us)"))
     run = qtomo_command("fit", "scan.csv", "--report", "r.html", "--out", "r.json")
     header, first, *_ = run.out.split("\n\n")[1].splitlines()

@@ -10,12 +10,18 @@ from qtomo_jax.io.interpreter.titles import SWEPT, outcome_of, role_of, without_
 from qtomo_jax.io.options import plain_title
 
 _ROLES = (
-    "setting (or projector, observable), outcome, counts, signal, dataset, input, probe, time, "
-    "background, singles, window, intensity, shots, expectation, error, effects, kets, h1, q1, h2, "
-    "…, angles, or an outcome such as 01"
+    "setting (or projector, observable), outcome, counts, signal, dataset, delay, input, probe, "
+    "time, background, singles, window, intensity, shots, expectation, error, effects, kets, h1, q1, "
+    "h2, …, angles, or an outcome such as 01"
 )
 _OWN: dict[str, str] = dict.fromkeys(("label", "labels", "state", "prepared"), "setting")
-_OWN |= {"rate": "counts", "rates": "counts", "angles": "angles", "signal": "signal"}
+_OWN |= {
+    "rate": "counts",
+    "rates": "counts",
+    "angles": "angles",
+    "delay": "dataset",
+    "signal": "signal",
+}
 _MANY = (*LABELS, "counts", "expectation", "signal", "singles", "dataset", "counter")
 _AXIS = re.compile(rf"axis \d+|{TITLES}")  # these are named only once the values are known
 
