@@ -51,9 +51,9 @@ def circuits(max_length: int = 64, names: Sequence[str] = ("Gx", "Gy", "Gi")) ->
     Returns:
         The circuits as text, with the first gate on the left.
 
-    >>> found = circuits(4, ["Gxpi2:0", "Gypi2:0"])
-    >>> len(found), found[50]
-    (127, 'Gxpi2:0Gxpi2:0Gxpi2:0(Gxpi2:0)Gypi2:0Gypi2:0Gypi2:0')
+    >>> found = circuits(16, ["Gx", "Gy"])
+    >>> found[0], found[-2]
+    ('{}', 'GyGyGy(GxGxGy)^5GxGxGx')
     """
     if (longest := whole_number("max_length", max_length)) > LONGEST // 2:
         raise InputError(f"max_length: {longest:,} is beyond the limit of {LONGEST // 2:,}")

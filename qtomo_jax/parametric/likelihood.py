@@ -79,6 +79,10 @@ class Likelihood(eqx.Module):
         """Of each setting, in units of the longest that the start predicts well."""
         return jnp.ones(self.tables.counts.shape[-2])
 
+    def tether(self, place: Place) -> Float[Array, " springs"]:
+        """Its squares add to the deviance. It is affine, and too weak to move more than a gauge."""
+        return jnp.zeros(0)
+
     def gauge_freedom(self) -> int:
         """How many directions no counts could fix."""
         return 0
@@ -158,9 +162,11 @@ class Likelihood(eqx.Module):
             whiteners = [whitener(x) for x in self.positives(place)]
             whitened = lambda x: _flat(_whitened(whiteners, self.positives(x)))  # noqa: E731
             identities, push = jax.linearize(whitened, place)
-            rows = jnp.concatenate([rows, strength**0.5 * _columns(push, place)])
-            residuals = jnp.concatenate([residuals, strength**0.5 * identities])
-            objective += 2 * strength * self._barrier(place)
+            stretches, springs = jax.linearize(lambda x: self.tether(x), place)
+            more = strength**0.5 * _columns(push, place), _columns(springs, place)
+            rows = jnp.concatenate([rows, *more])
+            residuals = jnp.concatenate([residuals, strength**0.5 * identities, -stretches])
+            objective += 2 * self._restraint(place, strength)
             negligible += strength * jnp.where(stage < self.last_stage(), 1, 0.1)
         return Trial(
             place, nuisance, objective, residuals @ rows, rows.T @ rows, scales, negligible
@@ -171,12 +177,13 @@ class Likelihood(eqx.Module):
         nuisance, strength = self.nuisance(place, last), self._schedule(self.last_stage())[1]
         means, pull = jax.vjp(lambda x: self.means(x, nuisance), place)
         (score,) = pull((self.tables.counts - means) / self.variances(means))
-        return score - strength * jax.grad(lambda x: self._barrier(x))(place)
+        return score - jax.grad(lambda x: self._restraint(x, strength))(place)
 
-    def _barrier(self, place: Place) -> Scalar:
-        """−log det, which is NaN outside the positive matrices."""
+    def _restraint(self, place: Place, strength: Scalar) -> Scalar:
+        """The tether, and the barrier −log det, which is NaN outside the positive matrices."""
         diagonals = (whitener(x).diagonal(0, -2, -1).real for x in self.positives(place))
-        return sum((2 * jnp.log(x).sum() for x in diagonals), jnp.zeros(()))
+        barrier = sum(2 * jnp.log(x).sum() for x in diagonals)
+        return strength * barrier + (self.tether(place) ** 2).sum() / 2
 
     def shortened(self, place: Place, move: Place) -> Place:
         """As much of a move as keeps clear of the boundary."""

@@ -129,7 +129,7 @@ class Scan(Likelihood):
     def start(self) -> Place:
         """The rotation between two neighbouring times that best predicts the others, and no decay."""
         size, order = self.dim**2 - 1, jnp.argsort(self.times)[: _FIRST_PAIRS + 1]
-        times, blocks = self.times[order], self.inverted()[order, 1:, 1:]
+        times, blocks = jnp.asarray(self.times)[order], self.inverted()[order, 1:, 1:]
         # At zero time the channel is known, which helps if the first time is as near as the next.
         is_near = times[0] <= 1.001 * jnp.diff(times, append=2 * times[-1]).max()
         first = (is_near | (times[0] == times[-1])) * jnp.eye(size)

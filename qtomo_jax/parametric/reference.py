@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -19,6 +20,7 @@ from qtomo_jax.parametric.likelihood import Tables
 from qtomo_jax.parametric.operations import OfOperations, Operations, components
 
 _TOLERANCE = 1e-5
+_TETHER = 100  # worth about so many shots
 
 
 class WithReference(OfOperations):
@@ -29,6 +31,12 @@ class WithReference(OfOperations):
     has_gate: Int[Array, " settings"]
     # The gate has no say in the gauge, which therefore cannot flatter it.
     weights: ClassVar[tuple[float, float]] = 0.0, 1.0
+
+    def tether(self, place: Array) -> Array:
+        """Of all physical gauges, it picks that in which the apparatus is nearest to the ideal."""
+        shots = jax.lax.stop_gradient(self.tables.counts).sum(-1).max()
+        offsets = (place - self.ideal.flat())[self.ideal.gates[0, 1:].size :]
+        return jnp.minimum(_TETHER, shots / 10) ** 0.5 * offsets
 
     def of(self, operations: Operations) -> Array:
         states = _products(operations.states[:, None][self.prepared])[:, 0]

@@ -46,25 +46,23 @@ from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.uncertainty.replicas import evaluate
 
 _DRAWS, _CURVES, _CURVE_POINTS = 2000, 4, 300
-_GAUGE = (
-    "The counts leave a gauge free. It is turned as near to the ideal {} as a unitary can, and is "
-    "otherwise one in which everything is physical. The {} do not depend on it, and the {} hardly "
-    "do. The budget's terms do. So does the split between preparation and readout "
-    "errors, whose intervals therefore allow for any split."
+_SPLIT = (
+    "The budget's terms depend on it. So does the split between preparation and readout errors, "
+    "whose intervals therefore allow for any split."
 )
 _OF_REFERENCE = (
     "Each qubit's inputs and measurements were fitted together with the gate, from both runs. They "
     "are taken to be the same in both, and independent of the other qubit's.",
-    _GAUGE.format(
-        "inputs and measurements",
-        "deviance and the errors of preparation and readout together",
-        "gate's fidelities and unitarity",
-    ),
+    "The counts leave a gauge free. It is the physical one in which the inputs and the measurements "
+    "are nearest to the ideal. The deviance and the errors of preparation and readout together do "
+    "not depend on it. In another, the gate's fidelity could differ by about the square of those "
+    f"errors, which its interval does not include. {_SPLIT}",
 )
-_OF_GATE_SET = _GAUGE.format(
-    "gates",
-    "deviance, the rotation angles, the decays and the errors of preparation and readout together",
-    "fidelities",
+_OF_GATE_SET = (
+    "The counts leave a gauge free. It is one in which everything is physical, turned as near to the "
+    "targets as a unitary can. The deviance, the rotation angles, the decays and the errors of "
+    "preparation and readout together do not depend on it, and the fidelities only to second order "
+    f"in the errors. {_SPLIT}"
 )
 _OF_GENERATOR = (
     "The inputs and the measurement are taken as exact, and no phase as turning by π or more between "

@@ -1,10 +1,11 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose as close
 from random_channels import drawn, states
 
-from qtomo_jax import FitWarning, InputError, calibrate
+from qtomo_jax import Data, FitWarning, InputError, calibrate
 from qtomo_jax.measurements import pauli, waveplates, with_crosstalk, with_efficiency
 from qtomo_jax.states import from_bloch_vector
 
@@ -65,6 +66,22 @@ def test_efficiencies_are_poisson_and_only_their_ratio_is_fixed():
     assert found.likelihood == "poisson"
     close(found.parameters[1] / found.parameters[0], 2 / 3, atol=1e-3)
     close(found.undetermined[0]["parameter[1]"], 2 / 3, atol=1e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "options", [{"probes": PROBES}, pytest.param({"rank": 1}, marks=pytest.mark.long)]
+)
+def test_it_takes_data_and_runs_under_jit_and_grad(options):
+    counts = drawn(0, analyser(TRUTH).probabilities(PROBES), 20_000)
+    change = np.random.default_rng(0).normal(size=counts.shape) * counts**0.5
+
+    def found(step):
+        return calibrate(analyser, [0, 0], Data(analyser(None), counts + step * change), **options)
+
+    traced, moved = jax.jit(lambda: jax.jvp(lambda x: found(x).parameters, (0.0,), (1.0,)))()
+    close(traced, found(0).parameters, atol=1e-6)
+    close(moved, (found(0.2).parameters - found(-0.2).parameters) / 0.4, rtol=0.02)
 
 
 def test_bad_input_is_refused():
