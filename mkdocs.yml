@@ -26,6 +26,7 @@ nav:
       - error-bars.md
       - many-qubits.md
       - channels.md
+      - gate-errors.md
       - calibration.md
       - outputs.md
   - Experiments:
@@ -40,6 +41,7 @@ nav:
       - notebooks/5-adaptive.md
       - notebooks/6-speed.md
       - notebooks/7-gate-tomography.md
+      - notebooks/8-gate-errors.md
   - Reference:
       - jax.md
       - performance.md

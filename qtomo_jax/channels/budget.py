@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,7 @@ from qtomo_jax.numerics.exponential import logarithm
 from qtomo_jax.numerics.hermitian import inner, on_positive
 from qtomo_jax.numerics.packed import trace
 from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled_briefly
 from qtomo_jax.runtime.staging import is_traced
 
@@ -82,7 +84,7 @@ class ErrorBudget(Module):
 
 
 def largest(terms: dict[str, Numeric]) -> list[str]:
-    sizes = {name: abs(float(x)) for name, x in terms.items() if not abs(x) < 1e-12}
+    sizes = {name: abs(float(x)) for name, x in terms.items() if not abs(x) < 4 * epsilon() + 1e-12}
     return sorted(sizes, key=lambda name: -sizes[name])[:MOST_TERMS]
 
 
@@ -169,11 +171,13 @@ def budget_of(kept: Numeric, gate: Numeric, whole: Numeric) -> ErrorBudget:
     kept, gate = jnp.broadcast_arrays(kept, gate)
     dim = math.isqrt(kept.shape[-1])
     infidelity = 1 - inner(kept, gate) / (trace(kept) * trace(gate))
-    incoherent, of_qubits = incoherent_infidelity(kept, dim), (None,) * 4
+    incoherent = incoherent_infidelity(kept, dim)
+    of_qubits: Any = (None,) * 4
     if dim.bit_count() == 1:
         terms = jnp.moveaxis(error_terms(kept, gate), (-2, -1), (0, 1))
         z_rotations = jnp.vectorize(best_z_rotations, signature="(n,n),(n,n)->(),(q)")(kept, gate)
         of_qubits = *(dict(zip(string_names(dim), x, strict=True)) for x in terms), *z_rotations
     survival = trace(whole) / dim + 0 * infidelity
-    losses = 1 - survival, survival - trace(kept) / dim
-    return ErrorBudget(infidelity, infidelity - incoherent, incoherent, *of_qubits, *losses)  # pyright: ignore[reportArgumentType]
+    parts: Any = infidelity, infidelity - incoherent, incoherent, *of_qubits
+    parts += 1 - survival, survival - trace(kept) / dim
+    return ErrorBudget(*parts)

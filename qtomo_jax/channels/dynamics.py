@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from qtomo_jax.channels.convert import ChoiMatrix
-from qtomo_jax.errors import InputError
+from qtomo_jax.errors import InputError, warn
 from qtomo_jax.limits import check_channel, check_entries
 from qtomo_jax.numerics.arrays import Numeric, broadcast_batches, non_negative, numeric
 from qtomo_jax.numerics.exponential import exponential
 from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.runtime.placement import follows_placement
+from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.runtime.staging import is_traced, namespace
 from qtomo_jax.states.convert import STATE_TOLERANCE
@@ -52,6 +53,14 @@ def lindblad(
     check_channel(dim, dim)
     batches = {"hamiltonian": matrix.shape[:-2], "jumps": operators.shape[:-3], "time": times.shape}
     check_entries("the channels", *broadcast_batches(**batches), dim**2, dim**2)
+    if (
+        not is_traced(matrix, times)
+        and (phase := abs(matrix).max() * times.max()) * epsilon() > 1e-3
+    ):
+        warn(
+            f"a phase of about {phase:.2g} rad is beyond this precision. Work in a rotating frame, "
+            'or call jax.config.update("jax_enable_x64", True)'
+        )
     return _evolved(matrix, operators, times)
 
 

@@ -83,7 +83,7 @@ def fit(
     angles_towards: shared.AnglesTowards = None,
     precision: shared.Precision = "auto",
 ) -> None:
-    """Reconstruct the state, channel, detector or gate set behind each data set, with error bars."""
+    """Reconstruct the state, channel, detector or gate set behind counts, with error bars."""
     reading = shared.reading_options(locals())
     if bool(files) == (example is not None):
         raise InputError("give a file of counts, or --example james2001, but not both")
@@ -132,14 +132,13 @@ def fit(
     options = dataclasses.replace(options, data_sets=data_sets)
     for name, data in sources:
         with named_errors(name):
-            if isinstance(data, Counts) and (shots, efficiency) != (None, None):
-                raise InputError("a gate set takes neither --shots nor --efficiency")
             if not isinstance(data, Counts):
                 check_estimator(estimator, data, takes_factor=True)
-            if shots is not None:
-                data = with_shots(data, shots)
-            if efficiency is not None:
-                data = replace(data, measurement=with_efficiency(data.measurement, efficiency))
+                data = data if shots is None else with_shots(data, shots)
+                if efficiency is not None:
+                    data = replace(data, measurement=with_efficiency(data.measurement, efficiency))
+            elif (shots, efficiency) != (None, None):
+                raise InputError("a gate set takes neither --shots nor --efficiency")
             summaries = summarise(data, name, options)
         results.summaries += summaries
         for summary in summaries * (is_single() and not is_of_model(data, options)):

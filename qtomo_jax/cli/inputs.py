@@ -9,7 +9,6 @@ from qtomo_jax.io import read as readers
 from qtomo_jax.io.batches import by_measurement
 from qtomo_jax.io.kwiat.matrix import parse_conf
 from qtomo_jax.io.sources import GateSetFileError
-from qtomo_jax.model.data import sources
 from qtomo_jax.storage.files import decode, read_bytes, recorded_reads
 
 _LARGEST_CONF = 2**20
@@ -25,20 +24,18 @@ def gather(
         return [(example, readers.example(example))], {}
     if conf is None and len(files) > 1 and len(confs := list(filter(_is_conf, files))) == 1:
         conf, files = confs[0], [path for path in files if path != confs[0]]
-    inputs, checksums = [], {}
-    for path in files:
-        try:
-            with recorded_reads() as of_file:
-                parts = readers.read_parts(path, conf=conf, **reading)
-        except GateSetFileError as found:
-            if conf or _has_options(reading | {"encoding": None}):
-                raise InputError(f"{path}: a gate set's file takes no reading options") from None
-            inputs.append((str(path), from_text(found.text, str(path))))
-            checksums |= of_file
-            continue
-        inputs += [(str(path), data) for data in by_measurement(parts)]
-        checksums |= sources(parts[0])
+    with recorded_reads() as checksums:
+        inputs = [(str(path), data) for path in files for data in _opened(path, conf, reading)]
     return inputs, checksums
+
+
+def _opened(path: Path, conf: Path | None, reading: dict[str, Any]) -> list[Any]:
+    try:
+        return by_measurement(readers.read_parts(path, conf=conf, **reading))
+    except GateSetFileError as found:
+        if conf or _has_options(reading | {"encoding": None}):
+            raise InputError(f"{path}: a gate set's file takes no reading options") from None
+        return [from_text(found.text, str(path))]
 
 
 def _has_options(reading: dict[str, Any]) -> bool:

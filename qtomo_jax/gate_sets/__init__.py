@@ -1,7 +1,7 @@
 """Gate set tomography: gates, state and measurement, all fitted together with none taken as known.
 
-The counts are those of circuits, which are written as in pyGSTi: `Gx(GxGy)^4Gy`, with the first gate
-on the left. `qtomo.analyse` takes them too, and reports each gate with its intervals and its budget.
+The counts are those of circuits, which are written as in pyGSTi: `Gx(GxGy)^4Gy`, with the first
+gate on the left. `qtomo.analyse` takes them too, and gives each gate its intervals and its budget.
 """
 
 from qtomo_jax.gate_sets.counts import Counts

@@ -27,8 +27,8 @@ def read(path: FilePath, *, encoding: str | None = None) -> Counts:
     """Read a data set of pyGSTi, in its present format or its old one.
 
     Args:
-        path: A text file with a line such as `## Columns = 0 count, 1 count`, and then a circuit and
-            its counts on each line. Counts may also be written as `0:46 1:54`, with no such line.
+        path: A text file with a line such as `## Columns = 0 count, 1 count`, and then a circuit
+            and its counts on each line. With no such line, counts are written as `0:46 1:54`.
         encoding: The text encoding, where the guess is wrong.
 
     Returns:
@@ -74,14 +74,14 @@ def from_text(text: str, name: str) -> Counts:
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
         with _at_line(name, number):
             if directive := _DIRECTIVE.fullmatch(line.strip()):
-                columns = _after_directive(*directive.groups(), columns)
+                columns = _after_directive(directive[1], directive[2], columns)
             if not (cells := line.partition("#")[0].split()):
                 continue
             parse(cells[0])
             row = (
                 _by_label(cells[1:]) if columns is None else _by_column(cells[1:], columns, remarks)
             )
-            if len(widths := set(map(len, [*row, *(rows[0] if rows else ())]))) > 1:
+            if len(set(map(len, [*row, *(rows[0] if rows else ())]))) > 1:
                 raise InputError("its outcomes have another number of bits than those before")
         if any(row.values()):
             circuits.append(cells[0])

@@ -13,7 +13,6 @@ from qtomo_jax.channels.convert import Channel, ChoiMatrix, as_choi, choi_of_ope
 from qtomo_jax.channels.metrics import is_gate
 from qtomo_jax.channels.other_forms import ptm_of_choi
 from qtomo_jax.errors import InputError, warn
-from qtomo_jax.estimators.misfit import SIGNIFICANCE
 from qtomo_jax.gate_sets.counts import Counts, check_counts
 from qtomo_jax.gate_sets.experiments import ideal_operations
 from qtomo_jax.gate_sets.notation import labels_of, parse, placed, qubit_labels, usual_gate
@@ -24,6 +23,7 @@ from qtomo_jax.model.status import Code, Status
 from qtomo_jax.noise.choice import MODELS
 from qtomo_jax.numerics.arrays import Module, Numeric, numeric
 from qtomo_jax.numerics.formatting import degrees_text, with_error
+from qtomo_jax.parametric.fit import verdicts
 from qtomo_jax.parametric.likelihood import Tables
 from qtomo_jax.parametric.operations import OfOperations, Operations, OperationsFit, fit_operations
 from qtomo_jax.parametric.scoring import in_double_precision
@@ -43,8 +43,8 @@ def fit(data: Counts, targets: Mapping[str, Channel | str] | None = None) -> Gat
 
     Args:
         data: One data set or a batch, from `read`, `simulate` or `Counts`.
-        targets: For any gate, the unitary that it should be, or its name as in `qtomo fit --target`.
-            The usual names need none: Gi, Gx, Gy, Gxpi2:0, Gypi:1, Gh, Gcnot:0:1, Gcphase and so on.
+        targets: For any gate, the unitary that it should be, or its name as in `--target`. The
+            usual names need none: Gi, Gx, Gy, Gxpi2:0, Gypi:1, Gh, Gcnot:0:1, Gcphase and so on.
 
     Returns:
         A `GateSet`, with the Choi matrices in `gates`, their `fidelities` and the `deviance`.
@@ -202,7 +202,7 @@ class GateSet(Module):
         if np.ndim(self.deviance):
             raise InputError("misfit_by_length: this is a batch. Fit one member alone")
         lengths, deviances, expected = on_host(self._by_circuit)
-        groups = np.ceil(np.log2((lengths / 1.5 / _FIRST_LENGTH).clip(1)))
+        groups = np.ceil(np.log2((lengths / 3).clip(1)))
         rows = []
         for chosen in (groups == x for x in np.unique(groups)):
             deviance, (mean, variance) = deviances[chosen].sum(), expected[chosen].sum(0)
@@ -232,26 +232,18 @@ def rotation_angle(matrices: Numeric) -> Numeric:
 
 
 def troubles(found: GateSet, data: Counts) -> list[str]:
-    size, code = np.size(found.deviance), np.asarray(found.status.code)
     is_empty = products_of(data.circuits)[1].lengths == 0
-    at_rest = np.asarray(data.counts)[..., is_empty, :].sum(-2)
-    causes = {
-        "Gates that never change cannot explain these counts, which scatter "
-        f"{np.max(found.widening):.3g} times as much as shot noise. The errors are widened to match. "
-        "If the misfit grows with the circuits' length, the gates drift or remember. If short "
-        "circuits fit badly too, check the targets and the order of the bits": found.p_value
-        < SIGNIFICANCE / size,
+    is_flipped = np.asarray(data.counts)[..., is_empty, :].sum(-2).argmax(-1) > 0
+    flipped = (
         "With no gate, the commonest outcome is not that of |0…0⟩, which is taken to be prepared. "
-        "Check the titles of the columns": at_rest.argmax(-1) > 0,
-        "The circuits do not determine the gates, so these are one fit of many and have no error "
-        "bars. Each gate must be met with a complete set of preparations and "
-        "measurements": code == Code.NOT_UNIQUE,
-        "The fit did not converge. Check the targets": ~np.isin(
-            code, [Code.CONVERGED, Code.NOT_UNIQUE]
-        ),
-    }
-    return [
-        text + f" (in {np.sum(suits):,} of {size:,} data sets)" * (size > 1)
-        for text, suits in causes.items()
-        if np.any(suits)
-    ]
+        "Check the titles of the columns"
+    )
+    return verdicts(
+        found,
+        "Gates that never change cannot explain these counts",
+        "If the misfit grows with the circuits' length, the gates drift or remember. If short "
+        "circuits fit badly too, check the targets and the order of the bits",
+        "The circuits do not determine the gates. Each gate must be met with a complete set of "
+        "preparations and measurements",
+        (is_flipped, flipped),
+    )

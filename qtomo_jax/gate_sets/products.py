@@ -39,8 +39,8 @@ class Products(NamedTuple):
             products = matmul(*matrices[turn[0]])
             return jax.lax.dynamic_update_slice_in_dim(matrices, products, turn[1], 0), None
 
-        starts = 1 + len(gates) + width * np.arange(count)
-        matrices = jax.lax.scan(multiply, matrices, (self.rounds, starts))[0]
+        starts = 1 + len(gates) + width * jnp.arange(count)
+        matrices = jax.lax.scan(multiply, matrices, (jnp.asarray(self.rounds), starts))[0]
         prepared = (matrices[self.preparations] * state).sum(-1)
         states = (matrices[self.pairs[0]] * prepared[self.pairs[1], None]).sum(-1)
         measured = matmul(effects, matrices[self.measurements])
@@ -75,10 +75,11 @@ def _three_parts(word: Word) -> tuple[Word, Word, Word]:
 
 
 class _Builder:
-    """Numbers each product as it is first needed. A power takes as many as its exponent has bits."""
+    """Numbers each product as it is first needed. A power is formed by squaring."""
 
     def __init__(self, names: tuple[str, ...]) -> None:
-        self._words: dict[Word, int] = {(): 0} | {(x,): 1 + i for i, x in enumerate(names)}
+        self._words: dict[Word, int] = {(x,): 1 + i for i, x in enumerate(names)}
+        self._words[()] = 0
         self._products: dict[tuple[int, int], int] = {}
         self.depths = [0] * len(self._words)
 
@@ -105,7 +106,7 @@ class _Builder:
         return self._products[later, earlier]
 
     def rounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Rounds of one width, each of which needs only earlier ones; and each matrix's new place."""
+        """Rounds of one width that need only earlier ones; and each matrix's new place."""
         depths, given = np.array(self.depths), self.depths.count(0)
         width = max(1, len(self._products) // (2 * max(*self.depths, 1)))
         places, end = np.arange(len(depths)), given

@@ -73,7 +73,7 @@ def place(
     outcomes = ((ones[:, kept] == "1") @ 2**powers)[bits[1]]
     passes = (((ones[:, chosen] == "1") != list(postselect.values())).sum(1) == 0)[bits[1]]
     if is_whole:  # a post-selected qubit must have been measured along Z
-        passes &= ~np.isin(axes[:, chosen], ["X", "Y"]).any(1)[labels[1]]
+        passes &= (np.isin(axes[:, chosen], ["X", "Y"]).sum(1) == 0)[labels[1]]
     if not passes.any():
         raise InputError("no counts pass the post-selection")
     measurement, places, notes = own and own[0], settings[passes], []

@@ -52,7 +52,7 @@ class Kind(abc.ABC):
         matrix: What its matrix is called, and the field that holds it.
         spectrum: What its eigenvalues are called.
         conventions: For the report, beyond those that all kinds share.
-        is_one_of_unlike: Whether results that hold it are shown in full, and not as a batch's table.
+        is_one_of_unlike: Whether results that hold it are shown in full, and not as a table.
     """
 
     name: ClassVar[str]

@@ -53,7 +53,7 @@ class Budget(eqx.Module):
 
     def stored(self, vector: np.ndarray, *, are_errors: bool = False) -> dict[str, Any]:
         """With the names of `ErrorBudget`. A loss or a leakage that was not measured is None."""
-        found = dict(zip(_PARTS, finite(vector), strict=False))
+        found: dict[str, Any] = dict(zip(_PARTS, finite(vector), strict=False))
         if not self.unknown.lost_levels:
             found["loss"] = None
         if self.unknown.inputs == math.prod(self.unknown.dims):

@@ -97,7 +97,7 @@ class ChannelKind(Kind):
         if (budget := Budget.of(unknown, target)) is None:
             return {}
         stored = functools.partial(budget.stored, are_errors=True)
-        errors = deviations(budget, _RESAMPLES_OF_BUDGET).real
+        errors = np.real(deviations(budget, _RESAMPLES_OF_BUDGET))
         return {"budget_errors": np.vectorize(stored, [object], signature="(n)->()")(errors)}
 
     def warnings(self, summary: Summary) -> Iterator[str]:

@@ -22,6 +22,7 @@ class GateSetKind(Kind):
     """What a set's gates share. Each gate has a summary of its own, as a channel."""
 
     name = "gate set"
+    file_format = 3
     matrix = "The state", "rho"
     spectrum = "eigenvalues of the state"
     is_one_of_unlike = True
@@ -30,8 +31,8 @@ class GateSetKind(Kind):
         return f"the state and the measurement of a gate set on {system(dims)}"
 
     def tables(self, summary: Summary) -> list[Rows]:
-        effects = np.asarray(summary.effects)[: 1 if len(summary.dims) == 1 else 0]
-        return matrix_tables({"ρ": summary.rho, **{"E0": x for x in effects}}, summary.dims, None)
+        effect = np.asarray(summary.effects)[0] if len(summary.dims) == 1 else None
+        return matrix_tables({"ρ": summary.rho, "E0": effect}, summary.dims, None)
 
     def further_tables(self, summary: Summary) -> list[Rows]:
         rows = [["gates in a circuit", "circuits", "deviance", "expected", "excess (σ)"]]
@@ -52,6 +53,7 @@ class GateSetKind(Kind):
 
 class GeneratorKind(Kind):
     name = "generator"
+    file_format = 3
     matrix = "The Hamiltonian", "hamiltonian"
     spectrum = "rates"
     is_one_of_unlike = True
@@ -83,7 +85,9 @@ def _draw_misfit(places: Any, excess: Any, title: str, scale: str, ax: Any) -> N
 
     ax.axhspan(-2, 2, color="#eeeeee", zorder=0)
     ax.plot(places, excess, linewidth=0, **series_style(0))
-    finish(ax).set(xscale=scale, xlabel=literal(title), ylabel="misfit (standard deviations)")
+    ax.set_xscale(scale)
+    ax.minorticks_off()
+    finish(ax).set(xlabel=literal(title), ylabel="misfit (standard deviations)")
 
 
 def _draw_curves(scan: dict[str, Any], ax: Any) -> None:

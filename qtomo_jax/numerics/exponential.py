@@ -47,5 +47,6 @@ def logarithm(matrix: Matrix) -> Matrix:
 
     points = jnp.asarray(np.stack([_NODES, _WEIGHTS], -1), matrix.dtype)
     found = jax.lax.scan(add, jnp.zeros_like(matrix), points)[0]
-    error = abs(exponential(jax.lax.stop_gradient(found)) - matrix).max((-2, -1), keepdims=True)
+    undone = exponential(-jax.lax.stop_gradient(found)) @ matrix
+    error = abs(undone - identity).max((-2, -1), keepdims=True)
     return found * jnp.where(error < 1e-3, 1, jnp.nan)

@@ -35,6 +35,15 @@ def with_error(value: float, error: float) -> str:
     return f"{value:z.{places}f} ± {error:.{places}f}"
 
 
+def in_any_unit(value: Any, error: Any) -> str:
+    """`with_error`, with a power of ten where the numbers are very small or very large."""
+    value, error = float(value), float(error)
+    if not np.isfinite([value, error]).all() or 1e-3 <= (size := max(abs(value), error) or 1) < 1e6:
+        return with_error(value, error)
+    power = int(np.floor(np.log10(size)))
+    return f"({with_error(value / 10.0**power, error / 10.0**power)})e{power}"
+
+
 def degrees_text(number: int) -> str:
     return f"{number:,} degree{'s' * (number != 1)} of freedom"
 

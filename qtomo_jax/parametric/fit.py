@@ -21,7 +21,7 @@ from qtomo_jax.model.status import Code, Status, is_void
 from qtomo_jax.noise.base import NAMES, NoiseModel
 from qtomo_jax.noise.choice import MODELS, Undecided, settled
 from qtomo_jax.numerics.arrays import Module, Numeric, numeric
-from qtomo_jax.numerics.formatting import degrees_text, with_error
+from qtomo_jax.numerics.formatting import degrees_text, in_any_unit
 from qtomo_jax.parametric.likelihood import Likelihood, Place, Tables
 from qtomo_jax.parametric.scoring import Found, most_likely
 from qtomo_jax.runtime.placement import follows_placement
@@ -90,7 +90,11 @@ def fit_model(
     batch = tables.counts.shape[:-2]
     tables = jax.tree.map(lambda x: namespace(x).broadcast_to(x, tables.counts.shape), tables)
     found = most_likely(_Users(tables, noise, traced, start), batch)
-    warn_of(found, layout.names, "Hold one parameter fixed, or measure other settings")
+    warn_of(
+        found,
+        layout.names,
+        "Hold one parameter fixed, measure other settings, or try another guess",
+    )
     return ModelFit(found, layout, noise)
 
 
@@ -261,7 +265,8 @@ class ModelFit(Module):
         """
         if np.ndim(self.deviance):
             raise InputError("undetermined: this is a batch. Ask one member, as found[0]")
-        return open_directions(*on_host(self._open), self.names)
+        axes, scales = on_host(self._open)
+        return open_directions(axes, scales, self.names)
 
     def __getitem__(self, index: Any) -> ModelFit:
         if not np.ndim(self.deviance):
@@ -287,7 +292,7 @@ def parameters_text(title: str, fit: Any) -> str:
         f"{float(fit.deviance):.4g} on {degrees_text(int(fit.degrees_of_freedom))}"
     ]
     for name, value, error in zip(fit.names, values, errors, strict=True):
-        text = with_error(value, error) + " (undetermined)" * bool(np.isinf(error))
+        text = in_any_unit(value, error) + " (undetermined)" * bool(np.isinf(error))
         lines.append(f"{name:<{width}}  {text}")
     lines += [f"The counts cannot fix {_direction_text(x)}." for x in fit.undetermined]
     return "\n".join(lines)
@@ -323,24 +328,24 @@ def warn_of(found: Found, names: tuple[str, ...], remedy: str) -> None:
     if is_traced(found):
         return
     size, depth = found.freedom.size, found.freedom.ndim
-    found = jax.tree.map(lambda x: x.reshape(size, *x.shape[depth:]), on_host(found))
-    code = found.status.code
+    each: Any = jax.tree.map(lambda x: x.reshape(size, *x.shape[depth:]), on_host(found))
+    code = each.status.code
     if (code == Code.NO_DATA).all():
         raise InputError("counts: all are zero, so there is no data to fit")
-    if is_void(found.status).all():
+    if is_void(each.status).all():
         raise InputError("guess: the likelihood or its gradient is not finite there")
 
     def unfixed(i: int) -> str:
-        directions = open_directions(found.open_axes[i], found.scales[i], names)
+        directions = open_directions(each.open_axes[i], each.scales[i], names)
         return f"the counts cannot fix {'; nor '.join(map(_direction_text, directions))}. {remedy}"
 
-    is_lost = is_void(found.status)
+    is_lost = is_void(each.status)
     troubles: list[tuple[np.ndarray, Callable[[int], str]]] = [
-        (found.open_axes.any((1, 2)), unfixed),
+        (each.open_axes.any((1, 2)), unfixed),
         (
-            found.strays > 0,
+            each.strays > 0,
             lambda i: (
-                f"the model forbids {found.strays[i]} of the outcomes that were seen, and such "
+                f"the model forbids {each.strays[i]} of the outcomes that were seen, and such "
                 "leaks bias its parameters. Give it one for the leak, as with_efficiency does, or "
                 "a background"
             ),
@@ -350,15 +355,15 @@ def warn_of(found: Found, names: tuple[str, ...], remedy: str) -> None:
             lambda _: "the search for the parameters stopped short; try another guess",
         ),
         (
-            np.isnan(found.widening),
+            np.isnan(each.widening),
             lambda _: (
                 "these frequencies leave no scatter to judge errors by; multiply them by the shots"
             ),
         ),
         (
-            found.p_value < SIGNIFICANCE / size,
+            each.p_value < SIGNIFICANCE / size,
             lambda i: (
-                f"shot noise cannot explain these counts, which scatter {found.widening[i]:.3g} "
+                f"shot noise cannot explain these counts, which scatter {each.widening[i]:.3g} "
                 "times as much. The errors are widened to match, and do not cover what the model "
                 "leaves out. If the guess was far off, try another"
             ),
@@ -369,3 +374,29 @@ def warn_of(found: Found, names: tuple[str, ...], remedy: str) -> None:
         if len(members := np.flatnonzero(suits)):
             which = f"in {len(members):,} of {size:,} fits, first in number {members[0]}: "
             warn(which * bool(depth) + text(members[0]))
+
+
+def verdicts(
+    fit: Any, misfit: str, causes: str, undetermined: str, *others: tuple[Numeric, str]
+) -> list[str]:
+    """The warnings of one of our own models, in its words. `others` say which fits they suit."""
+    p_value, widening, code = on_host((fit.p_value, fit.widening, fit.status.code))
+    widened = (
+        f"{misfit}: they scatter {np.nan_to_num(widening).max():.3g} times as much as shot noise, "
+        f"and the errors are widened to match. {causes}"
+    )
+    troubles = [
+        (p_value < SIGNIFICANCE / code.size, widened),
+        (
+            code == Code.NOT_UNIQUE,
+            f"{undetermined}. This fit is one of many, and has no error bars",
+        ),
+        (code == Code.STEP_LIMIT, "The fit did not converge"),
+        (is_void(fit.status), "There are no counts, or they have no finite fit"),
+        *others,
+    ]
+    return [
+        text + f" (in {np.sum(suits):,} of {code.size:,} fits)" * (code.size > 1)
+        for suits, text in troubles
+        if np.any(suits)
+    ]

@@ -1,7 +1,7 @@
 """The likelihood of a model's parameters, with its gradient and its Fisher matrix."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from qtomo_jax.numerics.packed import dagger, pack
 from qtomo_jax.runtime.batching import chunked_map
 from qtomo_jax.runtime.precision import epsilon
 
-Place = Float[Array, " n"]  # the parameters, as one vector
+Place: TypeAlias = Float[Numeric, " n"]  # the parameters, as one vector
 
 # The barrier's first strength, for each count, and its last. It costs the deviance about twice its
 # strength for each eigenvalue that would be zero without it.
@@ -25,7 +25,7 @@ _COLUMNS_AT_ONCE = 64
 
 
 class Tables(NamedTuple):
-    counts: Float[Array, "*batch settings outcomes"]
+    counts: Float[Numeric, "*batch settings outcomes"]
     exposure: Numeric = None
     background: Numeric = None
 
@@ -82,6 +82,10 @@ class Likelihood(eqx.Module):
     def tether(self, place: Place) -> Float[Array, " springs"]:
         """Its squares add to the deviance. It is affine, and too weak to move more than a gauge."""
         return jnp.zeros(0)
+
+    def other_errors(self, place: Place) -> Float[Array, "sources settings outcomes"]:
+        """How each uncertain constant of the model moves the means, by one standard deviation."""
+        return jnp.zeros((0, *self.tables.counts.shape))
 
     def gauge_freedom(self) -> int:
         """How many directions no counts could fix."""
@@ -142,7 +146,7 @@ class Likelihood(eqx.Module):
     def linearised(self, place: Place, nuisance: Any, has_joined: Any = True) -> Linearised:
         means, push = jax.linearize(lambda x: self.means(x, nuisance), place)
         weights = has_joined * jax.lax.rsqrt(self.variances(means))
-        rows = _columns(lambda x: (weights * push(x)).ravel(), place)
+        rows = columns(lambda x: (weights * push(x)).ravel(), place)
         scales = jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=0)
         rounding = 32 * epsilon() * jnp.linalg.norm(jax.lax.stop_gradient(weights * means))
         has_effect = ~(scales * jnp.maximum(abs(place), 1) <= rounding)
@@ -162,10 +166,11 @@ class Likelihood(eqx.Module):
             whiteners = [whitener(x) for x in self.positives(place)]
             whitened = lambda x: _flat(_whitened(whiteners, self.positives(x)))  # noqa: E731
             identities, push = jax.linearize(whitened, place)
-            stretches, springs = jax.linearize(lambda x: self.tether(x), place)
-            more = strength**0.5 * _columns(push, place), _columns(springs, place)
-            rows = jnp.concatenate([rows, *more])
-            residuals = jnp.concatenate([residuals, strength**0.5 * identities, -stretches])
+            springs = jax.jacfwd(lambda x: self.tether(x))(place)
+            rows = jnp.concatenate([rows, strength**0.5 * columns(push, place), springs])
+            residuals = jnp.concatenate(
+                [residuals, strength**0.5 * identities, -self.tether(place)]
+            )
             objective += 2 * self._restraint(place, strength)
             negligible += strength * jnp.where(stage < self.last_stage(), 1, 0.1)
         return Trial(
@@ -193,7 +198,7 @@ class Likelihood(eqx.Module):
         return move * (_TO_BOUNDARY / overshoot)
 
 
-def _columns(linear: Any, place: Place) -> Float[Array, "rows n"]:
+def columns(linear: Any, place: Place) -> Float[Array, "rows n"]:
     return chunked_map(linear, jnp.eye(len(place), dtype=place.dtype), _COLUMNS_AT_ONCE).T
 
 

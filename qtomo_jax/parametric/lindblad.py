@@ -6,34 +6,38 @@ import functools
 import math
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from qtomo_jax.channels.convert import ChoiMatrix
 from qtomo_jax.channels.dynamics import choi_of_superoperator, generator, lindblad
 from qtomo_jax.channels.other_forms import choi_of_ptm, pauli_strings, ptm_of_choi
 from qtomo_jax.errors import InputError, warn
-from qtomo_jax.estimators.misfit import SIGNIFICANCE
 from qtomo_jax.measurements.base import Measurement, born_rule, unknown_of
+from qtomo_jax.measurements.detectors import Readout
+from qtomo_jax.measurements.parts import parts_within
 from qtomo_jax.model.data import Data
 from qtomo_jax.model.status import Code, Status
 from qtomo_jax.noise.choice import settled
 from qtomo_jax.numerics.arrays import Module, Numeric, constant, non_negative, or_one
 from qtomo_jax.numerics.exponential import exponential
-from qtomo_jax.numerics.formatting import degrees_text, with_error
+from qtomo_jax.numerics.formatting import degrees_text, in_any_unit
 from qtomo_jax.numerics.hermitian import compose, inverse_square_root
 from qtomo_jax.numerics.linalg import eigh, whitener
-from qtomo_jax.numerics.packed import trace, unpack
-from qtomo_jax.parametric.fit import tables_of
+from qtomo_jax.numerics.packed import dagger, pack, trace, unpack
+from qtomo_jax.parametric.fit import tables_of, verdicts
 from qtomo_jax.parametric.likelihood import Likelihood, Place
 from qtomo_jax.parametric.operations import commutators
 from qtomo_jax.parametric.scoring import Found, in_double_precision, most_likely
-from qtomo_jax.runtime.programs import compiled_part
+from qtomo_jax.runtime.programs import compiled_briefly, compiled_part
 from qtomo_jax.runtime.staging import is_traced, namespace, on_host
 
 _MOST_DECAY = 30  # of all the rates together, in the first time
+_SOFT_BARRIER = 0.2
 _FIRST_PAIRS = 8  # of neighbouring times, from which the Hamiltonian is first read
 
 
@@ -77,13 +81,14 @@ class Scan(Likelihood):
     Both are in units of the longest time.
     """
 
-    measurement: Measurement
+    design: Float[Array, "D*D counts"]  # from a transfer matrix to the probabilities of one time
+    design_errors: Float[Array, "sources D*D counts"]  # from a calibration of the readout
     times: Float[Array, " times"]
     resolution: ClassVar[float] = 0.8
 
     @property
     def dim(self) -> int:
-        return unknown_of(self.measurement).inputs
+        return round(len(self.design) ** 0.25)
 
     def parts(self, place: Place) -> tuple[Array, Complex[Array, "*batch strings strings"]]:
         size = self.dim**2 - 1
@@ -94,17 +99,13 @@ class Scan(Likelihood):
         return exponential((times / self.times.max())[:, None, None] * matrix)
 
     def probabilities(self, place: Place, nuisance: Any) -> Array:
-        return self._born(self.transfer_matrices(place, self.times)).reshape(
-            self.tables.counts.shape
-        )
+        matrices = self.transfer_matrices(place, self.times).reshape(len(self.times), -1)
+        return (matrices @ self.design).reshape(self.tables.counts.shape)
 
-    def _born(self, matrices: Array) -> Float[Array, "*batch counts"]:
-        return matrices.reshape(*matrices.shape[:-2], -1) @ self._design()
-
-    def _design(self) -> Float[Array, "D*D counts"]:
-        size = self.dim**2
-        basis = choi_of_ptm(np.eye(size**2).reshape(-1, size, size)) / self.dim
-        return born_rule(self.measurement, jnp.asarray(basis)).reshape(size**2, -1)
+    def other_errors(self, place: Place) -> Array:
+        matrices = self.transfer_matrices(place, self.times).reshape(len(self.times), -1)
+        shape = len(self.design_errors), *self.tables.counts.shape
+        return self.noise.exposure(self.tables) * (matrices @ self.design_errors).reshape(shape)
 
     def positives(self, place: Place) -> list[Array]:
         """The second keeps the barrier from raising a rate that the counts do not bound."""
@@ -115,19 +116,21 @@ class Scan(Likelihood):
     def lengths(self) -> Array:
         ordered = jnp.sort(self.times)
         first = ordered[jnp.minimum((ordered <= 0).sum() + 1, len(ordered) - 1)]
-        return jnp.repeat(constant(self.times / first), self.measurement.shape[0])
+        return jnp.repeat(
+            constant(self.times / first), self.tables.counts.shape[-2] // len(self.times)
+        )
 
     def inverted(self) -> Float[Array, "times D D"]:
         """The transfer matrix at each time, by linear inversion."""
         signal = self.tables.counts
         signal = signal if self.tables.background is None else signal - self.tables.background
         shares = (signal / or_one(signal.sum(-1, keepdims=True))).reshape(len(self.times), -1)
-        gram = (design := self._design()) @ design.T
+        gram = (design := self.design) @ design.T
         root = whitener(gram + 1e-9 * gram.max() * jnp.eye(len(gram)))
         return (shares @ design.T @ root.T @ root).reshape(-1, self.dim**2, self.dim**2)
 
     def start(self) -> Place:
-        """The rotation between two neighbouring times that best predicts the others, and no decay."""
+        """The rotation between two neighbouring times that best predicts the others."""
         size, order = self.dim**2 - 1, jnp.argsort(self.times)[: _FIRST_PAIRS + 1]
         times, blocks = jnp.asarray(self.times)[order], self.inverted()[order, 1:, 1:]
         # At zero time the channel is known, which helps if the first time is as near as the next.
@@ -190,7 +193,27 @@ def scan_likelihood(data: Data, times: Any) -> tuple[Scan, tuple[int, ...]]:
         return whole.reshape(*batch[:-1], -1, whole.shape[-1]).astype(float)
 
     tables = jax.tree.map(joined, tables._replace(exposure=None))
-    return Scan(tables, settled(data.noise), data.measurement, times), batch[:-1]
+    size = unknown.inputs**2
+    basis = choi_of_ptm(np.eye(size**2).reshape(-1, size, size)) / unknown.inputs
+    return Scan(tables, settled(data.noise), *_design(data.measurement, basis), times), batch[:-1]
+
+
+@compiled_briefly
+def _design(measurement: Measurement, basis: Array) -> tuple[Array, Array]:
+    """With its change for one standard deviation of each count of a calibration."""
+
+    def calibrations(measurement: Measurement) -> list[Array]:
+        found = (x.calibration for x in parts_within(measurement, Readout))
+        return [x for x in found if x is not None]
+
+    counts, shaped = ravel_pytree(calibrations(measurement))
+
+    def design(flat: Array) -> Array:
+        moved = eqx.tree_at(calibrations, measurement, shaped(flat)) if len(flat) else measurement
+        return born_rule(moved, basis).reshape(len(basis), -1)
+
+    found, push = jax.linearize(design, counts)
+    return found, jax.vmap(push)(jnp.diag(jnp.sqrt(jax.lax.stop_gradient(counts))))
 
 
 class LindbladFit(Module):
@@ -255,12 +278,15 @@ class LindbladFit(Module):
         lines = [f"LindbladFit: {self.status}; deviance {self.deviance:,.1f} on {freedom}"]
         if self.t1 is not None:
             pairs = ("T1", self.t1, self.t1_error), ("T2", self.t2, self.t2_error)
-            lines += [f"{title}  {with_error(*map(float, x))}" for title, *x in pairs]  # pyright: ignore[reportArgumentType]
-        rates = map(with_error, self.rates[:4].tolist(), self.rate_errors[:4].tolist())
-        with np.printoptions(precision=4, suppress=True):
-            return "\n".join(
-                [*lines, f"Largest rates  {', '.join(rates)}", f"H\n{self.hamiltonian}"]
-            )
+            lines += [f"{title}  {in_any_unit(*x)}" for title, *x in pairs]
+        rates = map(in_any_unit, self.rates[:4], self.rate_errors[:4])
+        lines.append(f"Largest rates  {', '.join(rates)}")
+        for index in zip(*np.triu_indices(len(self.hamiltonian)), strict=True):
+            value, error = self.hamiltonian[index], self.hamiltonian_errors[index]
+            imaginary = f", imaginary part {in_any_unit(value.imag, error.imag)}"
+            text = in_any_unit(value.real, error.real) + imaginary * bool(index[0] < index[1])
+            lines.append(f"H[{index[0]}, {index[1]}]  {text}")
+        return "\n".join(lines)
 
 
 def relaxation_rates(scan: Scan, place: Place) -> Float[Array, "*batch 2"]:
@@ -270,7 +296,27 @@ def relaxation_rates(scan: Scan, place: Place) -> Float[Array, "*batch 2"]:
 
 
 @compiled_part
+def physical_deviations(scan: Scan, found: Found) -> Float[Array, "*batch k n"]:
+    """Those of a fit whose rates cannot be negative, which scatters less than a free one.
+
+    A rate near zero is held as a barrier of this strength would hold it. That gives about the
+    variance of a Gaussian that is cut off there.
+    """
+    vectors = eigh(scan.parts(found.place)[1])[1]
+    free = (dagger(vectors) @ scan.parts(found.unconstrained)[1] @ vectors).diagonal(0, -2, -1).real
+    moved = jnp.einsum(
+        "...mj,...imn,...nk->...ijk", vectors.conj(), scan.parts(found.deviations)[1], vectors
+    )
+    variances = (moved.diagonal(0, -2, -1).real ** 2).sum(-2)
+    held = jax.lax.rsqrt(or_one(free + jnp.sqrt(free**2 + 4 * _SOFT_BARRIER * variances)) / 2)
+    rows = pack(moved * (held[..., :, None] * held[..., None, :])[..., None, :, :])
+    rows = rows.reshape(*rows.shape[:-2], -1)
+    return whitener(jnp.eye(rows.shape[-2]) + _SOFT_BARRIER * rows @ rows.mT) @ found.deviations
+
+
+@compiled_part
 def described(scan: Scan, found: Found) -> LindbladFit:
+    found = found._replace(deviations=physical_deviations(scan, found))
     strings, unit = pauli_strings(scan.dim)[1:], scan.times.max()
     (terms, matrix), (moved_terms, moved) = map(scan.parts, (found.place, found.deviations))
     rates, vectors = (x[..., ::-1] for x in eigh(matrix))
@@ -287,18 +333,18 @@ def described(scan: Scan, found: Found) -> LindbladFit:
 
     changes = jnp.tensordot(moved_terms, strings, 1) / unit
     of_rates = jnp.einsum("...mk,...imn,...nk->...ik", vectors.conj(), moved, vectors).real
-    of_qubit = (None,) * 4
+    t1 = t2 = t1_error = t2_error = None
     if scan.dim == 2:
         times = 1 / relaxation_rates(scan, found.place)
         errors = times**2 * error(relaxation_rates(scan, found.deviations))
-        of_qubit = times[..., 0], errors[..., 0], times[..., 1], errors[..., 1]
+        (t1, t2), (t1_error, t2_error) = (jnp.moveaxis(x, -1, 0) for x in (times, errors))
     return LindbladFit(
         jnp.tensordot(terms, strings, 1) / unit,
         jax.lax.complex(error(changes.real), error(changes.imag)),
         rates.clip(0) / unit,
         error(of_rates) / unit,
         jnp.tensordot(vectors.mT, strings, 1) / math.sqrt(scan.dim),
-        *of_qubit,
+        *(t1, t1_error, t2, t2_error),
         found.deviances.sum(-1),
         found.freedom,
         found.p_value,
@@ -308,23 +354,18 @@ def described(scan: Scan, found: Found) -> LindbladFit:
 
 
 def troubles(fit: LindbladFit, times: np.ndarray) -> list[str]:
-    fit, size = on_host(fit), np.size(fit.deviance)
-    energies = np.linalg.eigvalsh(np.nan_to_num(fit.hamiltonian))
+    energies = np.linalg.eigvalsh(np.nan_to_num(np.asarray(fit.hamiltonian)))
     phases = np.ptp(energies, axis=-1) * np.diff(np.unique(times)).min()
-    causes = {
-        "These counts are not those of a Markovian channel: they scatter "
-        f"{np.max(fit.widening):.3g} times as much as shot noise, and the errors are widened to "
-        "match. Slow noise, drift or a coupling to another system would do that. So would errors of "
-        "preparation and readout, which this fit takes as exact, or a phase that turns by more than "
-        "π between neighbouring times": fit.p_value < SIGNIFICANCE / size,
+    aliased = (
         "A phase turns by nearly π or more between neighbouring times, so another frequency may "
-        "explain the counts as well. Measure at closer times": phases > 0.95 * np.pi,
-        "The counts do not fix the generator. Measure more inputs and settings, or shorter "
-        "times": fit.status.code == Code.NOT_UNIQUE,
-        "The fit did not converge": ~np.isin(fit.status.code, [Code.CONVERGED, Code.NOT_UNIQUE]),
-    }
-    return [
-        text + f" (in {np.sum(suits):,} of {size:,} scans)" * (size > 1)
-        for text, suits in causes.items()
-        if np.any(suits)
-    ]
+        "explain the counts as well. Measure at closer times"
+    )
+    return verdicts(
+        fit,
+        "These counts are not those of a Markovian channel",
+        "Slow noise, drift or a coupling to another system would do that. So would errors of "
+        "preparation and readout, which this fit takes as exact, or a phase that turns by more "
+        "than π between neighbouring times",
+        "The counts do not fix the generator. Measure more inputs and settings, or shorter times",
+        (phases > 0.95 * np.pi, aliased),
+    )

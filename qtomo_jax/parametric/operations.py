@@ -12,13 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from qtomo_jax.channels.other_forms import choi_of_ptm, pauli_strings
+from qtomo_jax.model.status import Code, worst
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.exponential import exponential
-from qtomo_jax.numerics.linalg import whitener
-from qtomo_jax.parametric.likelihood import Likelihood, Place
+from qtomo_jax.numerics.linalg import eigvalsh, whitener
+from qtomo_jax.parametric.likelihood import Likelihood, Place, columns
 from qtomo_jax.parametric.scoring import Found, most_likely
 from qtomo_jax.runtime.programs import compiled_part
 from qtomo_jax.runtime.staging import namespace
@@ -28,9 +29,9 @@ _GAUGE_STEPS = 12
 
 
 class Operations(NamedTuple):
-    gates: Float[Array, "*batch gates D D"]  # transfer matrices
-    states: Float[Array, "*batch states k"]  # tr(Pρ)
-    effects: Float[Array, "*batch settings outcomes k"]  # tr(PE)/d
+    gates: Float[Numeric, "*batch gates D D"]  # transfer matrices
+    states: Float[Numeric, "*batch states k"]  # tr(Pρ)
+    effects: Float[Numeric, "*batch settings outcomes k"]  # tr(PE)/d
 
     def flat(self) -> Place:
         """Without what the trace fixes."""
@@ -107,6 +108,16 @@ class OfOperations(Likelihood):
     def gauge_freedom(self) -> int:
         return len(self._generators(is_unitary=False))
 
+    def is_incomplete(self) -> Bool[Array, ""]:
+        """Judged at the ideal operations, since noise lends any direction a little information."""
+        place = jnp.asarray(self.ideal.flat())
+        rows = columns(jax.linearize(lambda x: self.probabilities(x, None), place)[1], place)
+        counts = self.tables.counts.reshape(-1, *self.tables.counts.shape[-2:])
+        is_measured = jnp.repeat(counts.any((0, 2)), counts.shape[-1])[:, None]
+        rows = rows * is_measured / (1 + jnp.linalg.norm(rows, axis=1, keepdims=True))
+        values = eigvalsh(jax.lax.stop_gradient(rows.T @ rows))
+        return (values < 1e-11 * values[-1]).sum() > self.gauge_freedom()
+
     def _generators(self, *, is_unitary: bool) -> Float[np.ndarray, "count parts k k"]:
         size, parts = self.ideal.states.shape[-1], max(self.owners[0]) + 1
         every = np.eye(size**2)[size:].reshape(-1, size, size)
@@ -150,7 +161,7 @@ def fit_operations(likelihood: OfOperations, batch: tuple[int, ...] = ()) -> Ope
 
 @compiled_part
 def _in_gauge(likelihood: OfOperations, found: Found) -> OperationsFit:
-    """Only a unitary gauge is sure to keep all physical, so the barrier's choice of the rest stays."""
+    """Only a unitary is sure to keep all physical, so the rest of the gauge stays as it is."""
     ideal, size = likelihood.ideal.flat(), likelihood.ideal.states.shape[-1]
 
     def one(place: Place, unconstrained: Place, deviations: Array) -> tuple[Array, ...]:
@@ -166,4 +177,6 @@ def _in_gauge(likelihood: OfOperations, found: Found) -> OperationsFit:
         return fixed, fixed + changes[0], changes[1:]
 
     each = jnp.vectorize(one, signature="(n),(n),(n,n)->(n),(n),(n,n)")
-    return OperationsFit(*each(found.place, found.unconstrained, found.deviations), found)
+    place, unconstrained, deviations = each(found.place, found.unconstrained, found.deviations)
+    status = worst((True, found.status.code), (likelihood.is_incomplete(), Code.NOT_UNIQUE.value))
+    return OperationsFit(place, unconstrained, deviations, found._replace(status=status))

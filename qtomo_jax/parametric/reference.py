@@ -14,8 +14,9 @@ from qtomo_jax.channels.other_forms import ptm_of_choi
 from qtomo_jax.errors import InputError
 from qtomo_jax.measurements.detectors import Readout
 from qtomo_jax.measurements.processes import Process
-from qtomo_jax.model.data import Data, check_one_data_set, noted, replace
+from qtomo_jax.model.data import Data, are_frequencies, check_one_data_set, noted, replace
 from qtomo_jax.noise.choice import settled
+from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.parametric.likelihood import Tables
 from qtomo_jax.parametric.operations import OfOperations, Operations, components
 
@@ -26,9 +27,9 @@ _TETHER = 100  # worth about so many shots
 class WithReference(OfOperations):
     """The settings of the gate's run, and then those of the reference."""
 
-    prepared: Int[Array, "settings qubits"]  # which of the states
-    measured: Int[Array, "settings qubits"]  # which of the effects' settings
-    has_gate: Int[Array, " settings"]
+    prepared: Int[Numeric, "settings qubits"]  # which of the states
+    measured: Int[Numeric, "settings qubits"]  # which of the effects' settings
+    has_gate: Int[Numeric, " settings"]
     # The gate has no say in the gauge, which therefore cannot flatter it.
     weights: ClassVar[tuple[float, float]] = 0.0, 1.0
 
@@ -45,7 +46,7 @@ class WithReference(OfOperations):
 
 
 def _products(factors: Any) -> Any:
-    """From the axes (settings, qubits, outcomes, components), the tensor product over the qubits."""
+    """Over the qubits, of factors with the axes (settings, qubits, outcomes, components)."""
 
     def times(left: Any, right: Any) -> Any:
         product = left[:, :, None, :, None] * right[:, None, :, None, :]
@@ -64,13 +65,17 @@ def without_calibration(data: Data) -> Data:
 
 
 def with_reference(data: Data, reference: Data, alone: Callable[[Data], Choi]) -> WithReference:
-    """For one data set of each. The fit starts from the gate that `alone` finds in its own run."""
+    """For one data set of each. It starts from the gate that `alone` finds in its own run."""
     runs = {"data": data, "reference": reference}
     states, effects = zip(*(_factors(name, x) for name, x in runs.items()), strict=True)
     if states[0].shape[1] != states[1].shape[1] or data.likelihood != reference.likelihood:
         raise InputError(
             f"reference: expected the same experiment without the gate, got {reference!r} "
             f"beside {data!r}"
+        )
+    if are_frequencies(data) != are_frequencies(reference):
+        raise InputError(
+            "reference: one run has counts and the other frequencies. Multiply those by their shots"
         )
     (states, prepared, of_states), (effects, measured, of_effects) = (
         _distinct(np.concatenate(x)) for x in (states, effects)

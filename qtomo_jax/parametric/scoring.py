@@ -1,4 +1,4 @@
-"""The most likely parameters, by damped steps of Fisher's scoring, and what the counts leave open."""
+"""The most likely parameters, by damped steps of Fisher's scoring, and their errors."""
 
 import functools
 import math
@@ -41,7 +41,7 @@ class Found(NamedTuple):
 
     place: Place
     nuisance: Any
-    deviations: Float[Array, "n n"]  # each row is an independent change by one error, or zero
+    deviations: Float[Array, "k n"]  # each row is an independent change by one error, or zero
     open_axes: Float[Array, "n n"]  # each row is zero, or an open direction in units of `scales`
     scales: Place
     unconstrained: Place  # one step further, with no barrier to hold it back
@@ -106,6 +106,7 @@ def _fit(likelihood: Likelihood, needs_derivatives: bool) -> Found:
     if not needs_derivatives:
         return _concluded(likelihood, *iterate(_Scoring(likelihood)))
     arrays, rest = eqx.partition(likelihood, eqx.is_array)
+    likelihood = eqx.combine(arrays := jax.tree.map(jnp.asarray, arrays), rest)
     best, code = iterate(_Scoring(eqx.combine(jax.lax.stop_gradient(arrays), rest)))
     # In these coordinates the Hessian is about the identity, or zero along an open direction.
     axes = _spectrum(likelihood, best.curvature, best.scales)[0]
@@ -212,15 +213,22 @@ def _concluded(likelihood: Likelihood, best: Trial, code: Array) -> Found:
     held = jnp.minimum(pull @ pull, seen).round().astype(seen.dtype) * likelihood.has_barrier()
     freedom = (possible.sum() - constraints - absorbed - seen + held).clip(0)
 
-    moments = possible[..., None] * jnp.where(is_ample, _AMPLE, _moments(means))
-    expected = moments.sum(-2) - _AMPLE * constraints * possible.any(-1, keepdims=True) / or_one(
-        possible.any(-1).sum()
-    )
-    mean, variance = (moments.reshape(-1, 2).sum(0) - _AMPLE * (possible.sum() - freedom)).clip(1)
-    p_value = jnp.where(freedom > 0, _tail(deviances.sum(), mean, variance), 1)
+    # One or two shots say nothing of their own scatter.
+    is_tested = is_ample | (noise.known_trace() == 0) | (counts.sum(-1) > 2.5)
+    is_measured = possible.any(-1)
+    moments = (possible[..., None] * jnp.where(is_ample, _AMPLE, _moments(means))).sum(-2)
+    expected = moments - _AMPLE * constraints * is_measured[..., None] / or_one(is_measured.sum())
+    as_found = jax.lax.stop_gradient(deviances)[..., None] * np.array([1, 0], np.float32)
+    expected = jnp.where(is_tested[..., None], expected, as_found)
+    fitted = (absorbed + seen - held) * (is_tested & is_measured).sum() / or_one(is_measured.sum())
+    tested = (is_tested[..., None] * expected).reshape(-1, 2).sum(0) - _AMPLE * fitted
+    deviance, (mean, variance) = (is_tested * deviances).sum(), tested.clip(1)
+    p_value = jnp.where((freedom > 0) & is_tested.any(), _tail(deviance, mean, variance), 1)
     is_scaled = are_frequencies | (p_value < SIGNIFICANCE)
-    ratio = jnp.where(is_scaled, deviances.sum() / mean, 1)
+    ratio = jnp.where(is_scaled, deviance / mean, 1)
     widening = jnp.where(are_frequencies & (freedom == 0), jnp.nan, ratio**0.5)
+    others = likelihood.other_errors(best.place) * jax.lax.rsqrt(likelihood.variances(means))
+    others = others.reshape(len(others), counts.size) * weights
     status = worst(
         (True, code),
         (is_open.sum() > likelihood.gauge_freedom(), Code.NOT_UNIQUE.value),
@@ -230,7 +238,7 @@ def _concluded(likelihood: Likelihood, best: Trial, code: Array) -> Found:
     return Found(
         best.place,
         best.nuisance,
-        widening * root,
+        jnp.concatenate([widening * root, others @ rows @ root.T @ root]),
         open_axes,
         scales,
         best.place + pull @ root,

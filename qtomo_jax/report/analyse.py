@@ -100,8 +100,8 @@ def analyse(
     This is `qtomo fit`, called from Python.
 
     Args:
-        data: One data set or a batch. The `Counts` of a gate set give a summary for each gate, and a
-            last one for the state, the measurement and the misfit.
+        data: One data set or a batch. The `Counts` of a gate set give a summary for each gate, and
+            a last one for the state, the measurement and the misfit.
         estimator: `MLE()` by default.
         seed: For resampling and sampling, as `qtomo fit --seed`.
         target: A state or a gate to compare with, or its name on the command line. For a gate
@@ -118,8 +118,8 @@ def analyse(
             or the effects) to one real number. It replaces any figure of the same name.
         reference: For a gate on one or two qubits, the same experiment without the gate. The inputs
             and the measurements are then fitted too, and their errors are not charged to the gate.
-        lindblad: Whether to fit one generator to a channel's scan, as `fit_lindblad` does. The delay
-            is the data's coordinate. Where there are several, give its title.
+        lindblad: Whether to fit one generator to a channel's scan, as `fit_lindblad` does. The
+            delay is the data's coordinate. Where there are several, give its title.
 
     Returns:
         `Results`, with one `Summary` for each data set.
@@ -140,7 +140,7 @@ def analyse(
     named = _checked_names({} if figures is None else figures)
     wishes: Any = {"target": target, "right": right, "reference": reference, "lindblad": lindblad}
     options = Options(estimator or MLE(), *errors, details=True, figures=named, **wishes)
-    if is_of_model(data, options):
+    if isinstance(data, Counts) or is_of_model(data, options):
         inputs = [sources(x) for x in (data, reference) if isinstance(x, Data)]
         return Results(summarise(data, "data", options), functools.reduce(operator.or_, inputs, {}))
     if not (stack := stack_shape(data)):

@@ -34,8 +34,8 @@ from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics.formatting import percent
 from qtomo_jax.numerics.statistics import central_levels
 from qtomo_jax.parametric import lindblad
-from qtomo_jax.parametric.likelihood import Likelihood
-from qtomo_jax.parametric.operations import OfOperations, OperationsFit, fit_operations
+from qtomo_jax.parametric.fit import verdicts
+from qtomo_jax.parametric.operations import OfOperations, fit_operations
 from qtomo_jax.parametric.reference import with_reference, without_calibration
 from qtomo_jax.parametric.scoring import Found, in_double_precision, most_likely
 from qtomo_jax.report.corrections import corrections
@@ -45,6 +45,7 @@ from qtomo_jax.runtime.staging import on_host
 from qtomo_jax.runtime.tracing import trace_on_states
 from qtomo_jax.uncertainty.replicas import evaluate
 
+_MOST_APPARATUS_ERROR = 0.2
 _DRAWS, _CURVES, _CURVE_POINTS = 2000, 4, 300
 _SPLIT = (
     "The budget's terms depend on it. So does the split between preparation and readout errors, "
@@ -53,20 +54,20 @@ _SPLIT = (
 _OF_REFERENCE = (
     "Each qubit's inputs and measurements were fitted together with the gate, from both runs. They "
     "are taken to be the same in both, and independent of the other qubit's.",
-    "The counts leave a gauge free. It is the physical one in which the inputs and the measurements "
-    "are nearest to the ideal. The deviance and the errors of preparation and readout together do "
-    "not depend on it. In another, the gate's fidelity could differ by about the square of those "
-    f"errors, which its interval does not include. {_SPLIT}",
+    "The counts leave a gauge free. It is the physical one in which the inputs and the "
+    "measurements are nearest to the ideal. The deviance and the errors of preparation and readout "
+    "together do not depend on it. In another, the gate's fidelity could differ by about the "
+    f"square of those errors, which its interval does not include. {_SPLIT}",
 )
 _OF_GATE_SET = (
-    "The counts leave a gauge free. It is one in which everything is physical, turned as near to the "
-    "targets as a unitary can. The deviance, the rotation angles, the decays and the errors of "
+    "The counts leave a gauge free. It is one in which everything is physical, turned as near to "
+    "the targets as a unitary can. The deviance, the rotation angles, the decays and the errors of "
     "preparation and readout together do not depend on it, and the fidelities only to second order "
     f"in the errors. {_SPLIT}"
 )
 _OF_GENERATOR = (
-    "The inputs and the measurement are taken as exact, and no phase as turning by π or more between "
-    "neighbouring times. H = Σ h·P, in radians for each unit of {}."
+    "The inputs and the measurement are taken as exact, and no phase as turning by π or more "
+    "between neighbouring times. H = Σ h·P, in radians for each unit of {}."
 )
 
 
@@ -91,9 +92,7 @@ def summarise_model(data: Any, name: str, options: Options) -> list[Summary]:
         "figures of your own": bool(options.lindblad and options.figures),
     }
     if wrong := others + [title for title, is_given in unsuited.items() if is_given]:
-        raise InputError(
-            f"{what} has a fit and error bars of its own, and does not take {wrong[0]}"
-        )
+        raise InputError(f"{what} does not take {wrong[0]}")
     if isinstance(data, Counts):
         return list(_of_gate_sets(data, name, options))
     check_data(data)
@@ -103,19 +102,21 @@ def summarise_model(data: Any, name: str, options: Options) -> list[Summary]:
 class _Fit(NamedTuple):
     """What the summaries of one fit share."""
 
-    likelihood: Likelihood
+    likelihood: Any
     found: Found
     points: Float[np.ndarray, "points n"]  # the fit; and for error bars its unbiased form and draws
     options: Options
 
     @classmethod
-    def of(cls, likelihood: Likelihood, fit: Found | OperationsFit, options: Options) -> "_Fit":
+    def of(cls, likelihood: Any, fit: Any, options: Options) -> "_Fit":
         found = getattr(fit := on_host(fit), "found", fit)
         if is_void(found.status):
             raise InputError("there are no counts, or they have no finite fit")
         points = fit.place[None]
         if options.errors != "none" and found.status != "not unique" and found.widening > 0:
-            normal = np.random.default_rng(options.seed).normal(size=(_DRAWS // 2, len(fit.place)))
+            normal = np.random.default_rng(options.seed).normal(
+                size=(_DRAWS // 2, len(fit.deviations))
+            )
             offsets = np.vstack([0 * fit.place, *(x @ fit.deviations for x in (normal, -normal))])
             points = np.vstack([points, fit.unconstrained + offsets])
         return cls(likelihood, found, points, options)
@@ -130,7 +131,7 @@ class _Fit(NamedTuple):
             len(self.points) > 1,
         )
         unset = "gap", "rate", "rho", "as_measured", "unbiased_fidelity", "goodness"
-        shared = dict.fromkeys(unset) | {
+        shared: Any = dict.fromkeys(unset) | {
             "method": "MLE",
             "status": status,
             "message": status,
@@ -194,7 +195,7 @@ class _Fit(NamedTuple):
         self, name: str, place: int, unknown: Unknown, target: Any, more: Any, **fields: Any
     ) -> Summary:
         """Of the gate in this place among the operations, with `more` figures."""
-        matrices = self.likelihood.ideal.at(self.points).gates[:, place]  # pyright: ignore[reportAttributeAccessIssue]
+        matrices = self.likelihood.ideal.at(self.points).gates[:, place]
         rhos, status = choi_of_ptm(matrices) / unknown.inputs, str(self.found.status)
         users = {
             x: trace_on_states(f"figures[{x!r}]", unknown.of_fitted(y), unknown.dim, scalar=True)
@@ -219,7 +220,7 @@ class _Fit(NamedTuple):
 
 
 def _span_the_gauge(metrics: dict[str, dict[str, Any]]) -> None:
-    """A change of gauge moves an error from the preparation to the readout, so only their sum bounds each."""
+    """A change of gauge trades one for the other, so only their sum bounds each."""
     for name in [x for x in metrics if x.startswith("preparation_error")]:
         pair = metrics[name], metrics[name.replace("preparation", "readout")]
         most = min(1, sum(x["interval"][1] for x in pair))
@@ -267,11 +268,7 @@ def _with_reference(data: Data, name: str, options: Options) -> Iterator[Summary
             f"reference: expected Data, as from read(file); got {type(reference).__name__}"
         )
     check_data(reference)
-    if reference.batch_shape not in ((), data.batch_shape):
-        raise InputError(
-            f"reference: expected one data set, or one for each of the batch {data.batch_shape}; "
-            f"got the batch {reference.batch_shape}"
-        )
+    reference = _matched(reference, data)
     data, reference = map(without_calibration, (data, reference))
     unknown, kind, given = unknown_of(data.measurement), KINDS["channel"], options.target
     for number, index in enumerate(np.ndindex(data.batch_shape)):
@@ -308,24 +305,48 @@ def _with_reference(data: Data, name: str, options: Options) -> Iterator[Summary
         )
 
 
-def _reference_troubles(fit: _Fit) -> Iterator[str]:
-    if fit.found.status == "not unique":
-        yield (
-            "The two runs do not determine the gate, so these values are one fit of many and have no "
-            "error bars. Each run needs a complete set of inputs and of settings."
+def _matched(reference: Data, data: Data) -> Data:
+    """One run, or a batch in the order of the data's, by the coordinates or else by the names."""
+    if not reference.batch_shape:
+        return reference
+    if reference.batch_shape != data.batch_shape:
+        raise InputError(
+            f"reference: expected one data set, or one for each of the batch {data.batch_shape}; "
+            f"got the batch {reference.batch_shape}"
         )
-    if fit.goodness()["suspect"]:
-        yield (
-            f"Shot noise cannot explain these counts, which scatter {fit.found.widening:.3g} times as "
-            "much. Drift between the runs, or crosstalk in the preparation or the readout, is "
-            "likely. The intervals are widened to match, which does not cover a systematic error."
+    titles = [x for x in data.coordinates if x in reference.coordinates]
+    own, wanted = (
+        list(zip(*(x.coordinates[y].flat for y in titles), strict=True)) or list(x.names or ())
+        for x in (reference, data)
+    )
+    if not own or not wanted or own == wanted:
+        return reference
+    if set(own) != set(wanted) or len(set(own)) < len(own):
+        raise InputError(
+            "reference: its data sets differ from the gate's in their "
+            f"{' and '.join(titles) or 'names'}, so they cannot be paired. Give the same, or one "
+            "reference for all"
         )
-    errors = _apparatus(fit.likelihood, fit.points[:1])  # pyright: ignore[reportArgumentType]
-    if (worst := max(x[0] for x in errors.values())) > 0.35:
-        yield (
-            f"The reference is far from a run with no gate: it shows an error of {worst:.0%}. Check "
-            "that the two files are not swapped, and that they name their inputs and outcomes alike."
-        )
+    places = np.reshape([own.index(x) for x in wanted], data.batch_shape)
+    return reference[np.unravel_index(places, data.batch_shape)]
+
+
+def _reference_troubles(fit: _Fit) -> list[str]:
+    worst = max(x[0] for x in _apparatus(fit.likelihood, fit.points[:1]).values())
+    far = (
+        f"The reference is far from a run with no gate: it shows an error of {worst:.0%}. Check "
+        "that the two files are not swapped, and that they name their inputs and outcomes alike"
+    )
+    found = verdicts(
+        fit.found,
+        "Shot noise cannot explain these counts",
+        "Drift between the runs, or crosstalk in the preparation or the readout, is likely. The "
+        "intervals do not cover such a systematic error",
+        "The two runs do not determine the gate. Each needs a complete set of inputs and of "
+        "settings",
+        (worst > _MOST_APPARATUS_ERROR, far),
+    )
+    return [f"{x}." for x in found]
 
 
 def _of_gate_sets(data: Counts, name: str, options: Options) -> Iterator[Summary]:
@@ -406,9 +427,13 @@ def _of_scans(data: Data, name: str, options: Options) -> Iterator[Summary]:
         numeric = [x for x in numeric if x.lower().startswith(wish.lower().strip())]
         numeric = [x for x in numeric if x == wish] or numeric
     if len(numeric) != 1:
+        swept = (
+            f"{shortened(x)}{' (not numbers)' * (y.dtype.kind != 'f')}" for x, y in places.items()
+        )
         raise InputError(
-            f"a Lindblad fit needs one swept coordinate to be the delay, and found {list(places)}. "
-            'Name it with --column delay=TITLE, or in Python with lindblad="TITLE"'
+            "a Lindblad fit needs a scan whose delays are plain numbers, and what is swept here "
+            f"is: {', '.join(swept) or 'nothing'}. Name the delay with --column delay=TITLE, or in "
+            "Python with lindblad=TITLE"
         )
     times, groups = places.pop(title := numeric[0]), {}
     for number in range(len(times)):
@@ -424,13 +449,17 @@ def _of_scan(data: Data, times: np.ndarray, title: str, name: str, options: Opti
     scan = lindblad.scan_likelihood(data, times)[0]
     found = most_likely(scan)
     fit, whole = _Fit.of(scan, found, options), on_host(lindblad.described(scan, found))
-    (terms, matrices), values = scan.parts(fit.points / times.max()), {}
-    if scan.dim == 2:
-        rates = lindblad.relaxation_rates(scan, fit.points).T
-        values = {"t1_rate": rates[0], "t2_rate": rates[1]}
-    values |= {f"h_{x}": y for x, y in zip(string_names(scan.dim), terms.T, strict=True)}
-    vectors = np.linalg.eigh(matrices[0])[1][:, ::-1]
-    values |= {f"rate_{i}": (x.conj() @ matrices @ x).real for i, x in enumerate(vectors.T, 1)}
+    vectors = np.linalg.eigh(scan.parts(fit.points[0])[1])[1][:, ::-1]
+
+    def figures(points: np.ndarray) -> dict[str, Any]:
+        """All are linear in the parameters."""
+        (terms, matrices), values = scan.parts(points / times.max()), {}
+        if scan.dim == 2:
+            values["t1_rate"], values["t2_rate"] = lindblad.relaxation_rates(scan, points).T
+        values |= {f"h_{x}": y for x, y in zip(string_names(scan.dim), terms.T, strict=True)}
+        rates = ((x.conj() @ matrices @ x).real for x in vectors.T)
+        return values | {f"rate_{i}": x for i, x in enumerate(rates, 1)}
+
     remarks = _remarks(data)
     remarks["notes"].append(_OF_GENERATOR.format(title))
     remarks["warnings"] += [f"{x}." for x in lindblad.troubles(whole, times)]
@@ -439,7 +468,7 @@ def _of_scan(data: Data, times: np.ndarray, title: str, name: str, options: Opti
         name,
         "generator",
         qubits,
-        values,
+        figures(fit.points),
         input_dims=[2] * qubits,
         hamiltonian=whole.hamiltonian,
         jumps=whole.jumps,
@@ -451,9 +480,30 @@ def _of_scan(data: Data, times: np.ndarray, title: str, name: str, options: Opti
         ),
         **remarks,
     )
+    if summary.error_method:
+        deviations = np.asarray(lindblad.physical_deviations(scan, found))
+        for figure, changes in figures(deviations).items():
+            summary.metrics[figure]["error"] = float(np.linalg.norm(changes))
+        for i, ends in enumerate(_rate_intervals(scan, fit), 1):
+            summary.metrics[f"rate_{i}"] |= {"interval": ends.tolist(), "bias": None}
     inverted = {x[:2]: _reciprocal(y) for x, y in summary.metrics.items() if x.endswith("_rate")}
     summary.metrics = inverted | summary.metrics
     return summary
+
+
+def _rate_intervals(scan: lindblad.Scan, fit: _Fit) -> Float[np.ndarray, "rates 2"]:
+    """Noise pushes near eigenvalues apart, by at most its norm among them (Weyl's inequality)."""
+    matrices = scan.parts(fit.points[1:] / scan.times.max())[1]
+    rates, vectors = np.linalg.eigh(matrices[0])
+    noise = vectors.conj().T @ (matrices[1:] - matrices[0]) @ vectors
+
+    def reach(group: np.ndarray) -> float:
+        norms = abs(np.linalg.eigvalsh(noise[:, group][..., group])).max(-1)
+        return float(np.quantile(norms, fit.options.confidence))
+
+    groups = np.cumsum(np.diff(rates, prepend=-np.inf) > 2 * reach(np.arange(len(rates))))
+    reaches = np.array([reach(groups == x) for x in np.unique(groups)])[groups - 1]
+    return (rates.clip(0)[:, None] + reaches[:, None] * [-1, 1]).clip(0)[::-1]
 
 
 def _reciprocal(rate: dict[str, Any]) -> dict[str, Any]:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
-FORMAT = 2  # the newest. A file has the earliest format that can hold its kinds.
+FORMAT = 3  # the newest. A file has the earliest format that can hold its kinds.
 COLUMN_ENDINGS = ("error", "bias", "lower_bound", "low", "high", "qualifier")
 PICTURES = ("png", "pdf", "svg")
 _MATRICES = ("rho", "as_measured", "factor", "choi", "target_choi", "effects", "effect_errors")

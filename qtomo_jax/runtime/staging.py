@@ -1,6 +1,7 @@
 """Code that runs in NumPy on concrete arrays, and in JAX under `jit`, `vmap` or `grad`."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -12,8 +13,9 @@ from qtomo_jax.runtime.jax_versions import find_top_trace
 
 C = TypeVar("C")
 
-with jax.ensure_compile_time_eval():
-    _OUTSIDE_TRANSFORMATIONS = type(find_top_trace(()))
+# The library loads on first use, which may be under `vmap`. A new thread is under nothing.
+with ThreadPoolExecutor(1) as _pool:
+    _OUTSIDE_TRANSFORMATIONS = type(_pool.submit(find_top_trace, ()).result())
 
 
 def is_traced(*trees: Any) -> bool:

@@ -164,7 +164,7 @@ def _axis_name(member: Any, place: int) -> str | None:
 
     if member.ndim == 1 and member.attrs.get("CLASS") == b"DIMENSION_SCALE":
         return member.name.rpartition("/")[2]
-    scales = member.attrs["DIMENSION_LIST"][place] if "DIMENSION_LIST" in member.attrs else ()
+    scales: Any = member.attrs["DIMENSION_LIST"][place] if "DIMENSION_LIST" in member.attrs else ()
     if len(scales) and isinstance(scale := member.file[scales[0]], h5py.Dataset) and scale.name:
         return scale.name.rpartition("/")[2]
     labels = member.attrs.get("DIMENSION_LABELS")

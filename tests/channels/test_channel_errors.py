@@ -22,10 +22,8 @@ def shown(fit):
     return np.asarray(fit.effects if isinstance(fit, qtomo.DetectorEstimate) else fit.choi)
 
 
-@thorough
-@pytest.mark.parametrize(
-    "case", [pytest.param(x, marks=[pytest.mark.long] * (x != "lossy")) for x in CASES]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("case", CASES)
 def test_errors_bound_and_goodness_match_the_scatter_of_repeats(case):
     (measurement, truth), shots = CASES[case], 20_000
     repeats = qtomo.simulate(KEY, truth, measurement, shots, batch=1000)
@@ -60,7 +58,7 @@ def test_optimal_weights_lower_the_error_as_they_promise():
     ("qubits", "fidelity", "runs", "least"),
     [
         pytest.param(1, 0.9, 200, 0.85, marks=pytest.mark.long),
-        pytest.param(1, 0.995, 200, 0.85, marks=thorough),
+        pytest.param(1, 0.995, 200, 0.85, marks=pytest.mark.long),
         pytest.param(2, 0.9, 50, 0.8, marks=pytest.mark.long),
         pytest.param(2, 0.995, 50, 0.8, marks=pytest.mark.long),
     ],

@@ -95,7 +95,7 @@ def spoil(generator, folder):
 
 @pytest.mark.parametrize(
     ("seed", "count"),
-    [pytest.param(1, 4, marks=pytest.mark.thorough), pytest.param(0, 40, marks=pytest.mark.long)],
+    [pytest.param(1, 2, marks=pytest.mark.thorough), pytest.param(0, 40, marks=pytest.mark.long)],
 )
 def test_commands_through_one_cache_give_what_they_give_with_none(command, tmp_path, seed, count):
     generator = np.random.default_rng(seed)

@@ -66,7 +66,7 @@ def unequal():
     return Case(pauli_kets(2), pauli(2), counts, None, None)
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_one_setting_with_most_of_the_shots(unequal):
     fit, warning = fit_in(True, unequal)
     assert not warning
@@ -78,7 +78,7 @@ def test_one_setting_with_most_of_the_shots(unequal):
     assert trace_distances(whole.rho, fit.rho[0]) < 1e-3
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_float32_says_when_it_cannot_resolve_unequal_shots(unequal):
     (double, _), (single, warning) = fit_in(True, unequal), fit_in(False, unequal)
     flagged = np.asarray(single.status == "precision limit")

@@ -188,7 +188,7 @@ def test_a_large_shadow_has_the_likelihood_of_its_whole_tables(readout):
     assert qtomo.log_likelihood(data, state) == pytest.approx(np.log(seen).sum())
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_twelve_qubits_from_a_shadow():
     fit = qtomo.estimate(qtomo.read(product_shadow("HDRVALHHDRRL", 60_000)), RANK_ONE)
     assert fit.status == "converged"

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +58,25 @@ def test_a_coin_has_its_closed_forms_and_their_gradients():
 
     counts = jnp.array([[70.0, 30.0]])
     close(jax.jit(jax.jacrev(figures))(counts), jax.jacrev(exact)(counts), rtol=1e-5)
+
+
+@pytest.mark.thorough
+def test_each_member_may_have_its_own_guess_and_single_shots_bring_no_alarm():
+    counts = drawn()
+    each = jax.vmap(lambda x: fit_model(rabi, GUESS | {"frequency": x}, counts).parameters)
+    close(each(jnp.array([4.9, 5.1]))["frequency"], 5, atol=0.05)
+    found = fit_model(lambda x: rabi(TRUTH | {"frequency": x}), 5, drawn(20, shots=1))
+    assert (found.widening == 1).all()
+
+
+@pytest.mark.thorough
+def test_the_library_may_first_be_used_under_vmap(child_environment):
+    fit = "lambda x: qtomo_jax.fit_model(lambda p: [[1 - p, p]], x, [[3, 1]]).parameters"
+    script = f"import jax, qtomo_jax; print(jax.vmap({fit})(jax.numpy.ones(2) / 2).round(3))"
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], env=child_environment).strip()
+        == b"[0.25 0.25]"
+    )
 
 
 def test_an_outcome_that_was_never_seen_is_not_known_to_be_impossible():

@@ -161,6 +161,11 @@ def test_drift_shows_in_long_circuits_and_too_few_circuits_are_named():
     with pytest.warns(FitWarning, match="do not determine the gates"):
         found = gate_sets.fit(gate_sets.Counts(circuits[:8], 1000 * exact[:8]))
     assert found.status == "not unique" and np.isinf(found.fidelity_errors["Gx"])
+    circuits = [x for x in circuits if "Gy" not in x]
+    with pytest.warns(FitWarning, match="do not determine the gates"):
+        gate_sets.fit(
+            gate_sets.Counts(circuits, random.multinomial(2000, chances(truth(), circuits)))
+        )
 
 
 @pytest.mark.long

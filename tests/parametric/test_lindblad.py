@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import qtomo_jax as qtomo
 from qtomo_jax import Data, FitWarning, InputError, channels, fit_lindblad
-from qtomo_jax.measurements import pauli_process
+from qtomo_jax.measurements import pauli_process, with_readout
 
 TIMES = np.arange(16.0)
 LOWER, Z = np.array([[0, 1], [0, 0]]), np.diag([1, -1])
@@ -116,6 +116,33 @@ def test_random_generators_are_found_from_no_guess(dim):
     print(f"d = {dim}: {within} of 50 within five errors; H scatters by {spread:.2f} errors")
     print(f"the largest rate by {np.array(found)[:, dim**2].std():.2f}")
     assert within >= 48 and abs(spread - 1) < 0.2
+
+
+@pytest.mark.long
+def test_the_intervals_of_equal_rates_cover():
+    jumps = 0.07 * np.array([channels.gate(x) for x in "xyz"])
+    runs = (scan(seed, Z, jumps) for seed in range(40))
+    runs = (Data(x.measurement, x.counts, coordinates={"delay": TIMES}) for x in runs)
+    found = [qtomo.analyse(x, seed=0, lindblad=True)[0].metrics for x in runs]
+    low, high = np.array([[x[f"rate_{i}"]["interval"] for i in (1, 2, 3)] for x in found]).T
+    assert ((low < 0.0098) & (high > 0.0098)).mean(1).min() >= 0.9
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:These counts are not those")
+def test_the_errors_include_those_of_a_calibration():
+    confusion, random = np.array([[0.95, 0.1], [0.05, 0.9]]), np.random.default_rng(0)
+    truth = channels.lindblad(*generator(2, 2, 6), TIMES)
+    exact = 1e4 * with_readout(pauli_process(1), confusion).probabilities(truth)
+    setups = (
+        with_readout(pauli_process(1), calibration=random.multinomial(20_000, confusion.T).T)
+        for _ in range(60)
+    )
+    times = np.array(
+        [(x.t2, x.t2_error) for x in (fit_lindblad(Data(x, exact), TIMES) for x in setups)]
+    )
+    alone = fit_lindblad(Data(with_readout(pauli_process(1), confusion), exact), TIMES).t2_error
+    close((times[:, 1].mean() ** 2 - alone**2) ** 0.5, times[:, 0].std(), rtol=0.25)
 
 
 @pytest.mark.long

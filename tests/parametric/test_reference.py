@@ -64,6 +64,16 @@ def test_the_command_charges_the_gate_with_its_own_errors_alone(qtomo_command):
 
 
 @pytest.mark.thorough
+def test_a_scan_is_paired_with_its_references_by_their_coordinates():
+    counts = 1e5 * chances(channels.gate("h"), 1)
+    counts = np.stack([counts, counts @ [[0.9, 0.1], [0.1, 0.9]]], 1)
+    data = Data(pauli_process(1), counts[0], coordinates={"gain": [1, 2]})
+    reference = Data(pauli_process(1), counts[1, ::-1], coordinates={"gain": [2, 1]})
+    results = qtomo.analyse(data, seed=0, target="h", reference=reference, error_method="none")
+    close([x.metrics["process_fidelity"]["value"] for x in results], 1, atol=1e-3)
+
+
+@pytest.mark.thorough
 def test_a_cz_has_its_fidelity_from_exact_counts():
     summary = analysed(4000 * noisy_cz(), target="cz", error_method="none")
     close(summary.metrics["process_fidelity"]["value"], CZ_FIDELITY, atol=2e-4)
@@ -85,6 +95,10 @@ def test_the_interval_of_a_czs_fidelity_covers():
 
 def test_what_a_reference_cannot_serve_is_refused():
     gate = Data(pauli_process(1), np.ones((12, 2)))
+
+    def scan(gains):
+        return Data(gate.measurement, np.ones((2, 12, 2)), coordinates={"gain": gains})
+
     bell = np.outer([1, 0, 0, 1], [1, 0, 0, 1]) / 2
     entangled = Data(process([bell] * 5, pauli(2)), np.ones((45, 4)))
     for data, reference, options, cause in [
@@ -92,6 +106,8 @@ def test_what_a_reference_cannot_serve_is_refused():
         (gate, Data(pauli_process(2), np.ones((144, 4))), {}, "the same experiment"),
         (gate, Data(process(KETS[:3], pauli(1)), np.ones((9, 2))), {}, "lacks an input"),
         (entangled, entangled, {}, "each input to be a product"),
+        (gate, Data(gate.measurement, gate.counts / 2), {}, "the other frequencies"),
+        (scan([1, 2]), scan([3, 4]), {}, "differ from the gate's in their gain"),
         (gate, gate, {"estimator": qtomo.BME()}, "does not take another estimator"),
     ]:
         with pytest.raises(InputError, match=cause):

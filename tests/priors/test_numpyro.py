@@ -32,7 +32,7 @@ def assert_mean(draws, expected):
     assert (abs(draws.mean(0) - expected) < 4 * error).all(), (draws.mean(0), expected, error)
 
 
-@thorough
+@pytest.mark.long
 def test_a_state_with_an_unknown_readout_error_agrees_with_importance_sampling():
     def model():
         rho = numpyro.sample("rho", priors.Bures().to_numpyro(2))

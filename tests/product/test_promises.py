@@ -76,6 +76,14 @@ def test_stored_results_of_a_channel_and_a_detector_open():
     assert detector.effect_errors.shape == (2, 2, 2)
 
 
+def test_stored_results_of_a_gate_set_and_a_generator_open():
+    gate, _, rest, generator = qtomo.load(FIXTURES / "results-3.json")
+    assert gate.budget["hamiltonian"]["X"] == pytest.approx(0.015, abs=3e-3)
+    assert rest.kind == "gate set" and rest.details["misfit_by_length"][0]["shortest"] == 0
+    assert generator.metrics["t1"]["value"] == pytest.approx(4, abs=0.2)
+    assert generator.hamiltonian[0, 1] == pytest.approx(0.2j, abs=0.01)
+
+
 def test_stored_results_of_a_low_rank_fit_open():
     results = qtomo.load(FIXTURES / "results-2-low-rank.json")
     ket, (result,) = np.array([0.7, 0.1 + 0.3j, -0.4j, 0.5]), results

@@ -34,7 +34,7 @@ def test_a_separable_state_in_a_batch_gets_an_upper_limit():
     ("qubits", "shots", "runs"),
     [
         pytest.param(2, 5, 200, marks=pytest.mark.long),
-        pytest.param(3, 10, 60, marks=pytest.mark.thorough),
+        pytest.param(3, 10, 60, marks=pytest.mark.long),
         pytest.param(4, 20, 40, marks=pytest.mark.long),
         pytest.param(5, 100, 6, marks=pytest.mark.long),
     ],
@@ -46,9 +46,8 @@ def test_noise_is_found_entangled_no_more_often_than_the_level_allows(qubits, sh
     assert np.mean(found.interval[:, 0] > 1e-9) <= 0.1
 
 
-@pytest.mark.parametrize(
-    "qubits", [pytest.param(6, marks=pytest.mark.thorough), pytest.param(7, marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("qubits", [6, 7])
 def test_noise_on_many_qubits_is_no_evidence_of_entanglement(qubits):
     (result,) = analysed(random_counts(qubits, 100, 1)[0])
     negativity = result.metrics["negativity"]

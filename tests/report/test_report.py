@@ -43,7 +43,7 @@ def test_results_come_back_whole(qtomo_command):
     results.save("again.json")
     assert json.loads(Path("again.json").read_text()) == json.loads(run.out)
     assert qtomo.analyse(qtomo.read("q.csv"), seed=0, target="L")[0].metrics == results[0].metrics
-    Path("r.json").write_text(run.out.replace('"format": 1', '"format": 3'))
+    Path("r.json").write_text(run.out.replace('"format": 1', '"format": 4'))
     with pytest.raises(qtomo.InputError, match="newer version"):
         qtomo.load("r.json")
 

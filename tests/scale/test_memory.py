@@ -14,14 +14,19 @@ from qtomo_jax.uncertainty import bootstrap, replicas
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
-    ("name", "qubits", "sets"), [("BME by NUTS", 3, 1000), ("MLE", 2, 10**6), ("MLE", 6, 500)]
+    ("name", "qubits", "sets"),
+    [
+        pytest.param("BME by NUTS", 3, 1000, marks=pytest.mark.long),
+        ("MLE", 2, 10**6),
+        ("MLE", 6, 500),
+    ],
 )
 def test_a_fit_is_planned_to_fill_part_of_a_gpu(name, qubits, sets):
     found = memory.estimator_share(memory.ESTIMATORS[name], memory.counts(qubits, sets))
     assert 0.005 < found < 0.7
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_metrics_and_the_bootstrap_are_planned_for_a_gpu():
     assert memory.metrics_share(2) < 0.7
     assert memory.bootstrap_share(memory.counts(2, 10**5), 20, 200) < 0.7

@@ -40,7 +40,6 @@ def case(name, ways, *marks):
             case(x, ["explicit:eager", "explicit:jit"], pytest.mark.thorough)
             for x in ("closure", "unbiased", "bootstrap")
         ),
-        case("interval", ["explicit:eager"], pytest.mark.thorough),
         pytest.param([f"estimate:{x}" for x in GRADIENTS], marks=pytest.mark.thorough, id="grad"),
         *(case(x, EVERY + GRADIENTS * (x in SMOOTH), pytest.mark.long) for x in NAMES),
     ],

@@ -95,7 +95,7 @@ def test_an_open_channel_gets_no_diamond_distance():
     assert found.diamond_distance is None and "No diamond distance" in found.warnings[0]
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_the_ends_hardly_move_with_the_seed():
     found = [qtomo.analyse(qtomo.example(), seed=x, target="phi+")[0].metrics for x in range(4)]
     for name in found[0]:

@@ -11,8 +11,8 @@ from qtomo_jax.io.options import plain_title
 
 _ROLES = (
     "setting (or projector, observable), outcome, counts, signal, dataset, delay, input, probe, "
-    "time, background, singles, window, intensity, shots, expectation, error, effects, kets, h1, q1, "
-    "h2, …, angles, or an outcome such as 01"
+    "time, background, singles, window, intensity, shots, expectation, error, effects, kets, h1, "
+    "q1, h2, …, angles, or an outcome such as 01"
 )
 _OWN: dict[str, str] = dict.fromkeys(("label", "labels", "state", "prepared"), "setting")
 _OWN |= {

@@ -324,7 +324,7 @@ def _name_rows(fields: Fields[Field]) -> None:
 
 
 def _order_qubits(fields: Fields[Field]) -> None:
-    """As the caller listed them, else as the settings with the same endings, else by their marks."""
+    """As the caller listed them, else as settings with the same endings, else by their marks."""
     endings: list[str] = []
     for role in ("setting", "input", "probe", "outcome", "signal"):
         group = fields.each(role)
