@@ -111,7 +111,9 @@ class OfOperations(Likelihood):
     def is_incomplete(self) -> Bool[Array, ""]:
         """Judged at the ideal operations, since noise lends any direction a little information."""
         place = jnp.asarray(self.ideal.flat())
-        rows = columns(jax.linearize(lambda x: self.probabilities(x, None), place)[1], place)
+        rows = columns(
+            jax.linearize(lambda x: self.probabilities(x, None).ravel(), place)[1], place
+        )
         counts = self.tables.counts.reshape(-1, *self.tables.counts.shape[-2:])
         is_measured = jnp.repeat(counts.any((0, 2)), counts.shape[-1])[:, None]
         rows = rows * is_measured / (1 + jnp.linalg.norm(rows, axis=1, keepdims=True))

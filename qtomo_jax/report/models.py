@@ -4,6 +4,7 @@ A figure's value is that of the physical fit. Its interval comes from Gaussian d
 unconstrained fit, which the boundary does not bias.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxtyping import Float
 from qtomo_jax import __version__
 from qtomo_jax.channels.budget import string_names
 from qtomo_jax.channels.convert import Choi
-from qtomo_jax.channels.other_forms import choi_of_ptm
+from qtomo_jax.channels.other_forms import choi_of_ptm, ptm_of_choi
 from qtomo_jax.errors import InputError, held_warnings, shortened
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.misfit import SIGNIFICANCE
@@ -210,13 +211,22 @@ class _Fit(NamedTuple):
         fields["details"] = fields.get("details", {}) | {"users_figures": list(users)}
         if len(rhos) > 1 and (budget := Budget.of(unknown, target)):
             errors = np.asarray(evaluate(budget, rhos[2 : 2 + _DRAWS // 10])).std(0)
-            fields["budget_errors"] = budget.stored(errors, are_errors=True)
+            fields["budget_errors"] = errors = budget.stored(errors, are_errors=True)
+            errors["stochastic"] = _in_any_gauge(fields["budget"], errors, budget.gate)
         qubits = len(unknown.dims)
         summary = self.summary(
             name, "channel", qubits, values | more, input_dims=[2] * qubits, **fields
         )
         summary.warnings += KINDS["channel"].warnings(summary)
         return summary
+
+
+def _in_any_gauge(budget: dict[str, Any], errors: dict[str, Any], gate: Any) -> dict[str, Any]:
+    """Errors of the stochastic terms. A gauge trades those that the gate turns into each other."""
+    terms, spreads = (np.array(list(x["stochastic"].values()), float) for x in (budget, errors))
+    shares = ptm_of_choi(gate, math.isqrt(len(gate)))[1:, 1:] ** 2
+    traded = np.maximum(terms, shares @ terms) * (1 - shares.diagonal()) / 2
+    return dict(zip(budget["stochastic"], finite(np.hypot(spreads, traded)), strict=True))
 
 
 def _span_the_gauge(metrics: dict[str, dict[str, Any]]) -> None:
