@@ -27,6 +27,7 @@ nav:
       - many-qubits.md
       - channels.md
       - gate-errors.md
+      - modes.md
       - calibration.md
       - outputs.md
   - Experiments:
@@ -42,6 +43,7 @@ nav:
       - notebooks/6-speed.md
       - notebooks/7-gate-tomography.md
       - notebooks/8-gate-errors.md
+      - notebooks/9-cat-state.md
   - Reference:
       - jax.md
       - performance.md

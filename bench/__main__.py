@@ -14,6 +14,7 @@ SUITES = (
     "channels",
     "models",
     "gate_sets",
+    "modes",
     "large",
     "low_rank",
     "interruption",

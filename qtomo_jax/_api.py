@@ -46,6 +46,7 @@ from qtomo_jax.model.enumeration import enumerate_outcomes
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.expectations import from_expectations, from_observables
 from qtomo_jax.model.likelihood import expected_counts, fitted_rate, log_likelihood
+from qtomo_jax.model.modes import from_parities, from_quadratures
 from qtomo_jax.model.simulation import simulate
 from qtomo_jax.model.status import Status
 from qtomo_jax.parametric.fit import ModelFit, fit_model
@@ -103,6 +104,8 @@ __all__ = [
     "fitted_rate",
     "from_expectations",
     "from_observables",
+    "from_parities",
+    "from_quadratures",
     "gate_sets",
     "linear_entropy",
     "load",

@@ -22,11 +22,15 @@ _METHODS = (
 )
 _TARGETS = (
     f"A state to compare with: {STATES} For a channel, a gate: identity, h, cx, cz, swap, rx90, a "
-    "product such as h,i, or a file. For a gate set, such as 'Gx=rx90 Gy=ry90'."
+    "product such as h,i, or a file. For a gate set, such as 'Gx=rx90 Gy=ry90'. "
+    "For a mode: fock:1, coherent:1+2i, cat:2, odd-cat:2, squeezed:0.5 or thermal:0.3."
 )
 _REFERENCE = "The gate's experiment without the gate. Inputs and readout are then fitted too."
 _LINDBLAD = "Fit one Hamiltonian and its rates of decay to a gate's scan along a delay."
-_EFFICIENCY = "Detector efficiency η: with probability 1 − η a shot gives a random outcome."
+_EFFICIENCY = (
+    "Detector efficiency η: with probability 1 − η a shot gives a random outcome. For a mode, the "
+    "share of photons that survive."
+)
 _ERRORS = (
     "How to find error bars. auto gives intervals by test inversion if that takes under a "
     "minute, and interval always. The others are bootstrap, propagate and none."
@@ -81,6 +85,9 @@ def fit(
     port: shared.Port = None,
     angles_from: shared.AnglesFrom = None,
     angles_towards: shared.AnglesTowards = None,
+    levels: shared.Levels = None,
+    vacuum_variance: shared.VacuumVariance = None,
+    phase_sign: shared.PhaseSign = None,
     precision: shared.Precision = "auto",
 ) -> None:
     """Reconstruct the state, channel, detector or gate set behind counts, with error bars."""
@@ -96,6 +103,7 @@ def fit(
     from qtomo_jax.gate_sets.counts import Counts
     from qtomo_jax.io.sources import named_errors
     from qtomo_jax.measurements import with_efficiency
+    from qtomo_jax.measurements.base import unknown_of
     from qtomo_jax.model.data import replace
     from qtomo_jax.report.analyse import summarise
     from qtomo_jax.report.error_bars import Options
@@ -112,7 +120,7 @@ def fit(
     radians = None if angle_error is None else math.radians(angle_error)
     wanted = seed, errors, resamples, confidence, radians, any((plot, report, out))
     options = Options(estimator, *wanted, target=target, target_option="--target", right=right)
-    sources, checksums = gather(files or [], example, conf, reading)
+    sources, checksums = gather(files or [], example, conf, reading | {"efficiency": efficiency})
     if reference is not None:
         (_, without), *others = (
             found := gather([reference], None, None, reading | {"dataset": None})
@@ -135,7 +143,7 @@ def fit(
             if not isinstance(data, Counts):
                 check_estimator(estimator, data, takes_factor=True)
                 data = data if shots is None else with_shots(data, shots)
-                if efficiency is not None:
+                if efficiency is not None and unknown_of(data.measurement).kind != "mode":
                     data = replace(data, measurement=with_efficiency(data.measurement, efficiency))
             elif (shots, efficiency) != (None, None):
                 raise InputError("a gate set takes neither --shots nor --efficiency")

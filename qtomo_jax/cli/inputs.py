@@ -39,7 +39,11 @@ def _opened(path: Path, conf: Path | None, reading: dict[str, Any]) -> list[Any]
 
 
 def _has_options(reading: dict[str, Any]) -> bool:
-    return any(value and value not in ("-i", "big") for value in reading.values())
+    return any(
+        value and value not in ("-i", "big")
+        for name, value in reading.items()
+        if name != "efficiency"
+    )
 
 
 def _is_conf(path: Path) -> bool:

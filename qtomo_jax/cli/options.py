@@ -80,6 +80,15 @@ Prepared = Annotated[
 MeasuredQubits = Annotated[
     str | None, Option(help="The measurement_indices of a Qiskit run that was saved as a list.")
 ]
+Levels = Annotated[
+    int | None, Option(help="For a mode, how many Fock states to fit. By default the data choose.")
+]
+VacuumVariance = Annotated[
+    float | None, Option(help="That of homodyne samples: 0.5 (default), 0.25 or 1.")
+]
+PhaseSign = Annotated[
+    int | None, Option(help="-1 if the homodyne phase θ measures a·exp(iθ) + h.c.; by default 1.")
+]
 Dataset = Annotated[str | None, Option(help="The one data set to keep: its name, or its number.")]
 
 
@@ -88,6 +97,7 @@ def reading_options(given: dict[str, Any]) -> dict[str, Any]:
     plain = (
         "right bit_order readout sheet decimal encoding time settings prepared dataset inputs pool"
     )
+    plain += " levels vacuum_variance phase_sign"
     reading = {name: given[name] for name in [*plain.split(), *PLATE_OPTIONS]}
     for name in ("qubits", "measured_qubits"):
         if (text := given[name]) is not None and not re.fullmatch(r"\d{1,6}(, ?\d{1,6})*", text):

@@ -36,6 +36,9 @@ def read(
     port: shared.Port = None,
     angles_from: shared.AnglesFrom = None,
     angles_towards: shared.AnglesTowards = None,
+    levels: shared.Levels = None,
+    vacuum_variance: shared.VacuumVariance = None,
+    phase_sign: shared.PhaseSign = None,
 ) -> None:
     """Show how a file is understood, without fitting it."""
     reading = shared.reading_options(locals())

@@ -12,6 +12,7 @@ from qtomo_jax.io.batches import chosen_member
 from qtomo_jax.io.calibration import Register
 from qtomo_jax.io.interpreter.axes import assumed_order
 from qtomo_jax.io.interpreter.interpret import Interpreted, interpret
+from qtomo_jax.io.interpreter.modes import read_mode
 from qtomo_jax.io.interpreter.titles import SWEPT
 from qtomo_jax.io.kwiat.assignments import has_assignments
 from qtomo_jax.io.kwiat.bare_table import bare_matrix
@@ -51,6 +52,10 @@ def read_content(
             for x in with_calibration(Interpreted(data), readout, options, register)
         ]
     if isinstance(read := _read(content, options, name), Labelled):
+        if (parts := read_mode(read, options)) is not None:
+            if readout is not None:
+                raise InputError("readout: for a mode, give its measurement to with_readout")
+            return parts if dataset is None else [chosen_member(parts, dataset)[1]]
         options.refuse(
             "these data",
             "selection",

@@ -58,6 +58,7 @@ class ReadOptions:
     measured_qubits: Sequence[int] | None = None
     inputs: Sequence[str] | None = None
     pool: Sequence[str | int] = ()
+    mode: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # its levels and conventions
 
     def __post_init__(self) -> None:
         one_of("right", self.right, HANDEDNESS)
@@ -71,6 +72,8 @@ class ReadOptions:
 
     def refuse(self, kind: str, *allowed: str) -> None:
         """An option that this kind of input cannot honour must not pass in silence."""
+        if "mode" not in allowed and (of_mode := set(self.mode) - {"efficiency"}):
+            raise InputError(NO_MODE.format(min(of_mode)))
         given = {
             "bit_order": self.bit_order != "big",
             "selection": self.selection,
@@ -110,6 +113,10 @@ class ReadOptions:
         return shlex.join(words)
 
 
+NO_MODE = (
+    "{}: this is for a mode, and found none of its columns: re, im and parity (or wigner), or "
+    "phase and quadrature. Name them with --column"
+)
 _OF_ONE_KIND = (
     "conf",
     "columns",

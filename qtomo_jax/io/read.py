@@ -9,10 +9,11 @@ from typing import Any
 from qtomo_jax.errors import InputError, one_of
 from qtomo_jax.io.batches import as_one_batch
 from qtomo_jax.io.formats import read_content
-from qtomo_jax.io.options import ReadOptions, Selection, checked_columns, checked_labels
+from qtomo_jax.io.options import NO_MODE, ReadOptions, Selection, checked_columns, checked_labels
 from qtomo_jax.io.readout import opened_readout
 from qtomo_jax.io.sources import named_errors, opened
 from qtomo_jax.io.tables.grid import Grid
+from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.optics import CHOICES, checked_choices
 from qtomo_jax.model.data import Data, noted, replace, sources, with_sources
 from qtomo_jax.storage.files import FilePath, recorded_reads
@@ -44,6 +45,10 @@ def read(
     angles_towards: str | None = None,
     inputs: str | Sequence[str] | None = None,
     pool: str | int | Sequence[str | int] | None = None,
+    levels: int | None = None,
+    efficiency: float | None = None,
+    vacuum_variance: float | None = None,
+    phase_sign: int | None = None,
 ) -> Data:
     """Read counts in any format of the manual, which is told from the content.
 
@@ -80,6 +85,10 @@ def read(
         inputs: As `settings`, for a gate's inputs or a detector's probes, such as "0,1,+,+i".
         pool: The columns or axes over which to add the counts up. Any other that was swept is an
             axis of the batch, and its values are among the result's `coordinates`.
+        levels: For a bosonic mode, how many Fock states to fit. By default the data choose.
+        efficiency: For a mode, the share of photons that survive until it is measured.
+        vacuum_variance: As in `from_quadratures`.
+        phase_sign: As in `from_quadratures`.
 
     Returns:
         One data set or a batch. Its `notes` list whatever the reader decided or left out.
@@ -88,6 +97,8 @@ def read(
     Data(Pauli(dims=(2,), settings=3, outcomes=2), 300 counts, multinomial)
     """
     parts = read_parts(**locals())
+    if efficiency is not None and unknown_of(parts[0].measurement).kind != "mode":
+        raise InputError(NO_MODE.format("efficiency"))
     return with_sources(as_one_batch(parts), sources(parts[0]))
 
 
@@ -132,6 +143,10 @@ def _checked(
     qubits: Any = None, postselect: Any = None, columns: Any = None, **given: Any
 ) -> ReadOptions:
     plates = checked_choices(**{name: given.pop(name, None) for name in CHOICES})
+    mode = {
+        x: given.pop(x, None) for x in ("levels", "efficiency", "vacuum_variance", "phase_sign")
+    }
+    given["mode"] = {x: y for x, y in mode.items() if y is not None}
     for name in ("settings", "prepared", "inputs"):
         given[name] = checked_labels(name, given.get(name))
     given["pool"] = checked_columns({"pool": given.get("pool")})["pool"]

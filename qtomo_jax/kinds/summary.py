@@ -50,13 +50,14 @@ class Summary:
         diamond_distance: The "lower" and "upper" bound on the distance between those two.
         effects: A detector's effects, of shape (outcomes, d, d).
         effect_errors: The deviations of their real and imaginary parts.
-        kind: What was fitted: "state", "channel", "detector", "gate set" or "generator".
+        kind: What was fitted: "state", "channel", "detector", "mode", "gate set" or "generator".
         coordinates: Where it lies in a scan: the value of each thing that was swept, by its title.
         methods: A paragraph for a paper, which says how it and the rest of its batch were analysed.
         budget: A gate's error budget against its target, with the names of `channels.ErrorBudget`.
         budget_errors: One standard deviation of each of its numbers, where resamples were drawn.
         hamiltonian: That of a Lindblad fit, whose `eigenvalues` are its rates.
         jumps: Its jump operator for each rate.
+        population_errors: For a mode, the deviation of each photon number's probability.
 
     >>> import qtomo_jax as qtomo
     >>> (summary,) = qtomo.analyse(qtomo.example(), seed=0, error_method="none")
@@ -101,6 +102,7 @@ class Summary:
     budget_errors: dict[str, Any] | None = None
     hamiltonian: Complex[np.ndarray, "d d"] | None = None
     jumps: Complex[np.ndarray, "rates d d"] | None = None
+    population_errors: list[float] | None = None
 
     def __post_init__(self) -> None:
         if not self.kind:  # earlier releases did not say, and their fields tell

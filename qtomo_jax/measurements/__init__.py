@@ -5,6 +5,7 @@ from qtomo_jax.measurements.base import Measurement
 from qtomo_jax.measurements.dense import from_effects, from_kets
 from qtomo_jax.measurements.detectors import accidentals, with_crosstalk, with_readout
 from qtomo_jax.measurements.efficiency import with_efficiency
+from qtomo_jax.measurements.modes import displaced_parity
 from qtomo_jax.measurements.mub import mub
 from qtomo_jax.measurements.optics import polarisation, waveplates
 from qtomo_jax.measurements.processes import detector, pauli_process, process
@@ -15,6 +16,7 @@ __all__ = [
     "Measurement",
     "accidentals",
     "detector",
+    "displaced_parity",
     "from_effects",
     "from_kets",
     "mub",

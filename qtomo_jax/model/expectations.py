@@ -45,7 +45,7 @@ def from_expectations(
         raise InputError("give either errors or shots")
     measurement = Observables.of(labels, has_errors=shots is None)
     given = ("errors", errors) if shots is None else ("shots", shots)
-    means, size = _checked(values, *given, len(labels))
+    means, size = checked_means(values, *given, len(labels))
     return Data(measurement, as_pairs(means, size**-2 if shots is None else size))
 
 
@@ -78,12 +78,12 @@ def from_observables(
     0.8
     """
     measurement = Operators.of(operators, dims)
-    means, size = _checked(values, "errors", errors, measurement.shape[0])
+    means, size = checked_means(values, "errors", errors, measurement.shape[0])
     offsets, scales = measurement.scaling()
     return Data(measurement, as_pairs((means - offsets) / scales, (scales / size) ** 2))
 
 
-def _checked(values: Any, name: str, sizes: Any, count: int) -> tuple[Numeric, Numeric]:
+def checked_means(values: Any, name: str, sizes: Any, count: int) -> tuple[Numeric, Numeric]:
     """The values, and their errors or their shots."""
     means, size = numeric("values", values, real=True), non_negative(name, sizes)
     shape = broadcast_batches(values=means.shape, **{name: size.shape})

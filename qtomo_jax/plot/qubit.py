@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from qtomo_jax.errors import InputError
 from qtomo_jax.numerics.arrays import numeric
+from qtomo_jax.plot.modes import draw_wigner
 from qtomo_jax.plot.style import GREY, NEGATIVE, POSITIVE, SIGNED, axes, one_state
 from qtomo_jax.states.bloch import to_ball
 from qtomo_jax.states.convert import State, check_dim
@@ -65,10 +66,13 @@ def empty_ball(ax: Axes | None) -> Axes:
 
 
 def wigner(rho: State, ax: Axes | None = None) -> Axes:
-    """The spin Wigner function (1 + √3 r·n)/4π, which integrates to one over the sphere.
+    """The Wigner function of a mode in phase space, or of a qubit on the sphere.
+
+    A mode's is (2/π)·tr ρD(α)(−1)ⁿD(α)†, and a qubit's is (1 + √3 r·n)/4π. Both integrate to one.
 
     Args:
-        rho: One state of a qubit, whose Bloch vector is r.
+        rho: The fit of a mode, or a ket or a matrix on more than two Fock states. Or one state of a
+            qubit, whose Bloch vector is r.
         ax: The matplotlib axes to draw on; new ones by default.
 
     Returns:
@@ -79,6 +83,9 @@ def wigner(rho: State, ax: Axes | None = None) -> Axes:
     >>> qtomo.plot.wigner([0.6, 0.8], Figure().add_subplot()).get_title()
     'Wigner function'
     """
+    kind, matrix = getattr(rho, "kind", None), np.asarray(one_state(rho))
+    if kind == "mode" or (kind is None and len(matrix) > 2):
+        return draw_wigner(axes(ax), matrix)
     vector, (polar, azimuth, sphere) = _vector(rho), sphere_points(61, 121)
     values = (1 + math.sqrt(3) * np.tensordot(vector, sphere, 1)) / (4 * np.pi)
     ax, peak = axes(ax), (1 + math.sqrt(3)) / (4 * np.pi)

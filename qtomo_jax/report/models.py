@@ -325,6 +325,8 @@ def _matched(reference: Data, data: Data) -> Data:
             f"got the batch {reference.batch_shape}"
         )
     titles = [x for x in data.coordinates if x in reference.coordinates]
+    own: list[Any]
+    wanted: list[Any]
     own, wanted = (
         list(zip(*(x.coordinates[y].flat for y in titles), strict=True)) or list(x.names or ())
         for x in (reference, data)

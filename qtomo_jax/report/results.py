@@ -33,7 +33,7 @@ _MATRICES = ("rho", "as_measured", "factor", "choi", "target_choi", "effects", "
 _MATRICES += ("hamiltonian", "jumps")
 # A file leaves these out where they are None, unless their kind always stores them.
 _OPTIONAL = (*_MATRICES, "noise", "unbiased_fidelity", "input_dims", "diamond_distance")
-_OPTIONAL += ("coordinates", "methods", "budget", "budget_errors")
+_OPTIONAL += ("coordinates", "methods", "budget", "budget_errors", "population_errors")
 
 
 @dataclasses.dataclass(repr=False, eq=False)

@@ -1,6 +1,7 @@
 """Quantum states: their representations, named and random ones, and their subsystems."""
 
 from qtomo_jax.states.bloch import Bloch, bloch_vector, from_bloch_vector
+from qtomo_jax.states.bosonic import cat, coherent, fock, squeezed, thermal
 from qtomo_jax.states.cholesky import Cholesky
 from qtomo_jax.states.convert import density_matrix
 from qtomo_jax.states.factored import Factored
@@ -24,7 +25,10 @@ __all__ = [
     "Factored",
     "bell",
     "bloch_vector",
+    "cat",
+    "coherent",
     "density_matrix",
+    "fock",
     "from_bloch_vector",
     "from_stokes",
     "ghz",
@@ -37,7 +41,9 @@ __all__ = [
     "random_ket",
     "random_unitary",
     "smolin",
+    "squeezed",
     "stokes",
+    "thermal",
     "w",
     "werner",
     "with_white_noise",

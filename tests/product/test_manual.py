@@ -14,7 +14,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 _SLOW = {"design.md", "error-bars.md", "detectors.md", "studies.md", "estimators.md"}
 _SLOW |= {"channels.md", "calibration.md", "index.md", "migrating.md", "outputs.md", "adaptive.md"}
-_SLOW |= {"many-qubits.md", "gate-errors.md"}
+_SLOW |= {"many-qubits.md", "gate-errors.md", "modes.md"}
 
 
 def blocks(page, language):

@@ -159,6 +159,8 @@ def _is_like(row: _Row, last: _Row) -> bool:
 
 def _is_mistyped(row: _Row) -> bool:
     """Whether it is a row of data with a slip in it, which must not pass for a title."""
+    if [x.lower() for x in row[:2]] in (["x", "p"], ["x", "y"]):  # the axes of phase space
+        return False
     if (PROJECTOR.fullmatch(row[0]) or PAULI.fullmatch(row[0])) and not any(map(role_of, row[1:])):
         return True
     return len(row[0]) <= 12 and row[0].isupper() and NUMBER.fullmatch(row[-1]) is not None

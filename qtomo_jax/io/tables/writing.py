@@ -31,6 +31,8 @@ _LARGEST_DIMENSION = 64
 def table_text(data: Data) -> str:
     """Raises `InputError` if no table can hold this measurement."""
     whole, stated = built_in(data.measurement), ""
+    if whole.unknown().kind == "mode":
+        raise _no_table("they are of a mode")
     output = whole.output if isinstance(whole, Process) else whole
     if isinstance(output, Observables):
         header = ["observable", "expectation", "error" if output.has_errors else "shots"]
