@@ -10,7 +10,7 @@ LEVELS, NOISE, AXIS = 20, 0.02, np.linspace(-3.5, 3.5, 31)
 ALPHAS = np.add.outer(AXIS, 1j * AXIS).ravel()
 
 
-def ours(parities: np.ndarray) -> Callable[[], np.ndarray]:
+def ours(parities: np.ndarray, tol: float | None = None) -> Callable[[], np.ndarray]:
     import jax
 
     import qtomo_jax as qtomo
@@ -19,11 +19,15 @@ def ours(parities: np.ndarray) -> Callable[[], np.ndarray]:
     data = qtomo.from_parities(ALPHAS, parities[0], NOISE, levels=LEVELS)
 
     def fit() -> np.ndarray:
-        found = qtomo.estimate(data)
+        found = qtomo.estimate(data, qtomo.MLE(tol=tol))
         assert found.certified
         return np.asarray(found.rho)
 
     return fit
+
+
+def ours_within_a_tenth(parities: np.ndarray) -> Callable[[], np.ndarray]:
+    return ours(parities, 0.1)
 
 
 def with_scs(parities: np.ndarray) -> Callable[[], np.ndarray]:
@@ -61,9 +65,11 @@ def main() -> None:
     setup = qtomo.measurements.displaced_parity(ALPHAS, LEVELS)
     exact = np.asarray(setup.probabilities(qtomo.states.cat(2, LEVELS))) @ [1, -1]
     parities = np.random.default_rng(0).normal(exact, NOISE)[None]
-    apart = abs(np.subtract(*(measure(x, parities, warm=False).result for x in (ours, with_scs))))
-    header = ["Least gain", "Median", "Most", "Largest difference in ρ"]
-    print_table("A cat", header, [[*gains(with_scs, ours, parities), f"{apart.max():.1g}"]])
+    theirs, rows = measure(with_scs, parities, warm=False).result, []
+    for title, fit in ("MLE()", ours), ("MLE(tol=0.1)", ours_within_a_tenth):
+        apart = abs(measure(fit, parities, warm=False).result - theirs).max()
+        rows.append([title, *gains(with_scs, fit, parities), f"{apart:.1g}"])
+    print_table("A cat", ["Fit", "Least gain", "Median", "Most", "Largest difference in ρ"], rows)
     found = measure(homodyne, 10**6)
     header = ["Warm", "First", "Peak memory", "Status"]
     print_table("A million samples", header, [[*found.cells(), found.result]])

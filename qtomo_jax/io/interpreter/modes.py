@@ -1,6 +1,7 @@
 """The parities, Wigner values or homodyne samples of a bosonic mode, in any container."""
 
 import re
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,25 +82,33 @@ def read_mode(source: Labelled, options: ReadOptions) -> list[Data] | None:
     ]
 
 
+def are_titles_of_mode(titles: Sequence[str]) -> bool:
+    return _layout(set(map(_usual_role, titles))) is not None
+
+
+def _usual_role(title: str) -> str | None:
+    word = word_of(title[:80].lower())
+    return next((x for x, y in _TITLES.items() if re.fullmatch(y, word)), None)
+
+
+def _layout(roles: Collection[str | None]) -> tuple[str, ...] | None:
+    layouts = [(*x, *y) for x in (("re", "im"), ("x", "p")) for y in _VALUES]
+    return next((x for x in [*layouts, ("phase", "quadrature")] if set(x) <= set(roles)), None)
+
+
 def _roles(fields: Fields[Field]) -> dict[str, Field] | None:
     found: dict[str, list[Field]] = {}
+    wishes = {x: {str(z).lower() for z in y} for x, y in fields.options.columns.items()}
     for place, field in enumerate(fields.all, 1):
-        names = {field.title.lower(), field.name.lower(), str(place)}
-        asked = [
-            x for x, y in fields.options.columns.items() if names & {str(z).lower() for z in y}
-        ]
-        word = word_of(field.title[:80].lower())
-        usual = (
-            x
-            for x, y in _TITLES.items()
-            if x not in fields.options.columns and re.fullmatch(y, word)
+        names, usual = (
+            {field.title.lower(), field.name.lower(), str(place)},
+            _usual_role(field.title),
         )
-        if role := next(iter(asked), None) or next(usual, None):
+        if role := next((x for x, y in wishes.items() if names & y), usual not in wishes and usual):
             found.setdefault(role, []).append(field)
     if len(fields.all) == 2 and set(found) == {"phase", "x"}:
         found["quadrature"] = found.pop("x")
-    layouts = [(*x, *y) for x in (("re", "im"), ("x", "p")) for y in _VALUES]
-    layout = next((x for x in [*layouts, ("phase", "quadrature")] if set(x) <= set(found)), None)
+    layout = _layout(found)
     if layout is None:
         return None
     if "error" in found and not {"even", "phase"} & set(layout):

@@ -8,6 +8,7 @@ import numpy as np
 
 from qtomo_jax.errors import shortened
 from qtomo_jax.io.interpreter.labels import kind_of
+from qtomo_jax.io.interpreter.modes import are_titles_of_mode
 from qtomo_jax.io.interpreter.titles import (
     PAULI,
     PROJECTOR,
@@ -129,7 +130,7 @@ def _known_header(grid: Grid, chosen: Collection[str]) -> tuple[_Row, int] | Non
         has_values = has_values or "outcome" in map(role_of, row)
         below = grid.rows[start : start + 2]
         is_across = _has_labels(row) and any(NUMBER.fullmatch(x) for y in below for x in y)
-        if (has_labels and has_values) or is_across:
+        if (has_labels and has_values) or is_across or are_titles_of_mode(row):
             return row, start
     return None
 
@@ -159,8 +160,6 @@ def _is_like(row: _Row, last: _Row) -> bool:
 
 def _is_mistyped(row: _Row) -> bool:
     """Whether it is a row of data with a slip in it, which must not pass for a title."""
-    if [x.lower() for x in row[:2]] in (["x", "p"], ["x", "y"]):  # the axes of phase space
-        return False
     if (PROJECTOR.fullmatch(row[0]) or PAULI.fullmatch(row[0])) and not any(map(role_of, row[1:])):
         return True
     return len(row[0]) <= 12 and row[0].isupper() and NUMBER.fullmatch(row[-1]) is not None
