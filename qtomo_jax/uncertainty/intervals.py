@@ -87,7 +87,7 @@ def interval(
     For each value that the function might have, this simulates and refits counts from likely states
     with that value. It keeps the values under which the observed estimate is typical. The
     interval therefore allows for the fit's bias, stays in the physical range, and becomes a
-    one-sided limit at an edge. docs/error-bars.md gives its measured coverage.
+    one-sided limit at an edge. docs/coverage.md gives its measured coverage.
 
     Args:
         key: A PRNG key.
