@@ -13,8 +13,8 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 _SLOW = {"design.md", "error-bars.md", "detectors.md", "studies.md", "estimators.md"}
-_SLOW |= {"channels.md", "calibration.md", "index.md", "migrating.md", "outputs.md", "adaptive.md"}
-_SLOW |= {"many-qubits.md", "gate-errors.md", "modes.md"}
+_SLOW |= {"channels.md", "calibration.md", "index.md", "other-tools.md", "outputs.md"}
+_SLOW |= {"many-qubits.md", "gate-errors.md", "modes.md", "adaptive.md"}
 
 
 def blocks(page, language):
@@ -33,7 +33,7 @@ def blocks(page, language):
 )
 def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    if page.name == "migrating.md":
+    if page.name == "other-tools.md":
         peer("qiskit_aer"), peer("qiskit_experiments"), peer("QuantumTomography")
         warnings.simplefilter("ignore", DeprecationWarning)  # theirs
     exec("\n".join(blocks(page, "python")), {"__name__": __name__})
