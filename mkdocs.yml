@@ -14,21 +14,22 @@ markdown_extensions:
   - l2m4m:LaTeX2MathMLExtension  # typesets $…$ as MathML, which needs no script
 nav:
   - Tutorial: index.md
-  - migrating.md
   - Your data:
-      - conventions.md
       - inputs.md
       - scans.md
       - other-tools.md
-      - detectors.md
-  - Fits:
+      - conventions.md
+  - States:
       - estimators.md
-      - error-bars.md
       - many-qubits.md
+      - modes.md
+  - Gates and apparatus:
       - channels.md
       - gate-errors.md
-      - modes.md
+      - detectors.md
       - calibration.md
+  - Results:
+      - error-bars.md
       - outputs.md
   - Experiments:
       - design.md
@@ -47,7 +48,7 @@ nav:
   - Reference:
       - jax.md
       - performance.md
-      - papers.md
+      - coverage.md
       - references.md
       - architecture.md
       - api.md
