@@ -90,7 +90,7 @@ def fit(
     phase_sign: shared.PhaseSign = None,
     precision: shared.Precision = "auto",
 ) -> None:
-    """Reconstruct the state, channel, detector or gate set behind counts, with error bars."""
+    """Reconstruct the state, gate, detector, mode or gate set behind counts, with error bars."""
     reading = shared.reading_options(locals())
     if bool(files) == (example is not None):
         raise InputError("give a file of counts, or --example james2001, but not both")

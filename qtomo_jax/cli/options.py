@@ -57,9 +57,9 @@ Column = Annotated[
         metavar="ROLE=TITLE",
         help="Name a column or an array, by its title or its number from 1, as in counts=pairs. "
         "The roles are setting, outcome, counts, time, background, intensity, shots, dataset, "
-        "delay, "
-        "input, probe, expectation, error, signal, singles, window, effects, kets, and h1, q1, h2, "
-        "… for waveplates. The title none ignores a role. May be repeated.",
+        "delay, input, probe, expectation, error, signal, singles, window, effects, kets, and h1, "
+        "q1, h2, … for waveplates. A mode's are re, im, x, p, parity, wigner, vacuum, even, odd, "
+        "phase and quadrature. The title none ignores a role. May be repeated.",
     ),
 ]
 Time = Annotated[float | None, Option(help="The counting time in seconds, for a table of rates.")]

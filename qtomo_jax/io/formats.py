@@ -29,7 +29,7 @@ from qtomo_jax.io.readout import ReadoutFile, with_calibration
 from qtomo_jax.io.shadows import is_shadow_text, parse_shadow
 from qtomo_jax.io.sources import Text
 from qtomo_jax.io.tables.grid import Grid, check_format, grid_of_rows
-from qtomo_jax.io.tables.header import from_grid
+from qtomo_jax.io.tables.header import as_plane, from_grid
 from qtomo_jax.io.trees import from_tree, has_mappings
 from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.qubits import Pauli, pauli
@@ -53,8 +53,14 @@ def read_content(
         ]
     if isinstance(read := _read(content, options, name), Labelled):
         if (parts := read_mode(read, options)) is not None:
-            if readout is not None:
-                raise InputError("readout: for a mode, give its measurement to with_readout")
+            if readout is not None and (
+                parts[0].measurement.shape[1] > 2 or not parts[0].noise.has_shots
+            ):
+                raise InputError("readout: of a mode's data, only counts of even and odd take one")
+            qubit = Register(1, options.selection, options.bit_order)
+            parts = [
+                y for x in parts for y in with_calibration(Interpreted(x), readout, options, qubit)
+            ]
             return parts if dataset is None else [chosen_member(parts, dataset)[1]]
         options.refuse(
             "these data",
@@ -89,6 +95,8 @@ def _read(content: Any, options: ReadOptions, name: str) -> Data | Labelled:
         is_shadow = not options.columns and is_shadow_text(content.text)
         content = parse_shadow(*content) if is_shadow else content.grid()
     if isinstance(content, Grid):
+        if plane := as_plane(content, options.decimal):
+            return plane
         if (
             not options.columns
             and not options.settings

@@ -52,6 +52,7 @@ class Kind(abc.ABC):
         matrix: What its matrix is called, and the field that holds it.
         spectrum: What its eigenvalues are called.
         conventions: For the report, beyond those that all kinds share.
+        has_qubits: Whether the conventions of qubits' labels and figures apply.
         is_one_of_unlike: Whether results that hold it are shown in full, and not as a table.
     """
 
@@ -61,6 +62,7 @@ class Kind(abc.ABC):
     matrix: ClassVar[tuple[str, str]]
     spectrum: ClassVar[str] = "eigenvalues"
     conventions: ClassVar[tuple[str, ...]] = ()
+    has_qubits: ClassVar[bool] = True
     is_one_of_unlike: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qtomo_jax import states
-from qtomo_jax.errors import InputError, shortened
+from qtomo_jax.errors import InputError, shortened, warn
 from qtomo_jax.io.numbers import parse_complex
 from qtomo_jax.io.targets import is_matrix_file, one_state, parse_state, read_matrix_file
 from qtomo_jax.kinds.base import Example, Panel, Rows
@@ -19,18 +19,26 @@ from qtomo_jax.kinds.figures import FIGURES, Figure, add_figures, is_pure
 from qtomo_jax.kinds.state import StateKind
 from qtomo_jax.kinds.summary import Summary, finite
 from qtomo_jax.measurements.base import Measurement, built_in
-from qtomo_jax.measurements.modes import HarmonicMap, OfMode, Parities, parity_operators
+from qtomo_jax.measurements.modes import (
+    HarmonicMap,
+    OfMode,
+    Parities,
+    Quadratures,
+    bin_edges,
+    parity_operators,
+)
 from qtomo_jax.measurements.parts import parts_within
 from qtomo_jax.measurements.unknowns import Unknown
 from qtomo_jax.model.data import Data
 from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.formatting import with_error
 from qtomo_jax.numerics.packed import pack, trace
+from qtomo_jax.states.bosonic import MAX_LEVELS
 from qtomo_jax.states.convert import Rho
 
 # Of the two highest levels, since a cat leaves every other one empty.
 _MOST_AT_THE_CUT = 0.05
-_MOST_CUT_OFF, _MOST_ROWS, _RESAMPLES = 1e-3, 24, 200
+_MOST_CUT_OFF, _MOST_ROWS, _RESAMPLES, _HISTOGRAMS = 1e-3, 24, 200, 3
 _NAMED: dict[str, Callable[[Any, int], Any]] = {
     "fock": states.fock,
     "coherent": states.coherent,
@@ -44,26 +52,30 @@ _NAMED: dict[str, Callable[[Any, int], Any]] = {
 class ModeKind(StateKind):
     name = "mode"
     file_format = 3
+    has_qubits = False
     always_stored = ("rho",)
     conventions = (
         "The Wigner function is W(α) = (2/π)·tr ρD(α)(−1)ⁿD(α)†, whose integral over α is one.",
-        "Its negative volume is the integral of (|W| − W)/2.",
+        "Fidelity is squared, and a quadrature is (a·e^(−iθ) + a†·e^(iθ))/√2.",
+        "The negative volume is the integral of (|W| − W)/2.",
     )
 
     def target(
         self, measurement: Measurement, given: Any, name: str, *, right: str, as_factor: bool
     ) -> Numeric:
         if isinstance(given, str):
-            given = _named(given, measurement.dim, name)
+            given = _named(given, MAX_LEVELS, name)
         rho = np.asarray(one_state(given, name))
         kept = np.pad(rho, (0, max(0, measurement.dim - len(rho))))[
             : measurement.dim, : measurement.dim
         ]
-        if (lost := 1 - trace(kept)) > _MOST_CUT_OFF:
-            raise InputError(
-                f"{name}: {lost:.1%} of it lies beyond the {len(kept)} levels of the fit"
-            )
-        return kept / trace(kept)
+        # A fit lies within the cut, so its overlap with this part is that with the whole target.
+        cause = f"{name}: {1 - trace(kept):.1%} of it lies beyond the {len(kept)} levels of the fit"
+        if trace(kept) < 0.5:
+            raise InputError(cause)
+        if trace(kept) < 1 - _MOST_CUT_OFF:
+            warn(f"{cause}, which limits the fidelity")
+        return kept
 
     def examples(self) -> dict[str, Example]:
         return {"mode": lambda qubit: OfMode(built_in(qubit))}
@@ -78,23 +90,15 @@ class ModeKind(StateKind):
     def details(
         self, summary: Summary, data: Data | None, target: Numeric, covariance: Callable[..., Any]
     ) -> dict[str, Any]:
-        if data is None or len(parts := parts_within(data.measurement, Parities)) != 1:
+        """These pictures take the place of the residuals by setting."""
+        parts = [] if data is None else parts_within(data.measurement, Parities, Quadratures)
+        if data is None or len(parts) != 1:
             return {}
-        tables = (
-            np.asarray(data.counts),
-            np.asarray(data.measurement.probabilities(np.asarray(summary.rho))),
-        )
-        with np.errstate(invalid="ignore"):  # a point that was not measured
-            measured, fitted = (finite((x[:, 0] - x[:, 1]) / x.sum(1)) for x in tables)
-        alphas = np.asarray(parts[0].alphas)
-        return {
-            "parities": {
-                "x": np.real(alphas).tolist(),
-                "y": np.imag(alphas).tolist(),
-                "measured": measured,
-                "fitted": fitted,
-            }
-        }
+        chances = data.measurement.probabilities(np.asarray(summary.rho))
+        tables = np.asarray(data.counts), np.asarray(chances)
+        if isinstance(parts[0], Parities):
+            return {"residuals": None, "parities": _shown_parities(parts[0], *tables)}
+        return {"residuals": None, "quadratures": _shown_histograms(parts[0], *tables)}
 
     def warnings(self, summary: Summary) -> Iterator[str]:
         populations = np.real(np.diag(np.asarray(summary.rho)))
@@ -118,7 +122,13 @@ class ModeKind(StateKind):
         return [[["photons", "probability"], *([str(n), x] for n, x in enumerate(cells))]]
 
     def panels(self, summary: Summary) -> list[Panel]:
-        from qtomo_jax.plot.modes import draw_parities, draw_photons, draw_wigner
+        from qtomo_jax.plot.modes import (
+            draw_parities,
+            draw_photons,
+            draw_quadrature_residuals,
+            draw_quadratures,
+            draw_wigner,
+        )
 
         rho = np.asarray(summary.rho)
         found = [functools.partial(draw_wigner, rho=rho)]
@@ -129,7 +139,30 @@ class ModeKind(StateKind):
             for title, (values, peak) in (shown | {"Residual": (measured - fitted, None)}).items():
                 places = {"x": points["x"], "y": points["y"], "title": title}
                 found.append(functools.partial(draw_parities, values=values, peak=peak, **places))
+        if histograms := (summary.details or {}).get("quadratures"):
+            found.append(functools.partial(draw_quadratures, **histograms))
+            found.append(functools.partial(draw_quadrature_residuals, **histograms))
         return list(map(Panel, found))
+
+
+def _shown_parities(parities: Parities, counts: np.ndarray, chances: np.ndarray) -> dict[str, Any]:
+    with np.errstate(invalid="ignore"):  # a point that was not measured
+        measured, fitted = (finite((x[:, 0] - x[:, 1]) / x.sum(1)) for x in (counts, chances))
+    x, y = (part(np.asarray(parities.alphas)).tolist() for part in (np.real, np.imag))
+    return {"x": x, "y": y, "measured": measured, "fitted": fitted}
+
+
+def _shown_histograms(bins: Quadratures, counts: np.ndarray, chances: np.ndarray) -> dict[str, Any]:
+    """The samples and the fit's means, in a few groups of phases."""
+    groups = np.array_split(np.arange(len(counts)), min(len(counts), _HISTOGRAMS))
+    phases = np.degrees(np.angle(np.asarray(bins.harmonics)[:, 1] * np.exp(-1.5j)) + 1.5).round()
+    measured, fitted = (
+        [x[rows, 1:-1].sum(0).tolist() for rows in groups]
+        for x in (counts, chances * counts.sum(1, keepdims=True))
+    )
+    spans = [[phases[rows[0]].item(), phases[rows[-1]].item()] for rows in groups]
+    edges = bin_edges(bins.levels).tolist()
+    return {"edges": edges, "phases": spans, "measured": measured, "fitted": fitted}
 
 
 def _named(text: str, levels: int, name: str) -> Any:

@@ -29,6 +29,7 @@ _BIN_NODES = np.polynomial.legendre.leggauss(6)
 
 class UnknownMode(Unknown):
     kind: ClassVar[str] = "mode"
+    noun: ClassVar[str | None] = "state"
     likely_causes: ClassVar[str] = (
         "Too few levels are the likeliest cause. Drift, a wrong scale of the signal or of the "
         "displacements, or errors that are too small would do it too."
@@ -193,6 +194,9 @@ class Quadratures(_OfLevels):
         """As many phases as levels suffice (Leonhardt and Munroe 1996), whatever the loss."""
         return len(self.harmonics) >= self.levels
 
+    def why_incomplete(self, measured: np.ndarray) -> str | None:
+        return f"{self.levels} levels need as many phases, so measure more or take fewer levels"
+
     def setting_label(self, index: int) -> str:
         return f"θ={np.angle(complex(self.harmonics[index, 1])):z.2f}"
 
@@ -234,7 +238,7 @@ def _after_loss(effects: np.ndarray, efficiency: Numeric) -> Numeric:
     photons = np.arange(effects.shape[-1])
     lost = photons[:, None]
     xp, kept = namespace(efficiency), (photons - lost).clip(0)
-    roots = (comb(photons, lost) * efficiency**kept) ** 0.5
+    roots = comb(photons, lost) ** 0.5 * efficiency ** (kept / 2)
     powers = xp.cumprod(xp.where(photons > 0, 1 - efficiency, 1))
     shifted = (effects[:, x[:, None], x] * xp.outer(y, y) for x, y in zip(kept, roots, strict=True))
     return sum(x * y for x, y in zip(powers, shifted, strict=True))

@@ -33,6 +33,7 @@ class Unknown:
     Attributes:
         wires: Of a Qiskit run that did not prepare and measure its circuit's qubits in order.
         kind: The name of the `kinds.Kind` that reads its targets and shows its results.
+        noun: What a sentence calls it, if not its kind.
         fixes_marginal: Whether the matrix's partial trace over the output is held at I/d_in.
         keeps_system: Whether every system that is sent in comes out.
         lost_levels: How many levels of the output, and outcomes of a setting, stand for a loss.
@@ -44,6 +45,7 @@ class Unknown:
     input_dims: tuple[int, ...] = ()
     wires: Wires | None = None
     kind: ClassVar[str] = "state"
+    noun: ClassVar[str | None] = None
     fixes_marginal: ClassVar[bool] = False
     keeps_system: ClassVar[bool] = True
     lost_levels: ClassVar[int] = 0

@@ -52,7 +52,7 @@ class Fit:
 
     @_Overridable
     def kind(self) -> str:
-        """What was fitted: "state", "channel" or "detector"."""
+        """What was fitted: "state", "channel", "detector" or "mode"."""
         return (self._unknown or Unknown).kind
 
     @_Overridable

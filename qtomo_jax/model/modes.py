@@ -13,9 +13,15 @@ from qtomo_jax.model.data import Data
 from qtomo_jax.model.expectations import checked_means
 from qtomo_jax.noise.gaussian import as_pairs
 from qtomo_jax.numerics.arrays import Numeric, numeric
+from qtomo_jax.numerics.derivatives import warns_of_gradient
 from qtomo_jax.runtime.staging import is_traced, namespace
 from qtomo_jax.states.bosonic import check_levels
 
+ERRORS_FROM_SCATTER = "No errors were given."
+_OTHER_UNITS = {"degrees": np.pi / 180, "units of π": np.pi, "turns": 2 * np.pi}
+_without_gradient = warns_of_gradient(
+    "homodyne samples are counted in bins, so the derivative in them is taken as zero"
+)
 _PHASES_PER_LEVEL = 4
 _FEWEST_SPARE_POINTS = 20
 _MOST_CHOSEN = 40  # levels, where the data choose them
@@ -57,12 +63,9 @@ def from_parities(
         )
     measurement, notes = Parities.of(points.ravel(), levels, has_errors=True), []
     means = means.reshape(*batch, -1)
-    sizes = _scatter(measurement, means) if errors is None else numeric("errors", errors, real=True)
     if errors is None:
-        notes.append(
-            f"No errors were given. The scatter about a linear fit gave {sizes.mean():.2g}."
-        )
-    elif sizes.shape[-points.ndim :] == points.shape:
+        sizes, notes = _scatter(measurement, means)
+    elif (sizes := numeric("errors", errors, real=True)).shape[-points.ndim :] == points.shape:
         sizes = sizes.reshape(*sizes.shape[: -points.ndim], -1)
     elif sizes.ndim and points.ndim > 1:
         raise InputError(f"errors: expected one number, or the grid's shape {points.shape}")
@@ -74,7 +77,10 @@ def from_parities(
     return Data(measurement, as_pairs(means, sizes**-2), notes=notes)
 
 
-def _scatter(measurement: Parities, means: Numeric) -> Numeric:
+def _scatter(measurement: Parities, means: Numeric) -> tuple[Numeric, list[str]]:
+    """Each data set's error, and the notes that say so."""
+    from scipy.spatial import KDTree
+
     if is_traced(measurement, means):
         raise InputError("errors: under jit, vmap or grad they must be given")
     rows, table = np.asarray(measurement.rows, float), means.reshape(-1, means.shape[-1]).T
@@ -84,8 +90,27 @@ def _scatter(measurement: Parities, means: Numeric) -> Numeric:
             f"errors: {len(rows)} points on {measurement.levels} levels leave too little scatter "
             "to judge them by. Give the errors, or take fewer levels"
         )
-    variances = ((rows @ solution - table) ** 2).sum(0) / spare
-    return np.sqrt(variances).clip(1e-6).reshape(*means.shape[:-1], 1)
+    residuals = rows @ solution - table
+    errors = np.sqrt((residuals**2).sum(0) / spare).clip(1e-6)
+    notes = [
+        f"{ERRORS_FROM_SCATTER} The scatter about a linear fit gave {errors.mean():.2g}, so the "
+        "goodness of fit tests little."
+    ]
+    # Noise differs from point to point, and what the levels miss does not.
+    points = np.stack([np.real(measurement.alphas), np.imag(measurement.alphas)], 1)
+    distinct = np.unique(points, axis=0, return_index=True)[1]
+    nearest = distinct[
+        KDTree(points[distinct]).query(points, 2)[1][:, 1].clip(max=len(distinct) - 1)
+    ]
+    alike = (residuals * residuals[nearest]).sum(0) / (spare * errors**2)
+    if alike.max() > max(0.3, 5 / spare**0.5):
+        notes.append(
+            Doubt(
+                "Neighbouring points miss the linear fit alike, so their scatter is not all noise. "
+                "Take more levels, or check the scale of the displacements."
+            )
+        )
+    return errors.reshape(*means.shape[:-1], 1), notes
 
 
 def from_quadratures(
@@ -102,8 +127,8 @@ def from_quadratures(
     The samples are counted in bins of θ and x that are far finer than the levels can resolve.
 
     Args:
-        phases: The θ of each sample in radians, of shape (samples,).
-        values: The samples, of shape (..., samples).
+        phases: The θ of each sample in radians, or a column with the θ of each row of samples.
+        values: The samples. Their last axes broadcast with the phases, and others are a batch.
         levels: How many Fock states to fit. `analyse` warns if they are too few.
         efficiency: The share of photons that reach the detector. The fit is of the state before
             that loss.
@@ -123,11 +148,18 @@ def from_quadratures(
     """
     angles, samples = numeric("phases", phases, real=True), numeric("values", values, real=True)
     share, levels = checked_efficiency(efficiency), check_levels(levels)
-    if angles.ndim != 1 or not angles.size or samples.shape[-1:] != angles.shape:
+    batch, each = samples.shape[: -angles.ndim], samples.shape[-angles.ndim :]
+    is_column = angles.ndim == 2 and angles.shape == (each[0], 1) if len(each) == 2 else False
+    if not (angles.ndim and samples.size and (angles.shape == each or is_column)):
         raise InputError(
             f"values: expected shape (..., samples), and one phase for each sample; got "
             f"{samples.shape} and {angles.shape}"
         )
+    angles, samples = (
+        namespace(angles).broadcast_to(angles, each).ravel(),
+        samples.reshape(*batch, -1),
+    )
+    samples = _without_gradient(samples) if is_traced(samples) else samples
     if phase_sign not in (1, -1) or not 0 < vacuum_variance < np.inf:
         raise InputError("expected a phase_sign of 1 or -1, and a vacuum_variance above 0")
     angles, samples = phase_sign * angles, samples * (0.5 / vacuum_variance) ** 0.5
@@ -174,8 +206,10 @@ def _binned(angles: Numeric, samples: Numeric, levels: int) -> tuple[Numeric, Nu
 
 def _doubts(angles: np.ndarray, samples: np.ndarray, levels: int) -> list[Doubt]:
     found = []
-    if np.ptp(angles) > 30 and (angles % 1 == 0).all():
-        found.append("The phases are whole numbers that look like degrees. Give them in radians.")
+    own = _explained(angles, samples[0])
+    gains = {unit: _explained(x * angles, samples[0]) - own for unit, x in _OTHER_UNITS.items()}
+    if gains[unit := max(gains, key=gains.__getitem__)] > 50:
+        found.append(f"The samples follow the phases better if those are in {unit}. Give radians.")
     if (beyond := (abs(samples) > bin_edges(levels)[-1]).mean()) > 1e-4:
         found.append(
             f"{beyond:.2%} of the samples lie beyond the reach of {levels} levels. Take more, or "
@@ -194,6 +228,18 @@ def _doubts(angles: np.ndarray, samples: np.ndarray, levels: int) -> list[Doubt]
                 "variance is probably less than was assumed."
             )
     return list(map(Doubt, found))
+
+
+def _explained(angles: np.ndarray, samples: np.ndarray) -> float:
+    """As χ². In any state, a quadrature's mean is a wave in θ, and its mean square one in 2θ."""
+    step = max(1, len(angles) // 20_000)
+    angles, total = angles[::step], 0.0
+    for power in (1, 2):
+        values = samples[::step] ** power
+        waves = np.stack([angles**0, np.cos(power * angles), np.sin(power * angles)], 1)
+        fitted = waves @ np.linalg.lstsq(waves, values, rcond=1e-6)[0]
+        total += len(angles) * fitted.var() / (values.var() or 1)
+    return total
 
 
 def levels_for_parities(alphas: np.ndarray, values: np.ndarray) -> int:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qtomo_jax.errors import InputError, warn
+from qtomo_jax.errors import InputError
 from qtomo_jax.limits import check_entries
 from qtomo_jax.measurements.base import (
     Measurement,
@@ -30,7 +30,7 @@ from qtomo_jax.numerics.arrays import (
     non_negative,
     with_value,
 )
-from qtomo_jax.numerics.derivatives import WithRule
+from qtomo_jax.numerics.derivatives import warns_of_gradient
 from qtomo_jax.runtime.batching import (
     chunk_size,
     flatten_batch,
@@ -165,16 +165,8 @@ def _draw(shared: tuple[PRNGKeyArray, NoiseModel], member: tuple[Array, Array, A
     return noise.draw(jax.random.fold_in(key, number), means, totals)
 
 
-@WithRule
-def _without_gradient(means: Array) -> Array:
-    return means
-
-
-@_without_gradient.defjvp
-def _without_gradient_jvp(primals: tuple[Array], tangents: Any) -> tuple[Array, Array]:
-    warn(
-        "sampled counts are whole numbers and carry no gradient, so this derivative leaves out how "
-        "their distribution changes, and is not that of a mean over them. design.risk has the "
-        "right one. To hold the counts fixed on purpose, draw them from jax.lax.stop_gradient(...)"
-    )
-    return primals[0], jnp.zeros_like(primals[0])
+_without_gradient = warns_of_gradient(
+    "sampled counts are whole numbers and carry no gradient, so this derivative leaves out how "
+    "their distribution changes, and is not that of a mean over them. design.risk has the "
+    "right one. To hold the counts fixed on purpose, draw them from jax.lax.stop_gradient(...)"
+)

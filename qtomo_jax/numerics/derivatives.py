@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from qtomo_jax.errors import warn
 from qtomo_jax.runtime.precision import full_precision
 
 Rule = Callable[[Any, Any], tuple[Any, Any]]
@@ -60,6 +61,21 @@ class WithRule:
             return self._rule(whole(primals), structure.unflatten(tangents))
 
         return _bind(lambda *leaves: self._function(*whole(leaves)), rule, leaves)
+
+
+def warns_of_gradient(message: str) -> Callable[[Array], Array]:
+    """The identity, for an array whose effect has no derivative. Asking for one warns."""
+
+    @WithRule
+    def identity(array: Array) -> Array:
+        return array
+
+    @identity.defjvp
+    def _(primals: tuple[Array], tangents: Any) -> tuple[Array, Array]:
+        warn(message)
+        return primals[0], jnp.zeros_like(primals[0])
+
+    return identity
 
 
 def held(function: Operator, example: Array) -> Operator:

@@ -44,6 +44,28 @@ def draw_photons(ax: Axes, rho: np.ndarray, errors: Sequence[float] | None) -> A
     return finish(ax)
 
 
+def draw_quadratures(ax: Axes, edges: Any, phases: Any, measured: Any, fitted: Any) -> Axes:
+    centres = np.convolve(edges, [0.5, 0.5], "valid")
+    for span, counts, means in zip(phases, measured, fitted, strict=True):
+        label = " to ".join(dict.fromkeys(f"{x:z.0f}°" for x in span))
+        (line,) = ax.plot(centres, means, label=label)
+        ax.plot(centres, counts, ".", color=line.get_color(), markersize=3)
+    ax.set(xlabel="quadrature", ylabel="samples", title="Samples and fit")
+    ax.legend(title="phase", frameon=False, fontsize="small")
+    return finish(ax)
+
+
+def draw_quadrature_residuals(
+    ax: Axes, edges: Any, phases: Any, measured: Any, fitted: Any
+) -> Axes:
+    """As Anscombe's residuals, which scatter by about one even where few samples are due."""
+    roots = [np.sqrt(np.clip(x, 0, None) + 3 / 8) for x in (measured, fitted)]
+    ax.axhspan(-2, 2, color="#eeeeee")
+    ax.plot(np.convolve(edges, [0.5, 0.5], "valid"), 2 * (roots[0] - roots[1]).T, ".", markersize=3)
+    ax.set(xlabel="quadrature", ylabel="standard deviations", title="Residual")
+    return finish(ax)
+
+
 def _on_plane(ax: Axes, x: Any, y: Any, values: Any, peak: float, title: str, shading: Any) -> Axes:
     style: Any = {"cmap": SIGNED, "vmin": -peak, "vmax": peak, "rasterized": True}
     return _dressed(ax, ax.pcolormesh(x, y, values, shading=shading, **style), title)

@@ -187,7 +187,9 @@ def summarise(data: Any, name: str, options: Options) -> list[Summary]:
     fits = _fit(data, plan, options)
     shared = {"method": type(estimator).__name__, "confidence": options.confidence}
     given = options.target is None or isinstance(options.target, str)
-    shared["target"] = options.target if given else f"the {kind.name} that was given"
+    shared["target"] = (
+        options.target if given else f"the {unknown.noun or kind.name} that was given"
+    )
     notes += kind.notes(data.measurement, options.target, target)
     members, labels = [], kind.labels(data) | ({"users_figures": list(users)} if users else {})
     coordinates = data.coordinates
@@ -315,7 +317,7 @@ def _describe_matrices(
             summary.details = details | (summary.details or {})
         summary.warnings += [
             *open_figures(summary, bars, index),
-            *cautions(summary),
+            *cautions(summary, figures.unknown.noun or kind.name),
             *kind.warnings(summary),
         ]
         if summary.goodness and summary.goodness["suspect"]:

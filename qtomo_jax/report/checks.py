@@ -112,12 +112,12 @@ def open_figures(summary: Summary, bars: Bars, index: tuple[int, ...]) -> Iterat
         )
 
 
-def cautions(summary: Summary) -> Iterator[str]:
+def cautions(summary: Summary, noun: str) -> Iterator[str]:
     if summary.eigenvalues[-1] < -STATE_TOLERANCE:
         yield (
-            f"This matrix has negative eigenvalues, so it is not a {summary.kind}, and some "
+            f"This matrix has negative eigenvalues, so it is not a {noun}, and some "
             "figures are undefined. Maximum likelihood and projected inversion give "
-            f"{summary.kind}s."
+            f"{noun}s."
         )
     figures = summary.metrics.items()
     users = (summary.details or {}).get("users_figures", ())

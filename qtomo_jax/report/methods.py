@@ -12,6 +12,7 @@ from qtomo_jax.kinds.summary import Summary, figure_of
 from qtomo_jax.measurements.observables import Observables
 from qtomo_jax.measurements.parts import parts_within
 from qtomo_jax.model.data import Data, are_frequencies, clouds
+from qtomo_jax.model.modes import ERRORS_FROM_SCATTER
 from qtomo_jax.noise.choice import MODELS
 from qtomo_jax.numerics.formatting import percent
 from qtomo_jax.report.corrections import corrections
@@ -119,6 +120,8 @@ def _errors(summaries: Sequence[Summary], options: Options) -> Iterator[str]:
         factors = np.array([x.get("excess_scatter") or 1 for x in suspect])
         widened = f", so the intervals were widened by a factor of {_span(factors, '.3g')}"
         yield f"This noise cannot explain {which}{widened * bool(method and factors.max() > 1)}."
+    elif any(x.startswith(ERRORS_FROM_SCATTER) for x in first.notes):
+        yield "The error of each point was estimated from the scatter about a linear fit."
     elif tests:
         yield "A test of the fit found no more scatter than this noise explains."
     fidelities = [figure_of(first, x).title for x in first.metrics if "fidelity" in x]

@@ -15,13 +15,13 @@ from qtomo_jax.report.scans import scan_rows, swept
 from qtomo_jax.report.terminal import printable
 from qtomo_jax.report.text import render
 
-_CONVENTIONS = (
+_OF_QUBITS = (
     "A label's first letter is the first tensor factor and the most significant bit.",
     "Bit 0 is the eigenvalue +1, which for Y is (1, +i)/√2. H = (1, 0) and V = (0, 1).",
     "Fidelity is squared, entropy is in bits, and the trace distance includes the ½.",
     "Negativity sums the negative eigenvalues across the cut after the first half.",
-    "Each ± is one standard deviation. An interval is for the figure of the true state.",
 )
+_OF_ERRORS = "Each ± is one standard deviation. An interval is for the figure of the true state."
 _STYLE = """
 .qtomo { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: auto; padding: 0 1rem }
 .qtomo h2 { border-top: 1px solid #bbb; padding-top: 1rem; font-size: 1.2rem }
@@ -49,7 +49,11 @@ def page(
     closing = [
         _tag("h2", "Conventions"),
         _list(
-            [*_CONVENTIONS, *dict.fromkeys(x for y in summaries for x in KINDS[y.kind].conventions)]
+            [
+                *_OF_QUBITS * any(KINDS[x.kind].has_qubits for x in summaries),
+                _OF_ERRORS,
+                *dict.fromkeys(x for y in summaries for x in KINDS[y.kind].conventions),
+            ]
         ),
         _tag("h2", "Provenance"),
         _list(f"{name}: SHA-256 {checksum}" for name, checksum in inputs.items()),

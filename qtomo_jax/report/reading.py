@@ -78,7 +78,8 @@ def _settings(data: Data) -> str:
     measurement, counts = data.measurement, np.asarray(data.counts)
     outcomes, totals = counts.shape[1], counts.sum(1)
     shown = np.flatnonzero(counts.any(1)) if outcomes > 1 else np.arange(len(counts))
-    if isinstance(measurement, Observables):
+    is_of_means = not data.noise.counts_events and not isinstance(measurement, Operators)
+    if is_of_means or isinstance(measurement, Observables):
         last = (
             {"shots": totals}
             if data.noise.counts_events

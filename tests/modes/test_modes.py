@@ -212,3 +212,116 @@ def test_optimised_displacements_beat_the_best_square_grid():
     best = qtomo.design.optimise(bound, build, start)
     print(bounds.min(), bound(best.measurement))
     assert bound(best.measurement) < 0.8 * bounds.min()
+
+
+def read_parities(source, **options):
+    data = qtomo.read(source, levels=4, **options)
+    means = np.asarray(data.counts @ [1, -1] / data.counts.sum(-1))
+    return data, np.asarray(data.measurement.alphas), means
+
+
+@pytest.mark.parametrize(
+    "arrange",
+    [
+        lambda values: {"alphas": GRID, "parity": values},
+        lambda values: {"re": AXIS[:, None], "im": AXIS[None], "parity": values.T},
+        lambda values: {"xvec": 2**0.5 * AXIS, "W": values / np.pi},
+        lambda values: {"re": GRID.real, "im": GRID.imag, "parity": values, "uncertainty": 0.1},
+    ],
+)
+def test_arrays_of_a_grid_keep_its_orientation(arrange, tmp_path):
+    exact = np.exp(-2 * abs(GRID - (0.2 - 0.1j)) ** 2)
+    np.savez(tmp_path / "grid.npz", **arrange(exact))
+    _, alphas, means = read_parities(tmp_path / "grid.npz")
+    close(means, np.exp(-2 * abs(alphas - (0.2 - 0.1j)) ** 2), atol=1e-9)
+
+
+@pytest.mark.parametrize("labels", [{}, {"delay": [0.0, 2.5, 7.0]}])
+def test_a_stack_of_grids_is_a_scan(labels, tmp_path):
+    centres = np.array([0.3, 0.2j, -0.1])[:, None]
+    stack = np.exp(-2 * abs(GRID - centres[..., None]) ** 2)
+    np.savez(tmp_path / "scan.npz", re=AXIS, im=AXIS, parity=stack, error=0.1, **labels)
+    data, alphas, means = read_parities(tmp_path / "scan.npz")
+    close(means, np.exp(-2 * abs(alphas - centres) ** 2), atol=1e-9)
+    close(*data.coordinates.values(), labels.get("delay", range(3)))
+
+
+def test_a_table_may_be_the_grid_itself_or_number_its_rows(tmp_path):
+    exact = np.exp(-2 * abs(GRID - (0.2 - 0.1j)) ** 2)
+    rows = [
+        ["", *AXIS],
+        *([y, *row] for y, row in zip(AXIS, 2 / np.pi * exact, strict=True)),
+    ]
+    (path := tmp_path / "w.csv").write_text("\n".join(",".join(map(str, x)) for x in rows))
+    _, alphas, means = read_parities(path)
+    close(means, np.exp(-2 * abs(alphas - (0.2 - 0.1j)) ** 2), atol=1e-9)
+    turned = read_parities(path, columns={"re": "rows", "im": "columns"})[1]
+    close(turned, 1j * alphas.conj())
+    columns = np.indices(GRID.shape)[0], GRID.real, GRID.imag, exact
+    table = np.reshape(columns, (4, -1)).T
+    np.savetxt(path, table, delimiter=",", header="line,re,im,parity", comments="")
+    assert read_parities(path)[0].batch_shape == ()
+
+
+def test_counts_of_even_and_odd_take_a_readout(tmp_path):
+    confusion = np.array([[0.95, 0.1], [0.05, 0.9]])
+    ideal = (1 + np.outer(parities(KET, GRID[::2, ::2]), [1, -1])) / 2
+    columns = GRID[::2, ::2].real.ravel(), GRID[::2, ::2].imag.ravel(), *(1e3 * confusion @ ideal.T)
+    path = tmp_path / "counts.csv"
+    np.savetxt(path, np.transpose(columns), delimiter=",", header="re,im,even,odd", comments="")
+    data = qtomo.read(path, levels=4, readout=confusion)
+    close(1e3 * data.measurement.probabilities(KET), data.counts, atol=1e-8)
+
+
+def test_other_tables_are_not_taken_for_a_modes_samples(tmp_path):
+    rows = [f"{x},{bit},{40 + 20 * bit},0.5,0.25" for x in "XYZ" for bit in (0, 1)]
+    for extra in "phase,quadrature", "alpha,parity":
+        (path := tmp_path / "t.csv").write_text(
+            "\n".join([f"setting,outcome,counts,{extra}", *rows])
+        )
+        close(qtomo.read(path).counts, [[40, 60]] * 3)
+    path.write_text("phase,quadrature,counts\n0,0.5,30\n1,0.5,20")
+    with pytest.raises(InputError, match="histogram"):
+        qtomo.read(path)
+    path.write_text("re,im,parity\n0,0.5,0\n1,0.5,1")
+    with pytest.raises(InputError, match="which is even"):
+        qtomo.read(path)
+
+
+@pytest.mark.parametrize(("unit", "scale"), [("degrees", 180 / np.pi), ("units of π", 1 / np.pi)])
+def test_phases_in_another_unit_are_doubted(unit, scale):
+    phases, samples = lossy_coherent(1.0, 2000)
+    assert any(unit in x for x in qtomo.from_quadratures(scale * phases, samples, levels=8).notes)
+
+
+def test_a_misfit_does_not_pass_for_the_errors():
+    axis = np.linspace(-2.5, 2.5, 25)
+    grid = (axis + 1j * axis[:, None]).ravel()
+    values = np.random.default_rng(0).normal(np.exp(-2 * abs(grid - 1.2j) ** 2), 0.01)
+    assert "not all noise" in qtomo.from_parities(grid, values, levels=3).notes[-1]
+    assert len(qtomo.from_parities(grid, values, levels=10).notes) == 1
+
+
+@pytest.mark.thorough
+def test_the_efficiency_has_a_gradient_and_the_samples_warn_of_none():
+    phases, samples = lossy_coherent(0.5, 500)
+
+    def data(efficiency, scale=1.0):
+        return qtomo.from_quadratures(phases, scale * samples, levels=4, efficiency=efficiency)
+
+    def chance(efficiency):
+        return data(efficiency).measurement.probabilities(KET)[1, 40]
+
+    close(jax.grad(chance)(0.9), (chance(0.9 + 1e-6) - chance(0.9 - 1e-6)) / 2e-6, rtol=1e-5)
+    with pytest.warns(FitWarning, match="counted in bins"):
+        jax.grad(lambda x: data(0.9, x).counts[1, 40])(1.0)
+
+
+@pytest.mark.thorough
+def test_a_target_beyond_the_cut_keeps_its_true_overlap():
+    data = qtomo.from_parities(GRID, parities(KET, GRID), 0.001, levels=5)
+    whole = np.asarray(states.coherent(1.5, 40))
+    for target in "coherent:1.5", whole:
+        (summary,) = qtomo.analyse(data, seed=0, target=target, error_method="none")
+        close(summary.metrics["fidelity"]["value"], abs(np.vdot(KET, whole[:4])) ** 2, atol=1e-3)
+        assert "limits the fidelity" in summary.warnings[0]

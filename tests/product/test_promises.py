@@ -84,6 +84,13 @@ def test_stored_results_of_a_gate_set_and_a_generator_open():
     assert generator.hamiltonian[0, 1] == pytest.approx(0.2j, abs=0.01)
 
 
+def test_stored_results_of_a_mode_open():
+    (mode,) = results = qtomo.load(FIXTURES / "results-3-mode.json")
+    assert mode.rho[1, 0] == pytest.approx(0.48j, abs=0.01) and len(mode.population_errors) == 3
+    assert mode.metrics["photon_number"]["value"] == pytest.approx(0.36, abs=0.01)
+    assert len(mode.details["parities"]["fitted"]) == 16 and "3 levels" in str(results)
+
+
 def test_stored_results_of_a_low_rank_fit_open():
     results = qtomo.load(FIXTURES / "results-2-low-rank.json")
     ket, (result,) = np.array([0.7, 0.1 + 0.3j, -0.4j, 0.5]), results

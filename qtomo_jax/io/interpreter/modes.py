@@ -1,5 +1,6 @@
 """The parities, Wigner values or homodyne samples of a bosonic mode, in any container."""
 
+import dataclasses
 import re
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from qtomo_jax.errors import Doubt, InputError, shortened
-from qtomo_jax.io.interpreter.columns import Columns
+from qtomo_jax.io.interpreter.columns import Column, Columns
 from qtomo_jax.io.interpreter.fields import Field, Fields
-from qtomo_jax.io.interpreter.titles import is_counter, word_of
+from qtomo_jax.io.interpreter.titles import is_counter, role_of, word_of
 from qtomo_jax.io.labelled import Labelled, combined, listed
 from qtomo_jax.io.options import ReadOptions
 from qtomo_jax.measurements.modes import Parities
@@ -23,6 +24,7 @@ from qtomo_jax.model.modes import (
 
 _AMPLITUDE = "(?:alphas?|betas?|α|β|disp(?:lacement)?)?"
 _TITLES = {
+    "alpha": "alphas?|betas?|α|β|displacements?",
     "re": f"{_AMPLITUDE}re(?:al)?{_AMPLITUDE}",
     "im": f"{_AMPLITUDE}im(?:ag(?:inary)?)?{_AMPLITUDE}",
     "x": "x|xvec|q",
@@ -33,11 +35,12 @@ _TITLES = {
     "vacuum": "vacuum(?:signal)?",
     "even": "even",
     "odd": "odd",
-    "error": "(?:parity|wigner|std|standard)?(?:err(?:or)?s?|sigma|std)",
+    "error": "(?:parity|wigner|std|standard)?(?:err(?:or)?s?|sigma|std|uncertaint(?:y|ies))",
     "phase": "(?:lo)?(?:phases?|thetas?|θ)",
     "quadrature": "quadratures?",
 }
 _VALUES = ("parity",), ("wigner",), ("signal", "vacuum"), ("even", "odd")
+_SPLITTING = {"dataset", "delay"}  # roles that name a column with a value for each data set
 _FEWEST_ROWS = 9  # of a data set, if a column splits the file into several
 
 
@@ -47,7 +50,7 @@ def read_mode(source: Labelled, options: ReadOptions) -> list[Data] | None:
     if (roles := _roles(fields)) is None:
         return None
     options.refuse("a mode", "columns", "pool", "mode")
-    if unknown := set(options.columns) - set(roles):
+    if unknown := set(options.columns) - {*roles, *_SPLITTING, "alpha"}:
         raise InputError(
             f"columns: {listed(sorted(unknown))} does not apply to these data of a mode"
         )
@@ -64,8 +67,8 @@ def read_mode(source: Labelled, options: ReadOptions) -> list[Data] | None:
         fields.unused.append(field.shown)
     columns = Columns(fields, main)
     values = {role: columns.numbers(f"mode {role}") for role in roles}
-    if "phase" in roles and re.search("deg|°", roles["phase"].title, re.IGNORECASE):
-        values["phase"] = np.radians(values["phase"])
+    if "phase" in roles:
+        values["phase"] = values["phase"] * _radians_in_unit(roles["phase"].title)
     groups = _groups(columns, notes)
     reader = _of_samples if "phase" in roles else _of_points
     parts = [{x: y[rows] for x, y in values.items()} for rows in groups.values()]
@@ -91,8 +94,14 @@ def _usual_role(title: str) -> str | None:
     return next((x for x, y in _TITLES.items() if re.fullmatch(y, word)), None)
 
 
+def _radians_in_unit(title: str) -> float:
+    if re.search("deg|°", title, re.IGNORECASE):
+        return np.pi / 180
+    return np.pi * (1 + bool(x[1])) if (x := re.search(r"\b(2\W*)?(pi|π)\b", title)) else 1.0
+
+
 def _layout(roles: Collection[str | None]) -> tuple[str, ...] | None:
-    layouts = [(*x, *y) for x in (("re", "im"), ("x", "p")) for y in _VALUES]
+    layouts = [(*x, *y) for x in (("re", "im"), ("x", "p"), ("alpha",)) for y in _VALUES]
     return next((x for x in [*layouts, ("phase", "quadrature")] if set(x) <= set(roles)), None)
 
 
@@ -106,11 +115,16 @@ def _roles(fields: Fields[Field]) -> dict[str, Field] | None:
         )
         if role := next((x for x, y in wishes.items() if names & y), usual not in wishes and usual):
             found.setdefault(role, []).append(field)
-    if len(fields.all) == 2 and set(found) == {"phase", "x"}:
-        found["quadrature"] = found.pop("x")
-    layout = _layout(found)
-    if layout is None:
+    if not wishes.keys() & (_TITLES.keys() - {"signal", "error"}) and _is_of_qubits(fields):
         return None
+    _complete(fields, found)
+    if (layout := _layout(found)) is None or "alpha" in layout:
+        return None
+    if "phase" in layout and any(role_of(x.title) == "counts" for x in fields.all):
+        raise InputError(
+            "this is a histogram of quadratures, and its bins are not known. Give one row for each "
+            "sample; they are then counted in bins that suit the levels"
+        )
     if "error" in found and not {"even", "phase"} & set(layout):
         layout = (*layout, "error")
     if twice := [x for x in layout if len(found[x]) > 1]:
@@ -120,46 +134,86 @@ def _roles(fields: Fields[Field]) -> dict[str, Field] | None:
     return {x: found[x][0] for x in layout}
 
 
+def _is_of_qubits(fields: Fields[Field]) -> bool:
+    """Beside labelled settings, columns such as x, y and phase are only a run's parameters."""
+    roles = {*(role_of(x.title) for x in fields.all), *fields.options.columns}
+    return "setting" in roles and bool(roles & {"counts", "outcome", "expectation"})
+
+
+def _complete(fields: Fields[Field], found: dict[str, list[Field]]) -> None:
+    """Adds the roles that others imply: α's two parts, a grid's second axis, or the samples."""
+    if _layout(found.keys() - {"alpha"}):
+        return
+    if len(found.get("alpha", ())) == 1 and np.iscomplexobj(np.asarray(found["alpha"][0].values)):
+        (whole,) = found.pop("alpha")
+        parts = [dataclasses.replace(whole, values=x(whole.values)) for x in (np.real, np.imag)]
+        fields.replace([whole], parts)
+        found |= {"re": parts[:1], "im": parts[1:]}
+    elif len(found.get("x", ())) == 1 and "p" not in found:
+        (axis,), grids = found["x"], [*found.get("wigner", ()), *found.get("parity", ())]
+        if grids and grids[0].shape[-2:] == axis.shape * 2 and None in grids[0].axes:
+            fields.all.append(second := dataclasses.replace(axis, title="p", name="p"))
+            found["p"] = [second]
+        elif "phase" in found and not grids and len(fields.all) <= 3:
+            found["quadrature"] = found.pop("x")
+
+
 def _name_axes(fields: Fields[Field], roles: dict[str, Field], main: Field) -> list[str]:
     """Arrays whose axes have no names are matched by their shapes."""
     if None not in main.axes:
         return []
     main.axes = axes = tuple(f"axis {i}" for i in range(len(main.shape)))
-    first, second = list(roles.values())[:2]
-    for field in fields.all:
-        if field.shape == main.shape:
-            field.axes = axes
-        elif field is not main and field in roles.values():
-            places = [i for i, size in enumerate(main.shape) if size == field.size]
-            if not places and field.size > 1:
-                raise InputError(
-                    f"{shortened(field.shown)} fits no axis of {shortened(main.shown)}"
-                )
-            chosen = (
-                axes[places[0 if field is second or "phase" in roles else -1]] if places else None
-            )
-            field.values = np.asarray(field.values).reshape(-1 if places else ())
-            field.axes = (chosen,) * bool(places)
-    if main.shape == (first.size,) * 2 and first.size == second.size:
-        return [
-            f"The rows of {shortened(main.shown)} are taken to run along "
-            f"{shortened(second.shown)}, as in QuTiP. If they do not, the state is mirrored; "
-            "exchange the two with --column."
-        ]
-    return []
+    (first, second), sizes = list(roles.values())[:2], dict(zip(axes, main.shape, strict=True))
+    is_guessed, taken = False, set()
+    # The last axes are the grid's, and the real part runs along the very last.
+    for field in sorted(fields.all, key=lambda x: (x is not first, x is not second)):
+        fitting = [x for x in axes if sizes[x] == field.size and x not in taken]
+        if len(field.shape) == len(axes) and all(
+            x in (1, y) for x, y in zip(field.shape, main.shape, strict=True)
+        ):
+            own = tuple(x for x, size in zip(axes, field.shape, strict=True) if size == sizes[x])
+        elif field.shape == main.shape[-2:] and len(axes) > 2:
+            own = axes[-2:]
+        elif fitting or (field.size == 1 and field.role):
+            own = tuple(fitting[:1] if "phase" in roles else fitting[-1:])
+            is_guessed |= field is first and len(fitting) > 1 and "phase" not in roles
+        elif field.role:
+            raise InputError(f"{shortened(field.shown)} fits no axis of {shortened(main.shown)}")
+        else:
+            continue
+        if field is not main:
+            field.values, field.axes = np.reshape(field.values, [sizes[x] for x in own]), own
+            taken |= set(own) if len(own) == 1 or field in (first, second) else set()
+    # Homodyne samples fill the longest axis that is left. Any other holds several data sets.
+    free = sorted((x for x in axes if x not in taken and sizes[x] > 1), key=sizes.__getitem__)
+    for axis in free[: -1 if "phase" in roles and len(first.axes) < len(axes) else None]:
+        fields.all.append(Field(axis, np.arange(sizes[axis]), (axis,), axis, True, True))
+    return [
+        f"The rows of {shortened(main.shown)} are taken to run along {shortened(second.shown)}, as "
+        "in QuTiP. If they do not, the state is mirrored; exchange the two with --column."
+    ] * is_guessed
 
 
 def _groups(columns: Columns, notes: list[str]) -> dict[tuple, np.ndarray]:
     """The rows of each data set, by its titles and values."""
     others = [x for x in columns.each(None) if not x.is_index or len(x.cells) > 1]
+    wishes = columns.options.columns
     pooled = {str(x).lower() for x in columns.options.pool}
-    if missing := pooled - {x.shown.lower() for x in others}:
-        raise InputError(f"pool: found no column {listed(sorted(missing))}")
+    named = {str(x).lower() for role in _SPLITTING for x in wishes.get(role, ())}
+    if missing := (pooled | named) - {x.shown.lower() for x in others}:
+        raise InputError(f"found no column {listed(sorted(missing))} to pool or to split by")
+    axes = columns.each(*(f"mode {x}" for x in ("re", "im", "x", "p", "phase")))
+
+    def is_swept(column: Column) -> bool:
+        if not 1 < len(column.cells) <= len(columns) / _FEWEST_ROWS or is_counter(column.title):
+            return False
+        # A column that only numbers the phases, or the rows of a grid, splits nothing.
+        return not any(combined(column.codes, x.codes).max() < len(column.cells) for x in axes)
+
     swept = [
         x
         for x in others
-        if 1 < len(x.cells) <= len(columns) / _FEWEST_ROWS
-        and not (x.shown.lower() in pooled or is_counter(x.title))
+        if x.shown.lower() in named or (x.shown.lower() not in pooled and is_swept(x))
     ]
     if unused := [*columns.unused, *(x.shown for x in others if x not in swept)]:
         notes.append(
@@ -225,6 +279,11 @@ def _parities(part: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, Any,
             (part["even"] - part["odd"]) / (part["even"] + part["odd"]).clip(1e-9),
             None,
             notes,
+        )
+    if "parity" in part and np.array_equal(np.unique(part["parity"]), [0, 1]):
+        raise InputError(
+            "the parities are all 0 or 1, which leaves open which is even. Give single shots as "
+            "+1 for even and −1 for odd, or count them in the columns even and odd"
         )
     if "signal" in part:
         scale, offset = _vacuum(alphas, part["vacuum"], notes)

@@ -19,10 +19,11 @@ from qtomo_jax.io.interpreter.titles import (
     vague_roles,
 )
 from qtomo_jax.io.labelled import ROW, Labelled, Variable
+from qtomo_jax.io.numbers import parse_number
 from qtomo_jax.io.options import plain_title
 from qtomo_jax.io.tables.grid import Grid
 
-_HEADER_ROWS = 100
+_HEADER_ROWS, _SMALLEST_PLANE = 100, 6
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:e[-+]?\d+)?%?", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _Row = Sequence[str]
@@ -82,6 +83,34 @@ def from_grid(grid: Grid, chosen: Collection[str] = (), needs_counts: bool = Tru
     ]
     lines = [grid.lines[index] for index in kept]
     return Labelled(grid.name, variables, notes, [], lines, grid.delimiter, grid.remarks)
+
+
+def as_plane(grid: Grid, decimal: str | None) -> Labelled | None:
+    """A Wigner function, if the first row and column are axes that run evenly through zero."""
+    mark = decimal or ("," if "," in "".join(grid.rows[-1]) else ".")
+    width, corner = len(grid.rows[-1]), grid.rows[0][0]
+    if min(len(grid.rows), width) < _SMALLEST_PLANE or len(grid.rows[0]) != width:
+        return None
+    axes = [grid.rows[0][1:], [row[0] for row in grid.rows[1:]]]
+    for cells in axes:
+        steps = np.diff(axis := np.array([parse_number(x, mark) for x in cells], float))
+        if not (axis.min() < 0 < axis.max() and np.allclose(steps, steps.mean(), rtol=0.1)):
+            return None
+    for index, row in enumerate(grid.rows):
+        if len(row) != width:
+            grid.fail(index, f"expected {width} cells, got {len(row)}")
+    title = "parity" if "parit" in corner.lower() else "wigner"
+    values = np.array([row[1:] for row in grid.rows[1:]], object)
+    variables = [
+        Variable("re", np.array(axes[0], object), ("columns",), "columns", True),
+        Variable("im", np.array(axes[1], object), ("rows",), "rows", True),
+        Variable(title, values, ("rows", "columns"), "cells"),
+    ]
+    note = (
+        f"The table is taken as a mode's {title} grid, with Re α along the top and Im α down the "
+        "side. For other axes give such as --column x=columns --column p=rows."
+    )
+    return Labelled(grid.name, variables, [note], delimiter=grid.delimiter)
 
 
 def has_header(grid: Grid, chosen: Collection[str] = ()) -> bool:
