@@ -1,4 +1,7 @@
-"""`python -m bench [SUITE ...]`: run the named suites, or all, and print Markdown tables."""
+"""`python -m bench [SUITE ...]`: run the named suites, or all, and print Markdown tables.
+
+Those that docs/performance.md holds are written there too.
+"""
 
 import argparse
 import compileall
@@ -8,6 +11,8 @@ import platform
 from pathlib import Path
 
 import jax
+
+from bench.harness import printed, with_tables
 
 SUITES = (
     "peers",
@@ -34,16 +39,20 @@ SUITES = (
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
-    chosen = parser.parse_args().suites or SUITES
+    parser.add_argument("--print-only", action="store_true", help="leave the manual as it is")
+    arguments, root = parser.parse_args(), Path(__file__).parents[1]
+    chosen, page = arguments.suites or SUITES, root / "docs" / "performance.md"
     if unknown := set(chosen) - set(SUITES):
         parser.error(f"unknown suites {sorted(unknown)}; choose from {', '.join(SUITES)}")
     # This process only prepares inputs, and must leave an accelerator's memory to the timed ones.
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
-    compileall.compile_dir(Path(__file__).parents[1] / "qtomo_jax", quiet=1)  # as pip does
+    compileall.compile_dir(root / "qtomo_jax", quiet=1)  # as pip does
     print(f"jax {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores")
     for suite in chosen:
         importlib.import_module(f"bench.{suite}").main()
+        if not arguments.print_only:
+            page.write_text(with_tables(page.read_text("utf-8"), printed), "utf-8")
 
 
 if __name__ == "__main__":

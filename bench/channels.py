@@ -6,16 +6,20 @@ import itertools
 import numpy as np
 
 from bench.fitters import Fit, library, qubit_count
-from bench.harness import TURNS, gains, measure, print_table
+from bench.harness import gains, measure, print_table
 
 # The share of damping and of white noise, and the shots of each setting.
 _WEAK, _STRONG = (0.02, 1000), (0.2, 10_000)
 
 
+def random_gate(generator: np.random.Generator, dim: int) -> np.ndarray:
+    return np.linalg.qr(generator.normal(size=(dim, dim, 2)) @ [1, 1j])[0]
+
+
 def gate_counts(qubits: int, noise: float, shots: int) -> np.ndarray:
     """Of a random unitary, followed by damping on each qubit and by white noise."""
     qtomo, generator, dim = library(), np.random.default_rng(0), 2**qubits
-    unitary = np.linalg.qr(generator.normal(size=(dim, dim, 2)) @ [1, 1j])[0]
+    unitary = random_gate(generator, dim)
     damping = qtomo.channels.tensor(*[qtomo.channels.amplitude_damping(noise)] * qubits)
     choi = qtomo.channels.compose(unitary, damping, qtomo.channels.depolarising(noise, dim))
     probabilities = np.asarray(qtomo.measurements.pauli_process(qubits).probabilities(choi))
@@ -64,10 +68,12 @@ def linear_inversion(counts: np.ndarray) -> Fit:
 def main() -> None:
     rows = []
     for qubits, rival in enumerate([cvxpy_gaussian_lstsq] * 2 + [linear_inversion], 1):
-        rows.append([qubits, rival.__name__, *gains(rival, ours, gate_counts(qubits, *_WEAK))])
+        rows.append(
+            [qubits, f"`{rival.__name__}`", gains(rival, ours, gate_counts(qubits, *_WEAK))]
+        )
     print_table(
-        f"Times faster than qiskit-experiments, over {TURNS} turns each",
-        ["Qubits", "Its fitter", "Least", "Median", "Most"],
+        "One fit of a gate, beside qiskit-experiments",
+        ["Qubits", "Its fitter", "Times faster"],
         rows,
     )
     rows = []

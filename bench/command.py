@@ -3,9 +3,8 @@
 import statistics
 import tempfile
 
-from bench.harness import print_table, ratio, seconds, whole_process
+from bench.harness import TURNS, print_table, seconds, spread, whole_process
 
-_TURNS = 3
 _BARE = ["-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"]
 _COMMAND = ["-m", "qtomo_jax", "fit", "--example", "james2001", "--target", "phi+"]
 _SESSION = """
@@ -18,22 +17,30 @@ print(qtomo.uncertainty.bootstrap(jax.random.key(0), data, qtomo.purity))
 print(qtomo.analyse(data, seed=0))
 """
 # In each turn, the first command fills the cache for the second.
-_CASES = {
-    "Bare JAX": _BARE,
-    "`qtomo fit`, empty cache": _COMMAND,
-    "`qtomo fit`, filled cache": _COMMAND,
-    "`estimate`, `bootstrap` and `analyse` in a fresh Python": ["-c", _SESSION],
-}
+_PROCESSES = _BARE, _COMMAND, _COMMAND, ["-c", _SESSION]
 
 
 def main() -> None:
     turns = []
-    for _ in range(_TURNS):
+    for _ in range(TURNS):
         with tempfile.TemporaryDirectory() as cache:
-            turns.append([whole_process(x, cache).first for x in _CASES.values()])
-    medians = list(map(statistics.median, zip(*turns, strict=True)))
-    print_table(
-        "The first answer for two qubits, whole process",
-        ["Case", "Time", "Times bare JAX"],
-        [[x, seconds(y), ratio(y, medians[0])] for x, y in zip(_CASES, medians, strict=True)],
-    )
+            bare, empty, filled, session = (whole_process(x, cache) for x in _PROCESSES)
+        turns.append(
+            {
+                "Bare JAX": bare.first,
+                "`qtomo fit` with an empty cache shows the fit": empty.first_line,
+                "It ends, with an empty cache": empty.first,
+                "`qtomo fit` with a filled cache shows the fit": filled.first_line,
+                "It ends, with a filled cache": filled.first,
+                "`estimate`, `bootstrap` and `analyse` in a fresh Python": session.first,
+            }
+        )
+    rows = [
+        [
+            case,
+            seconds(statistics.median(x[case] for x in turns)),
+            spread([x[case] / x["Bare JAX"] for x in turns]),
+        ]
+        for case in turns[0]
+    ]
+    print_table("The first answer for two qubits", ["Case", "Time", "Times bare JAX"], rows)

@@ -7,6 +7,7 @@ import dataclasses
 import importlib
 import os
 import pickle
+import re
 import resource
 import statistics
 import subprocess
@@ -23,9 +24,14 @@ TURNS = 5
 _LAUNCHER = """
 import resource, subprocess, sys, time
 began = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True)
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+with subprocess.Popen(sys.argv[1:], stdout=subprocess.PIPE) as child:
+    line, answered = child.stdout.readline(), time.perf_counter() - began
+    sys.stdout.buffer.write(line + child.stdout.read())
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - began, answered, usage.ru_maxrss)
+sys.exit(child.returncode)
 """
+printed: dict[str, str] = {}  # each table of this run, by its title
 
 
 @dataclasses.dataclass
@@ -37,6 +43,7 @@ class Timing:
     peak_bytes: int | None = None
     result: Any = None
     failure: str = ""
+    first_line: float | None = None  # when a whole process began to print
 
     def cells(self) -> list[str]:
         memory = "" if self.peak_bytes is None else f"{self.peak_bytes / 1e6:,.0f} MB"
@@ -61,8 +68,8 @@ def measure(
 
 def gains(
     rival: Callable[..., Any], ours: Callable[..., Any], inputs: Any, sample: int | None = None
-) -> list[str]:
-    """The least, median and most times faster. A slow rival gets only `sample` of the inputs.
+) -> str:
+    """How many times faster, in fresh processes. A slow rival gets only `sample` of the inputs.
 
     The two take turns, since a shared machine's speed drifts from minute to minute.
     """
@@ -71,8 +78,13 @@ def gains(
         (measure(rival, theirs).warm / len(theirs), measure(ours, inputs).warm / len(inputs))
         for _ in range(TURNS)
     ]
-    turns.sort(key=lambda times: times[0] / times[1])
-    return [ratio(*turns[place]) for place in (0, TURNS // 2, -1)]
+    return spread([slower / faster for slower, faster in turns])
+
+
+def spread(ratios: Sequence[float]) -> str:
+    """The median, and the range in brackets."""
+    middle, least, most = (ratio(x(ratios), 1) for x in (statistics.median, min, max))
+    return f"{middle} ({least}–{most})"
 
 
 def whole_process(arguments: Sequence[str], cache: str) -> Timing:
@@ -81,8 +93,9 @@ def whole_process(arguments: Sequence[str], cache: str) -> Timing:
     command = [sys.executable, "-c", _LAUNCHER, sys.executable, *arguments]
     run = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=environment, check=True)
     output, _, usage = run.stdout.rstrip().rpartition("\n")
-    elapsed, peak = map(float, usage.split())
-    return Timing(elapsed, None, int(peak) * (1 if sys.platform == "darwin" else 1024), output)
+    elapsed, answered, peak = map(float, usage.split())
+    peak_bytes = int(peak) * (1 if sys.platform == "darwin" else 1024)
+    return Timing(elapsed, None, peak_bytes, output, first_line=answered)
 
 
 def seconds(value: float | None) -> str:
@@ -94,13 +107,22 @@ def seconds(value: float | None) -> str:
 def ratio(slower: float | None, faster: float | None) -> str:
     if slower is None or faster is None:
         return "not measured"
-    return f"{slower / faster:,.0f}" if slower > 100 * faster else f"{slower / faster:.3g}"
+    return f"{slower / faster:,.0f}" if slower > 10 * faster else f"{slower / faster:.2f}"
 
 
 def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    lines = (f"| {' | '.join(map(str, row))} |\n" for row in (header, ["---"] * len(header), *rows))
+    printed[title] = "".join(lines)
+    print(f"\n### {title}\n\n{printed[title]}", end="", flush=True)
+
+
+def with_tables(page: str, tables: dict[str, str]) -> str:
+    """A page in which each table that follows the comment <!-- bench: TITLE --> is renewed."""
+
+    def renewed(match: re.Match[str]) -> str:
+        return match[1] + tables.get(match[2], match[3])
+
+    return re.sub(r"(<!-- bench: (.+) -->\n\n)((?:\|.*\n)+)", renewed, page)
 
 
 def _peak_bytes() -> int:

@@ -1,5 +1,7 @@
 """`LowRank(1)` on a few random settings of many qubits, with 5% white noise."""
 
+from types import ModuleType
+
 import numpy as np
 
 from bench.fitters import Fit, library
@@ -9,8 +11,8 @@ _SETTINGS, _NOISE = 500, 0.05
 _SHOTS = {14: 2000, 16: 8000}
 
 
-def low_rank_fit(qubits: int, name: str) -> Fit:
-    qtomo, generator = library(), np.random.default_rng(0)
+def low_rank_fit(qubits: int, name: str, qtomo: ModuleType | None = None) -> Fit:
+    qtomo, generator = qtomo or library(), np.random.default_rng(0)
     if name == "Haar":
         ket = generator.normal(size=(2**qubits, 2)) @ [1, 1j]
         ket /= np.linalg.norm(ket)

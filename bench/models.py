@@ -59,6 +59,6 @@ def main() -> None:
         ("curve_fit", plain_squares),
     ):
         apart = abs(measure(rival, counts, warm=False, limit=600).result - found) / found.std(0)
-        rows.append([title, *gains(rival, ours, counts, 500), f"{apart.max():.2g}"])
-    header = ["SciPy", "Least gain", "Median", "Most", "Largest difference, in errors"]
+        rows.append([title, gains(rival, ours, counts, 500), f"{apart.max():.2g}"])
+    header = ["SciPy", "Times faster", "Largest difference, in errors"]
     print_table(f"{CURVES:,} Rabi curves", header, rows)

@@ -68,8 +68,8 @@ def main() -> None:
     theirs, rows = measure(with_scs, parities, warm=False).result, []
     for title, fit in ("MLE()", ours), ("MLE(tol=0.1)", ours_within_a_tenth):
         apart = abs(measure(fit, parities, warm=False).result - theirs).max()
-        rows.append([title, *gains(with_scs, fit, parities), f"{apart:.1g}"])
-    print_table("A cat", ["Fit", "Least gain", "Median", "Most", "Largest difference in ρ"], rows)
+        rows.append([f"`{title}`", gains(with_scs, fit, parities), f"{apart:.1g}"])
+    print_table("A cat", ["Fit", "Times faster than SCS", "Largest difference in ρ"], rows)
     found = measure(homodyne, 10**6)
     header = ["Warm", "First", "Peak memory", "Status"]
     print_table("A million samples", header, [[*found.cells(), found.result]])

@@ -2,7 +2,7 @@
 
 from bench import fitters
 from bench.cases import ghz_counts, shortfall
-from bench.harness import TURNS, gains, measure, print_table
+from bench.harness import gains, measure, print_table
 
 
 def main() -> None:
@@ -17,14 +17,14 @@ def main() -> None:
                 del contestants[name]  # a larger fit would only take longer
         finished = {name: timings[name].warm for name in fitters.FITTING_PEERS if name in timings}
         fastest = min(finished, key=lambda name: finished[name] or float("inf"))
-        ratios.append([qubits, fastest, *gains(contestants[fastest], fitters.ours, counts)])
+        ratios.append([qubits, fastest, gains(contestants[fastest], fitters.ours, counts)])
     print_table(
         "One fit: GHZ at fidelity 0.8, 1,000 shots a setting",
         ["Qubits", "Fitter", "Warm", "First call", "Peak memory", "Log-likelihood shortfall"],
         rows,
     )
     print_table(
-        f"Times faster, over {TURNS} turns each",
-        ["Qubits", "Fastest peer, linear inversion aside", "Least", "Median", "Most"],
+        "One fit of a state, beside the fastest iterative peer",
+        ["Qubits", "That peer", "Times faster"],
         ratios,
     )

@@ -1,4 +1,4 @@
-"""The fits of the suites `peers`, `batches` and `large`, beside those of the last release.
+"""Fits, analyses and commands, beside those of the last release.
 
 The two differ by less than the machine drifts between processes, so they share one process and
 take turns call by call.
@@ -11,18 +11,21 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from bench.cases import ghz_counts, w_counts
+from bench.channels import gate_counts, random_gate
 from bench.fitters import Fit, library, qubit_count
-from bench.harness import measure, print_table, seconds, whole_process
+from bench.harness import measure, print_table, seconds, spread, whole_process
+from bench.low_rank import low_rank_fit
 
 RELEASE = "c77f2db"
-_SECONDS, _LEAST_TURNS, _PROCESS_TURNS = 5.0, 15, 5
+_SECONDS, _PROCESS_TURNS = 3.0, 3
 
 
 @contextlib.contextmanager
@@ -39,33 +42,51 @@ def released_library() -> Iterator[ModuleType]:
         yield importlib.import_module("qtomo_released")
 
 
-def in_turns(counts: np.ndarray, turns: int) -> Fit:
-    """A contestant whose result is the times of each turn: ours, and the release's."""
+def _fits(qtomo: ModuleType, counts: np.ndarray) -> Fit:
+    measurement = qtomo.measurements.pauli(qubit_count(counts))
+    return lambda: np.asarray(qtomo.estimate(qtomo.Data(measurement, counts)).rho)
 
-    def timed(qtomo: ModuleType, measurement: object) -> float:
+
+def _analysis(qtomo: ModuleType, counts: np.ndarray) -> Fit:
+    data = qtomo.Data(qtomo.measurements.pauli(qubit_count(counts)), counts)
+    return lambda: qtomo.analyse(data, seed=0, target="ghz")
+
+
+def _analysis_of_gate(qtomo: ModuleType, counts: np.ndarray) -> Fit:
+    data = qtomo.Data(qtomo.measurements.pauli_process(qubit_count(counts)), counts)
+    gate = random_gate(np.random.default_rng(0), counts.shape[-1])
+    return lambda: qtomo.analyse(data, seed=0, target=gate)
+
+
+def _low_rank(qtomo: ModuleType, qubits: int) -> Fit:
+    return low_rank_fit(qubits, "W", qtomo)
+
+
+def in_turns(job: Callable[[ModuleType, Any], Fit], inputs: Any, turns: int) -> Fit:
+    """A contestant whose result is the times of each warm turn: ours, and the release's."""
+
+    def timed(call: Fit) -> float:
         began = time.perf_counter()
-        np.asarray(qtomo.estimate(qtomo.Data(measurement, counts)).rho)
+        call()
         return time.perf_counter() - began
 
     def run() -> np.ndarray:
         with released_library() as released:
-            sides = [(x, x.measurements.pauli(qubit_count(counts))) for x in (library(), released)]
-            times = [[timed(*side) for side in sides]]
-            while len(times) <= max(turns, 1) or (turns and np.sum(times[1:]) < _SECONDS):
+            sides = [job(x, inputs) for x in (library(), released)]
+            times = [list(map(timed, sides))]
+            while len(times) <= turns or np.sum(times[1:]) < _SECONDS:
                 order = 1 if len(times) % 2 else -1
-                times.append([timed(*side) for side in sides[::order]][::order])
-        return np.array(times[1:] if turns else times)
+                times.append(list(map(timed, sides[::order]))[::order])
+        return np.array(times[1:])
 
     return run
 
 
-def whole_processes(with_nuts: bool) -> None:
+def whole_processes() -> None:
     """Commands, which take turns too. In each, a first `qtomo fit` fills the cache for a second."""
     fit = ["fit", "--example", "james2001", "--target", "phi+"]
     cases = {"`qtomo fit`, empty cache": fit, "`qtomo fit`, filled cache": fit}
-    cases |= (
-        {"`qtomo run qubit-accuracy-nuts`": ["run", "qubit-accuracy-nuts"]} if with_nuts else {}
-    )
+    cases["`qtomo run qubit-accuracy-nuts`"] = ["run", "qubit-accuracy-nuts"]
     times = np.zeros((len(cases), _PROCESS_TURNS, 2))
     with released_library() as released:
         folder = Path(released.__file__).parent
@@ -81,24 +102,23 @@ def whole_processes(with_nuts: bool) -> None:
 
 
 def _print(title: str, cases: dict[str, np.ndarray]) -> None:
-    rows = []
-    for name, times in cases.items():
-        shares = np.quantile(times[:, 0] / times[:, 1], [0.5, 0.25, 0.75])
-        rows.append([name, len(times), *map(seconds, np.median(times, 0)), *shares.round(2)])
-    header = ["Case", "Turns", "Now", "Release", "Median", "Lower quartile", "Upper quartile"]
-    print_table(f"{title}: time now over time at {RELEASE}", header, rows)
+    rows = [
+        [name, len(times), *map(seconds, np.median(times, 0)), spread(times[:, 1] / times[:, 0])]
+        for name, times in cases.items()
+    ]
+    print_table(
+        f"{title}, beside {RELEASE}", ["Case", "Turns", "Now", "Then", "Times faster"], rows
+    )
 
 
-def main(large: tuple[int, ...] = (8, 10), with_nuts: bool = True) -> None:
-    cases = {f"One fit, {n} qubits": ghz_counts(n) for n in (2, 3, 4, 5)}
-    cases["10,000 fits of two qubits"] = ghz_counts(2, 10_000)
-    cases["1,000 fits of three qubits"] = ghz_counts(3, 1000)
-    cases["500 fits of four qubits"] = ghz_counts(4, 500)
-    cases |= {f"One fit, {n} qubits": w_counts(n) for n in large}
-    times = {}
-    for name, counts in cases.items():
-        # At ten qubits compilation is a hundredth of the time, so one turn in each order serves.
-        turns = _LEAST_TURNS if qubit_count(counts) < 10 else 0
-        times[name] = measure(in_turns, counts, turns, limit=1800, warm=False).result
-    _print("Warm fits", times)
-    whole_processes(with_nuts)
+def main() -> None:
+    cases = {f"One fit, {n} qubits": (_fits, ghz_counts(n), 15) for n in (2, 3, 4, 5)}
+    for count, n in (10_000, 2), (1000, 3), (500, 4):
+        cases[f"{count:,} fits of {n} qubits"] = _fits, ghz_counts(n, count), 9
+    cases |= {f"`analyse` of {n} qubits": (_analysis, ghz_counts(n), 3) for n in (2, 4)}
+    cases["`analyse` of a two-qubit gate"] = _analysis_of_gate, gate_counts(2, 0.02, 1000), 3
+    cases["One fit, 8 qubits"] = _fits, w_counts(8), 5
+    cases["14 qubits at low rank"] = _low_rank, 14, 2
+    times = {x: measure(in_turns, *y, limit=1800, warm=False).result for x, y in cases.items()}
+    _print("Warm jobs", times)
+    whole_processes()

@@ -8,7 +8,7 @@ import numpy as np
 
 import qtomo_jax as qtomo
 from bench.fitters import Fit, library
-from bench.harness import TURNS, gains, measure, print_table, seconds
+from bench.harness import gains, measure, print_table, seconds
 
 _DATA_SETS, _RUNS, _SHOTS = 100_000, 1000, 1000
 _STEPS, _DESIGN_RUNS = 150, 200
@@ -79,12 +79,12 @@ def fits_outside_jit(bases: np.ndarray) -> Fit:
 
 def main() -> None:
     rows = [
-        [f"{x:,}", seconds(measure(in_numpy, [x]).warm), *gains(ours, in_numpy, [x])]
+        [f"{x:,}", seconds(measure(in_numpy, [x]).warm), gains(ours, in_numpy, [x])]
         for x in (100, 10_000)
     ]
     print_table(
-        f"{_DATA_SETS:,} two-qubit data sets: the time of simulate over NumPy's, in {TURNS} turns",
-        ["Shots", "NumPy", "Least", "Median", "Most"],
+        f"{_DATA_SETS:,} two-qubit data sets beside NumPy's sampler",
+        ["Shots", "NumPy", "`simulate`, as a multiple"],
         rows,
     )
     bases = np.asarray(qtomo.states.random_unitary(jax.random.key(0), 4, batch=9))

@@ -13,7 +13,7 @@ from qtomo_jax.cli import options as shared
 from qtomo_jax.cli.options import PRIORS, STATES, Seed
 from qtomo_jax.cli.runtime import configure_jax
 from qtomo_jax.errors import InputError
-from qtomo_jax.report.terminal import show
+from qtomo_jax.report.terminal import Instalments, meanwhile
 from qtomo_jax.storage.atomic import write_each
 
 _METHODS = (
@@ -102,6 +102,7 @@ def fit(
     from qtomo_jax.estimators.estimate import check_estimator
     from qtomo_jax.gate_sets.counts import Counts
     from qtomo_jax.io.sources import named_errors
+    from qtomo_jax.kinds.summary import Summary
     from qtomo_jax.measurements import with_efficiency
     from qtomo_jax.measurements.base import unknown_of
     from qtomo_jax.model.data import replace
@@ -109,6 +110,7 @@ def fit(
     from qtomo_jax.report.error_bars import Options
     from qtomo_jax.report.models import is_of_model
     from qtomo_jax.report.results import Results, as_json_text, picture_kind
+    from qtomo_jax.report.text import opening, values_so_far
     from qtomo_jax.runtime.precision import is_single
     from qtomo_jax.storage.atomic import check_outputs
     from qtomo_jax.uncertainty.arguments import with_shots
@@ -137,7 +139,14 @@ def fit(
         picture_kind(plot)
     results = Results([], checksums)
     data_sets = sum(math.prod(data.counts.shape[:-2]) for _, data in sources)
-    options = dataclasses.replace(options, data_sets=data_sets)
+    output = Instalments()
+
+    def preview(summaries: list[Summary]) -> None:
+        if data_sets == 1 and not as_json:
+            output.begin(opening(summaries[0]))
+        meanwhile(values_so_far(summaries))
+
+    options = dataclasses.replace(options, data_sets=data_sets, preview=preview)
     for name, data in sources:
         with named_errors(name):
             if not isinstance(data, Counts):
@@ -153,6 +162,8 @@ def fit(
             summary.notes.append("This was computed in single precision.")
     wanted_files = (out, results.save), (plot, results.plot), (report, results.report)
     outputs = [functools.partial(write, path) for path, write in wanted_files if path is not None]
-    write_each([lambda: show(as_json_text(results) if as_json else repr(results)), *outputs])
+    write_each(
+        [lambda: output.finish(as_json_text(results) if as_json else repr(results)), *outputs]
+    )
     if any(summary.status != "converged" for summary in results):
         raise typer.Exit(1)

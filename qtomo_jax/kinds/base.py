@@ -52,6 +52,7 @@ class Kind(abc.ABC):
         matrix: What its matrix is called, and the field that holds it.
         spectrum: What its eigenvalues are called.
         conventions: For the report, beyond those that all kinds share.
+        tables_have_errors: Whether its `tables` must wait for the resamples.
         has_qubits: Whether the conventions of qubits' labels and figures apply.
         is_one_of_unlike: Whether results that hold it are shown in full, and not as a table.
     """
@@ -62,6 +63,7 @@ class Kind(abc.ABC):
     matrix: ClassVar[tuple[str, str]]
     spectrum: ClassVar[str] = "eigenvalues"
     conventions: ClassVar[tuple[str, ...]] = ()
+    tables_have_errors: ClassVar[bool] = False
     has_qubits: ClassVar[bool] = True
     is_one_of_unlike: ClassVar[bool] = False
 

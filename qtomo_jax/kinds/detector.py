@@ -36,6 +36,7 @@ _MOST_OUTCOMES, _MOST_DRAWN = 8, 4
 
 class DetectorKind(Kind):
     name = "detector"
+    tables_have_errors = True
     matrix = "Each effect", "effects"
     spectrum = "eigenvalues of the effects"
 

@@ -52,7 +52,7 @@ _NAMED: dict[str, Callable[[Any, int], Any]] = {
 class ModeKind(StateKind):
     name = "mode"
     file_format = 3
-    has_qubits = False
+    tables_have_errors, has_qubits = True, False
     always_stored = ("rho",)
     conventions = (
         "The Wigner function is W(α) = (2/π)·tr ρD(α)(−1)ⁿD(α)†, whose integral over α is one.",

@@ -74,6 +74,7 @@ from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import on_host
 from qtomo_jax.states.convert import State
 from qtomo_jax.uncertainty.arguments import traced_function
+from qtomo_jax.uncertainty.replicas import evaluate
 
 # Up to these dimensions, a fit of low rank has the default error bars, and its matrix.
 _LARGEST_FACTOR_WITH_ERRORS, _LARGEST_FACTOR_WITH_MATRIX = 16, 64
@@ -280,9 +281,13 @@ def _describe_matrices(
 ) -> None:
     """Error bars and tests are found for the whole batch at once, and then shared out."""
     kind, target = KINDS[figures.unknown.kind], figures.target
+    values = np.asarray(evaluate(figures.vector, fits.rho))
+    if options.preview is not None and options.errors != "none":
+        rows = values.reshape(len(members), -1)
+        options.preview([_so_far(x, y, figures) for x, y in zip(members, rows, strict=True)])
     test = None if why_no_errors(data) else first_test(data, fits, options.estimator, options)
     tested = test is not None and test.is_own and not test.found.reliable.all()
-    bars, goodness, linear = error_bars(data, fits, figures, options, tested), None, None
+    bars, goodness, linear = error_bars(values, data, fits, figures, options, tested), None, None
     by_setting: Any = None
     if test is not None:
         goodness = fit_quality(data, test, bars, options)
@@ -322,6 +327,17 @@ def _describe_matrices(
         ]
         if summary.goodness and summary.goodness["suspect"]:
             summary.warnings.append(misfit(summary, one, by_setting[index]))
+
+
+def _so_far(member: _Member, values: np.ndarray, figures: Figures) -> Summary:
+    """The matrix and the figures' values. What else a target brings may be slow, and waits."""
+    fields = KINDS[figures.unknown.kind].fields(member.data, member.fit, None)
+    qualifiers = figures.qualifiers()
+    metrics = {
+        name: {"value": finite(value), "error": None, "qualifier": qualifiers.get(name)}
+        for name, value in zip(figures.records, values, strict=True)
+    }
+    return dataclasses.replace(member.summary, **fields, metrics=metrics)
 
 
 def _row(columns: dict[str, Any], index: tuple[int, ...]) -> dict[str, Any]:

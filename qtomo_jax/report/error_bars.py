@@ -6,7 +6,7 @@ that is too slow.
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +19,10 @@ from qtomo_jax.errors import InputError, check_confidence, one_of, whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.misfit import Goodness
-from qtomo_jax.estimators.mle import MLE
+from qtomo_jax.estimators.mle import MLE, for_resamples
 from qtomo_jax.estimators.plan import plan_for
 from qtomo_jax.kinds.figures import Figures
+from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.detectors import Readout
 from qtomo_jax.measurements.optics import as_waveplates
@@ -74,6 +75,7 @@ class Options:
     reference: Any = None  # the same run with no gate
     lindblad: bool | str = False  # or the title of the delay
     data_sets: int = 1  # in all the files, which share the chance of a false alarm
+    preview: Callable[[list[Summary]], None] | None = None  # gets the fits before their error bars
 
     @property
     def wants_intervals(self) -> bool:
@@ -141,10 +143,9 @@ def _quick_resamples(data: Data) -> int:
 
 
 def error_bars(
-    data: Data, fits: Estimate, figures: Figures, options: Options, tested: bool
+    values: np.ndarray, data: Data, fits: Estimate, figures: Figures, options: Options, tested: bool
 ) -> Bars:
     """With `tested`, any resamples serve a test of the fit as well."""
-    values = np.asarray(evaluate(figures.vector, fits.rho))
     bars = Bars({"value": values, "error": np.full(values.shape, np.nan)})
     if options.errors == "none":
         return bars
@@ -186,7 +187,7 @@ def _resample(
         data,
         fits,
         figures.vector,
-        options.estimator,
+        for_resamples(options.estimator),
         resamples,
         tested=tested,
         keeps_open=True,
@@ -262,7 +263,8 @@ def entry_deviations(
 ) -> np.ndarray:
     """Of the real and the imaginary part of each entry of a function, over the same resamples."""
     key, count = jax.random.key(options.seed + 1), min(bars.resamples, most or bars.resamples)
-    replicas = jax.device_get(replicate(key, data, fits, function, options.estimator, count))
+    estimator = for_resamples(options.estimator)
+    replicas = jax.device_get(replicate(key, data, fits, function, estimator, count))
     weights = replicas.weights.reshape(*replicas.weights.shape, *[1] * (replicas.values.ndim - 2))
     offsets = replicas.values - (weights * replicas.values).sum(1, keepdims=True)
     real, imaginary = (np.sqrt((weights * x**2).sum(1)) for x in (offsets.real, offsets.imag))

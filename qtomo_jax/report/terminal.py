@@ -17,6 +17,32 @@ def show(text: str, end: str = "\n") -> None:
         raise InputError(f"standard output: cannot write it: {error.strerror}")
 
 
+class Instalments:
+    """One text for the standard output, whose beginning may be printed while the rest is found."""
+
+    def __init__(self) -> None:
+        self._begun, self._error = "", None
+
+    def begin(self, text: str) -> None:
+        """A failure waits until the end, so that the work is done and its files are written."""
+        self._begun = text
+        try:
+            show(text, end="")
+        except InputError as error:
+            self._error = error
+
+    def finish(self, whole: str) -> None:
+        if self._error is not None:
+            raise self._error
+        show(whole.removeprefix(self._begun))
+
+
+def meanwhile(text: str) -> None:
+    """For someone who waits at a terminal. Like a progress bar, it stays out of logs."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        _try_to_print(f"{text}\n", sys.stderr)
+
+
 def remark(text: str) -> None:
     """One line on the standard error. If that cannot be written, nobody can be told."""
     _try_to_print(f"qtomo: {printable(text)}\n", sys.stderr)

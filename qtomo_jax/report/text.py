@@ -38,14 +38,42 @@ def render_sheet(sheet: Sheet) -> str:
     return f"{paragraph('', sheet.title)}\n\n{table(rows)}"
 
 
-def _single(summary: Summary) -> list[str]:
+def opening(summary: Summary) -> str:
+    """How the text of one data set begins, as far as no error bar changes it."""
+    parts = _heading(summary) + _matrix(summary) * (not KINDS[summary.kind].tables_have_errors)
+    return "".join(f"{part}\n\n" for part in parts if part)
+
+
+def values_so_far(summaries: Sequence[Summary]) -> str:
+    if len(summaries) > wording.MOST_LISTED:
+        rows = wording.spread_rows(summaries)
+    elif len(summaries) > 1:
+        rows = wording.overview_rows(summaries)
+    else:
+        (summary,) = summaries
+        values = ", ".join(map(" ".join, wording.figure_rows(summary)[1:]))
+        return paragraph("Before the error bars: ", f"{values}.") + "\n"
+    return f"Before the error bars:\n{table(rows)}\n"
+
+
+def _heading(summary: Summary) -> list[str]:
     return [
         paragraph("", f"{summary.name}: {wording.experiment(summary)}")
         + "\n"
         + paragraph(f"{summary.method}: ", summary.message),
         paragraph("", wording.comparison([summary])),
-        *(list(map(table, KINDS[summary.kind].tables(summary))) or [_too_large(summary)]),
-        paragraph("", wording.eigenvalues(summary)),
+    ]
+
+
+def _matrix(summary: Summary) -> list[str]:
+    tables = list(map(table, KINDS[summary.kind].tables(summary))) or [_too_large(summary)]
+    return [*tables, paragraph("", wording.eigenvalues(summary))]
+
+
+def _single(summary: Summary) -> list[str]:
+    return [
+        *_heading(summary),
+        *_matrix(summary),
         table(wording.figure_rows(summary)),
         *map(table, KINDS[summary.kind].further_tables(summary)),
         "\n".join(paragraph(f"{title}: ", text) for title, text in wording.remarks(summary)),

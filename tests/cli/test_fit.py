@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from references import ION_PURITIES, pauli_counts
 
+import qtomo_jax as qtomo
+
 QUBIT = "setting,0,1\nX,50,50\nY,90,10\nZ,70,30\n"
 
 
@@ -187,3 +189,22 @@ def test_a_large_fit_says_that_its_intervals_are_rough(qtomo_command):
     low, high = result["metrics"]["fidelity"]["interval"]
     assert low < 0.8 + 0.2 / 64 < high < low + 0.2
     assert 0.001 < result["metrics"]["fidelity"]["error"] < 0.01
+
+
+@pytest.mark.parametrize("at_terminal", [False, True])
+def test_the_fit_is_printed_before_any_resample(at_terminal, qtomo_command, monkeypatch, capsys):
+    from qtomo_jax.report import analyse
+
+    def first_test(*arguments):
+        seen.append(capsys.readouterr())
+        return usual(*arguments)
+
+    seen, usual = [], analyse.first_test
+    monkeypatch.setattr(analyse, "first_test", first_test)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: at_terminal)
+    Path("q.csv").write_text(QUBIT)
+    rest = qtomo_command("fit", "q.csv", "--errors", "propagate", "--out", "r.json").out
+    ((early, aside),) = seen
+    assert "converged" in early and "0.0000-0.4000i" in early and "±" not in early
+    assert ("purity 0.9000" in aside) == at_terminal and "±" in rest
+    assert early + rest == f"{qtomo.load('r.json')}\n"

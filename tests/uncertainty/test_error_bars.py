@@ -5,6 +5,7 @@ import pytest
 from references import born, pauli_counts, pauli_kets, random_state
 
 import qtomo_jax as qtomo
+from qtomo_jax.estimators.mle import for_resamples
 from qtomo_jax.measurements import pauli, polarisation, with_efficiency
 from qtomo_jax.measurements.optics import as_waveplates
 from qtomo_jax.uncertainty import bootstrap, propagate
@@ -151,3 +152,16 @@ def test_an_exposure_error_needs_poisson_counts_and_is_one_for_each_entry():
     data = qtomo.Data(pauli(1), counts, exposure=exposure, likelihood="poisson")
     found = propagate(data, population, errors={"exposure": 0.01})
     assert found.sources["exposure"] > 0.8 * 0.2 * 0.01
+
+
+@pytest.mark.parametrize(("shots", "noise"), [(20, 0.01), (1000, 0.01), (1000, 0.3), (10**5, 0)])
+def test_resamples_stop_early_and_far_within_their_scatter(shots, noise):
+    ket = np.array([0.7, 0.1 + 0.3j, -0.4j, 0.5])
+    rho = (1 - noise) * np.outer(ket, ket.conj()) + noise * np.eye(4) / 4
+    data = qtomo.simulate(KEY, rho, pauli(2), shots, batch=200)
+    exact, rough = (qtomo.estimate(data, x) for x in (qtomo.MLE(), for_resamples(qtomo.MLE())))
+    assert rough.steps.mean() < 0.8 * exact.steps.mean()
+    for figure in qtomo.purity, qtomo.entropy, lambda x: qtomo.fidelity(x, ket):
+        errors = np.asarray(figure(rough) - figure(exact)) / np.std(figure(exact))
+        assert abs(errors.mean()) < 0.04 and errors.std() < 0.08
+    assert for_resamples(chosen := qtomo.MLE(tol=1e-6)) is chosen
