@@ -106,7 +106,7 @@ def test_commands_through_one_cache_give_what_they_give_with_none(command, tmp_p
         expected = dict(
             zip(commands, pool.map(lambda x: command(x, "no cache"), commands), strict=True)
         )
-        for pair in np.reshape(sequence, (-1, 2)):
+        for pair in np.array_split(sequence, -(-len(sequence) // 2)):
             for line, found in zip(pair, pool.map(command, pair), strict=True):
                 wanted = expected[line]
                 assert "Traceback" not in wanted.stderr, line

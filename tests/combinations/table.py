@@ -468,7 +468,9 @@ def _analyse(experiment, cell):
     truths, is_complete = _true_figures(experiment), cell.coverage == "complete"
     assert list(summary.metrics) == list(truths)
     if is_complete:
-        assert not summary.warnings, summary.warnings
+        # The mode here has two levels, both filled, so it rightly presses against its cut.
+        expected = [True] * (summary.kind == "mode")
+        assert ["the cut" in x for x in summary.warnings] == expected, summary.warnings
     if (unbiased := summary.unbiased_fidelity) and "fidelity" in truths:
         if is_complete or unbiased["value"] is not None:
             assert_allclose(unbiased["value"], truths["fidelity"], atol=cell.tolerance)

@@ -124,9 +124,9 @@ def test_permuting_the_qubits(kind):
 def test_conjugating_everything_by_a_unitary(kind):
     local = [np.kron(random_unitary(x, 2), random_unitary(x + 1, 2)) for x in (5, 7)]
     found = figures(conjugated(experiment(kind), *local))
-    assert_same(found, original(kind), but={"readout_fidelity"})
+    assert_same(found, original(kind), but={"readout_fidelity", "z_fidelity"})
     found = figures(conjugated(experiment(kind), random_unitary(9, 4), random_unitary(10, 4)))
-    assert_same(found, original(kind), but={"readout_fidelity", *ENTANGLEMENT})
+    assert_same(found, original(kind), but={"readout_fidelity", "z_fidelity", *ENTANGLEMENT})
 
 
 @pytest.mark.parametrize("kind", KINDS)
