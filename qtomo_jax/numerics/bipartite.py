@@ -39,7 +39,7 @@ def conjugated(on_input: Numeric, hermitian: Numeric) -> Numeric:
     """(A ⊗ I) M (A ⊗ I)†, for one Hermitian M."""
 
     def from_left(matrix: Numeric) -> Numeric:
-        multiply = matmul if len(matrix) <= 2 * TINY else jnp.matmul
+        multiply = matmul if len(matrix) <= TINY else jnp.matmul
         return multiply(on_input, matrix.reshape(len(on_input), -1)).reshape(matrix.shape)
 
     return from_left(dagger(from_left(hermitian)))

@@ -19,6 +19,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Inexact
 
+from qtomo_jax.numerics import jacobi
 from qtomo_jax.numerics.packed import dagger
 from qtomo_jax.runtime.batching import chunked_map
 from qtomo_jax.runtime.precision import epsilon, full_precision
@@ -29,6 +30,8 @@ _MOST_CUBES = 200_000 // 32
 _MOST_WORKSPACE, _WORKSPACE_FOR_EACH = 2**29, 2**15
 # Up to this size, a matrix product is quicker written out than called.
 TINY = 8
+# Jacobi's method takes longer to compile, and pays from about this many matrices.
+_LEAST_FOR_JACOBI = 32
 
 
 def _most_on_cpu(rows: int, columns: int) -> int:
@@ -94,7 +97,18 @@ def _inverse_factor_jvp(parts: list[Array], tangent: Array) -> list[Array]:
     return [-(jnp.tril(change) + jnp.tril(change, -1)) @ parts[0] / 4]
 
 
-_eigh = _unsplit("qtomo_eigh", lambda x: jnp.linalg.eigh(x, symmetrize_input=False))
+def _by_lapack(matrices: Array) -> Any:
+    return jnp.linalg.eigh(matrices, symmetrize_input=False)
+
+
+def _by_lapack_or_jacobi(matrices: Array) -> Any:
+    is_suited = matrices.shape[1:] == (jacobi.SIZE, jacobi.SIZE) and jnp.iscomplexobj(matrices)
+    is_worth_it = is_suited and len(matrices) >= _LEAST_FOR_JACOBI
+    return (jacobi.jacobi_eigh if is_worth_it else _by_lapack)(matrices)
+
+
+_eigh = _unsplit("qtomo_eigh", _by_lapack)
+_eigh_in_search = _unsplit("qtomo_eigh_in_search", _by_lapack_or_jacobi)
 _svdvals = _unsplit("qtomo_svdvals", lambda x: [jnp.linalg.svdvals(x)])
 _whitener = _unsplit("qtomo_whitener", _inverse_factor, _inverse_factor_jvp)
 _cholesky = _unsplit("qtomo_cholesky", lambda x: [jnp.linalg.cholesky(x)])
@@ -131,6 +145,11 @@ def matmul(left: Inexact[Array, "*batch n k"], right: Inexact[Array, "*batch k m
 def eigh(matrix: Inexact[Array, "*batch d d"]) -> tuple[Array, Array]:
     """Ascending eigenvalues of a Hermitian matrix, and its eigenvectors as columns."""
     return _eigh((matrix + dagger(matrix)) / 2)
+
+
+def eigh_in_search(matrix: Inexact[Array, "*batch d d"]) -> tuple[Array, Array]:
+    """`eigh` with no derivative, for a solver's steps. It is quicker on a batch of two qubits."""
+    return _eigh_in_search(jax.lax.stop_gradient(matrix + dagger(matrix)) / 2)
 
 
 def eigvalsh(matrix: Inexact[Array, "*batch d d"]) -> Float[Array, "*batch d"]:

@@ -14,7 +14,7 @@ from qtomo_jax.numerics.bipartite import lifted, trace_output
 from qtomo_jax.numerics.linalg import eigvalsh, matmul
 from qtomo_jax.numerics.packed import Packed, dagger, pack, unpack
 from qtomo_jax.spaces.base import Point, evaluate
-from qtomo_jax.spaces.states import States
+from qtomo_jax.spaces.states import States, least_eigenvalue
 from qtomo_jax.spaces.trace_preserving import (
     Normalised,
     nearest_channel,
@@ -52,7 +52,7 @@ class Channels(States):
         gradient = unpack(evaluate(loss.misfit, channel).gradient)
         pull = inputs * trace_output(matmul(gradient, unpack(channel)), inputs)
         multiplier = lifted((pull + dagger(pull)) / 2, self.dim // inputs)
-        return jnp.maximum(-eigvalsh(gradient - multiplier)[0], 0)
+        return jnp.maximum(-least_eigenvalue(gradient - multiplier), 0)
 
     def parameters(self, rank: Numeric, point: Array | None = None) -> Numeric:
         unknown = self.unknown

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from qtomo_jax.numerics.arrays import Scalar
-from qtomo_jax.numerics.linalg import TINY, eigh, matmul
+from qtomo_jax.numerics.linalg import TINY, eigh_in_search, matmul
 from qtomo_jax.numerics.packed import Packed, dagger, pack, split, square, square_gradient, unpack
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.spaces.base import Chart, Point, Position
@@ -23,7 +23,7 @@ def eigen_chart(
 ) -> tuple[Chart, Position]:
     """The chart about a point, and the point's place in it."""
     dim = len(point.sigma)
-    values, vectors = eigh(unpack(point.sigma))
+    values, vectors = eigh_in_search(unpack(point.sigma))
     # A column of the factor that is exactly zero has no gradient, and would stay zero.
     values = jnp.maximum(values, epsilon() / dim)
     pulled = matmul(unpack(point.gradient), vectors)

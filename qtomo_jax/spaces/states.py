@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 from qtomo_jax.noise.losses import Loss
 from qtomo_jax.numerics.arrays import Flag, Numeric, Scalar
 from qtomo_jax.numerics.hermitian import compose, project_unit_trace, simplex_shift
-from qtomo_jax.numerics.linalg import eigh, eigvalsh
+from qtomo_jax.numerics.linalg import eigh, eigh_in_search, eigvalsh
 from qtomo_jax.numerics.packed import Packed, RealFactor, generic, pack, split, unpack
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.spaces.base import Chart, InteriorChart, Point, Position, Space, evaluate
@@ -53,7 +53,7 @@ class States(Space):
 
     def first_point(self, loss: Loss, matrix: Packed) -> Packed:
         """A σ of any rank, near a Hermitian matrix."""
-        return _projected(matrix, self.dim, True)
+        return _projected(eigh_in_search(unpack(matrix)), self.dim, True)
 
     def mixed(self, sigma: Packed, amount: Array) -> Packed:
         amount = jnp.fmin(amount, _MOST_NOISE)
@@ -92,7 +92,7 @@ class States(Space):
         return split((vectors * jnp.sqrt(values.clip(0)))[:, -self.rank :])
 
     def project(self, matrix: Packed, unit_trace: bool) -> Packed:
-        return _projected(matrix, self.rank, unit_trace)
+        return _projected(eigh(unpack(matrix)), self.rank, unit_trace)
 
     def gap(self, loss: Loss, point: Point) -> Scalar:
         """The loss lies above its tangent plane, whose lowest point at trace t is t · λmin(G).
@@ -101,7 +101,7 @@ class States(Space):
         """
         if (on_slice := loss.certified_point(point.sigma)) is not None:
             point = evaluate(loss, on_slice)
-        lowest = eigvalsh(unpack(point.gradient))[0]
+        lowest = least_eigenvalue(unpack(point.gradient))
         least, most = loss.trace_range(point.value)
         bound = jnp.vdot(point.gradient, point.sigma) - jnp.minimum(least * lowest, most * lowest)
         return jnp.maximum(bound, 0)
@@ -128,7 +128,7 @@ class States(Space):
         return np.eye(self.dim, dtype=complex) / self.dim
 
     def nearest(self, matrix: Array) -> Array:
-        projected = _projected(pack(matrix), self.rank, True)
+        projected = _projected(eigh(unpack(pack(matrix))), self.rank, True)
         return unpack(projected / jnp.trace(projected))
 
     def projection(self, matrix: Array) -> tuple[Array, Flag]:
@@ -139,7 +139,12 @@ class States(Space):
         return self.rank if self.columns is None else self.columns
 
 
-def _projected(matrix: Packed, rank: int, unit_trace: bool) -> Packed:
-    values, vectors = eigh(unpack(matrix))
+def least_eigenvalue(matrix: Array) -> Scalar:
+    """With no derivative. A qubit's has a closed form."""
+    return (eigvalsh(matrix) if len(matrix) == 2 else eigh_in_search(matrix)[0])[0]
+
+
+def _projected(decomposed: tuple[Array, Array], rank: int, unit_trace: bool) -> Packed:
+    values, vectors = decomposed
     values = values[-rank:] - (simplex_shift(values[-rank:]) if unit_trace else 0)
     return pack(compose(values.clip(0), vectors[:, -rank:]))
