@@ -24,7 +24,6 @@ SUITES = (
     "low_rank",
     "interruption",
     "bayes",
-    "resampling",
     "design",
     "sampling",
     "adaptive",

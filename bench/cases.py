@@ -26,11 +26,8 @@ def _counts(rho: jax.Array, shots: int, batch: int | None) -> np.ndarray:
     )
 
 
-def shortfall(counts: np.ndarray, rho: np.ndarray | None) -> str:
+def shortfall(counts: np.ndarray, rho: np.ndarray) -> float:
     """How far the log-likelihood lies below that of a fit certified to 1e-6."""
-    if rho is None:
-        return ""
     data = qtomo.Data(qtomo.measurements.pauli(qubit_count(counts)), counts)
     best = qtomo.estimate(data, qtomo.MLE(tol=1e-6))
-    lost = float(qtomo.log_likelihood(data, best) - qtomo.log_likelihood(data, rho))
-    return "under 0.001" if lost < 1e-3 else f"{lost:.3g}"
+    return float(qtomo.log_likelihood(data, best) - qtomo.log_likelihood(data, rho))

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.random import threefry_2x32
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qtomo_jax.numerics.arrays import or_one
@@ -124,7 +123,7 @@ def _draw(key: PRNGKeyArray, turn: int, means: Array, chances: Array) -> Array:
         """A small mean only takes its uniform number from here."""
         number, found = carry
         # One hash gives both numbers, which `jax.random.uniform` would take two for.
-        bits = threefry_2x32(seed, jnp.stack([cells, jnp.broadcast_to(number, cells.shape)]))
+        bits = threefry(seed, cells, number)
         place, coin = (bits.view(np.int32).astype(means.dtype) + 0.5) * 2.0**-32
         step, height = law.propose(place)
         is_kept = jnp.log((coin + 0.5) * height) <= law.log_probability(step) - peak
@@ -135,6 +134,18 @@ def _draw(key: PRNGKeyArray, turn: int, means: Array, chances: Array) -> Array:
     found = jax.lax.while_loop(lambda x: any_lane(jnp.isnan(x[1]).any()), attempt, start)[1]
     few = _by_inversion(jnp.where(is_valid & ~is_large, found, 0), means, chances)
     return jnp.where(is_large, law.mode + found, jnp.where(is_valid, few, jnp.nan))
+
+
+def threefry(seed: Array, first: Array, second: Array) -> Array:
+    """JAX's hash (Salmon et al. 2011), written out. On a CPU, JAX's own is a slow loop."""
+    keys = seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA)
+    first, second = first + keys[0], second + keys[1]
+    for number in range(1, 6):
+        for shift in (13, 15, 26, 6) if number % 2 else (17, 29, 16, 24):
+            first += second
+            second = first ^ (second << shift | second >> (32 - shift))
+        first, second = first + keys[number % 3], second + keys[(number + 1) % 3] + number
+    return jnp.stack([first, second])
 
 
 def _by_inversion(uniform: Array, means: Array, chances: Array) -> Array:

@@ -192,8 +192,10 @@ def _resample(
         tested=tested,
         keeps_open=True,
     )
+    # Where better intervals will replace these, the quantiles are not worth compiling.
+    value, sort = bars.columns["value"], "normal" if options.wants_intervals else "basic"
     found = resampling.summarise(
-        bars.columns["value"], is_void(fits.status), bars.replicas, options.confidence, "basic"
+        value, is_void(fits.status), bars.replicas, options.confidence, sort
     )
     bars.columns |= _columns(found, "bias", "interval")
     bars.method = f"parametric bootstrap, {resamples:,} resamples"

@@ -230,9 +230,9 @@ def expectations(rho: Numeric, data: Data | None) -> dict[str, Any]:
     operators = [
         functools.reduce(np.kron, PAULIS[["IXYZ".index(x) for x in label]]) for label in labels
     ]
-    repeated = replace(data, counts=np.broadcast_to(data.counts, (len(labels), *data.counts.shape)))
-    linear = jax.device_get(linear_figures(repeated, np.array(operators), 0.5))
-    return found | {"value": linear.value, "error": linear.error}
+    # One by one, they share the program of the unbiased fidelity.
+    each = jax.device_get([linear_figures(data, x, 0.5) for x in operators])
+    return found | {x: np.array([getattr(y, x) for y in each]) for x in ("value", "error")}
 
 
 def _check_determined(found: LinearEstimate) -> None:

@@ -1,6 +1,6 @@
 """Where on a path the observed metric stops being typical of simulated ones.
 
-A first round spreads its simulations along the paths, and later rounds crowd about the ends that
+A first round spreads a few simulations along the paths, and later rounds crowd about the ends that
 have been found. Every simulation then counts at every simulated state, weighted by how likely its
 counts are there (Veach and Guibas 1995). An estimate that is rare at an end is common a little
 further in, so this finds the tail's probability from far fewer fits than counting would.
@@ -36,10 +36,11 @@ class Simulations(NamedTuple):
     """The log-likelihood of any simulation at any point is `natural` · `excess` − `deviance`/2."""
 
     truth: Float[np.ndarray, "sets metrics paths points"]
-    estimates: Float[np.ndarray, "sets metrics paths points copies"]
-    excess: Float[np.ndarray, "sets metrics paths points copies counts"]  # over the observed counts
     natural: Float[np.ndarray, "sets metrics paths points counts"]
     deviance: Float[np.ndarray, "sets metrics paths points"]  # of the observed counts
+    copies: Float[np.ndarray, "sets metrics paths points"]  # how many were simulated there
+    estimates: Float[np.ndarray, "sets metrics paths simulations"]
+    excess: Float[np.ndarray, "sets metrics paths simulations counts"]  # over the observed counts
 
 
 # Takes a round's number, and the true value at each point of each path.
@@ -89,7 +90,7 @@ def _weights(known: Simulations) -> Float[np.ndarray, "sets metrics states simul
     logs = natural @ excess.swapaxes(-1, -2) - known.deviance.reshape(*shape, -1, 1) / 2
     # The floor keeps clear of numbers so small that a processor is slow with them.
     weights = xp.exp((logs - logs.max(-2, keepdims=True)).clip(-40))
-    weights /= weights.sum(-2, keepdims=True)
+    weights /= known.copies.reshape(*shape, 1, -1) @ weights
     return weights / weights.sum(-1, keepdims=True)
 
 

@@ -95,7 +95,7 @@ def interval(
         function: A traceable function from one density matrix to one real number.
             For a channel it takes the Choi matrix, and for a detector the effects.
         confidence: The level. Each end errs with a probability of about (1 − confidence)/2.
-        resamples: How many data sets to simulate at each end. The work is about five times as
+        resamples: How many data sets to simulate at each end. The work is about four times as
             many fits. By default up to 384 as time allows, and at least 4/(1 − confidence).
         widen: Whether to widen the interval by the excess scatter, where shot noise cannot explain
             the counts. A `FitWarning` tells of such counts either way.

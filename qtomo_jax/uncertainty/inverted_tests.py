@@ -154,6 +154,11 @@ def _copies(resamples: int) -> int:
     return resamples and max(2, -(-resamples // (REFINEMENTS * TRIALS)))
 
 
+def _scan_copies(copies: int) -> int:
+    """The first round only finds where the ends lie, and the later ones decide them."""
+    return max(2, copies // 4)
+
+
 def _flattened(data: Data, widening: Numeric) -> Data:
     """With one batch axis. Counts that scatter w times too much are worth 1/w² as many."""
     tables = {}
@@ -186,14 +191,17 @@ def _ends(
         pairs = zip(lines, (first, second), strict=True)
         states = xp.stack([line.states_at(metrics, x) for line, x in pairs], 2)
         means, natural, deviance = on_host(_laws(repeated(data, (1, 1, 1)), states))
-        runs = repeated(data, (*values.shape[1:], copies))
+        each = copies if number else _scan_copies(copies)
+        runs = repeated(data, (*values.shape[1:], each))
         laws = means[..., None, :, :], runs.counts.sum(-1), runs.batch_shape
         counts = on_host(draw_counts(_stream(key, first_set, number), data.noise, *laws))
         refits = fit_quietly(replace(runs, counts=counts), for_resamples(MLE()))
         found = metrics.values(on_host(refits.rho))
         advance(1)
-        excess, natural = (x.reshape(*x.shape[:-2], -1) for x in (counts - runs.counts, natural))
-        return Simulations(values, found, excess, natural, deviance)
+        found = found.reshape(*values.shape[:3], -1)
+        excess = (counts - runs.counts).reshape(*found.shape, -1)
+        natural = natural.reshape(*values.shape, -1)
+        return Simulations(values, natural, deviance, xp.full_like(values, each), found, excess)
 
     # Where other states fit as well, the estimate may be blind to the metric. The likelihood is
     # not: it keeps the values that fit about as well, and rules out those that fit far worse.

@@ -146,11 +146,12 @@ def _summarise(options: tuple[Any, ...], member: tuple[Array, ...]) -> tuple[Arr
     mean, error = moments(values, weights)
     if not exact:
         error /= jnp.sqrt(1 - weights @ weights)
-    ends = quantiles(values, weights, levels, smooth=not exact)
-    if interval == "basic":
-        ends = 2 * value[..., None] - ends[..., ::-1]
     if interval == "normal":
         ends = value[..., None] + scores * error[..., None]
+    else:
+        ends = quantiles(values, weights, levels, smooth=not exact)
+    if interval == "basic":
+        ends = 2 * value[..., None] - ends[..., ::-1]
     lost = void | jnp.isnan(weights).any()
     scatter = (jnp.where(lost, jnp.nan, x) for x in (error, mean - value, ends))
     return jnp.where(void, jnp.nan, value), *scatter

@@ -2,12 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 from references import born, pauli_kets, random_state
 from scipy import stats
 
 import qtomo_jax as qtomo
 from qtomo_jax.measurements import pauli
-from qtomo_jax.numerics.binomial import LEAST_FOR_REJECTION, Envelope, binomial, poisson
+from qtomo_jax.numerics.binomial import LEAST_FOR_REJECTION, Envelope, binomial, poisson, threefry
 from qtomo_jax.runtime.jax_versions import enable_x64
 
 KEY = jax.random.key(0)
@@ -105,3 +106,9 @@ def test_a_data_set_has_the_same_counts_in_any_batch_and_under_jit():
     whole = counts(KEY, 1500)
     np.testing.assert_array_equal(counts(KEY, 3), whole[:3])
     np.testing.assert_array_equal(jax.jit(counts, static_argnums=1)(KEY, 70), whole[:70])
+
+
+def test_the_hash_is_that_of_jax():
+    words = np.random.default_rng(0).integers(2**32, size=(2, 51), dtype=np.uint32)
+    seed, pairs = jax.numpy.asarray(words[:, 0]), words[:, 1:]
+    np.testing.assert_array_equal(threefry(seed, *pairs), threefry_2x32(seed, pairs))
