@@ -99,9 +99,8 @@ def _scatter(measurement: Parities, means: Numeric) -> tuple[Numeric, list[str]]
     # Noise differs from point to point, and what the levels miss does not.
     points = np.stack([np.real(measurement.alphas), np.imag(measurement.alphas)], 1)
     distinct = np.unique(points, axis=0, return_index=True)[1]
-    nearest = distinct[
-        KDTree(points[distinct]).query(points, 2)[1][:, 1].clip(max=len(distinct) - 1)
-    ]
+    neighbours = np.asarray(KDTree(points[distinct]).query(points, 2)[1])
+    nearest = distinct[neighbours[:, 1].clip(max=len(distinct) - 1)]
     alike = (residuals * residuals[nearest]).sum(0) / (spare * errors**2)
     if alike.max() > max(0.3, 5 / spare**0.5):
         notes.append(

@@ -32,10 +32,11 @@ def jacobi_eigh(matrices: Complex[Array, "batch 4 4"]) -> list[Array]:
 
     def step(state: tuple[Parts, Parts, Array]) -> tuple[Parts, Parts, Array]:
         matrix, rows, steps = state
-        partners = np.arange(SIZE, dtype=np.int32) ^ (steps % 3 + 1)
+        partners = (steps % 3 + 1) ^ np.arange(SIZE, dtype=np.int32)  # three steps meet every pair
         rotation = _rotation(matrix, partners)
         turned = _rotated(matrix, partners, *rotation).swapaxes(1, 2) * _SIGNS
-        return *(_rotated(x, partners, *rotation) for x in (turned, rows)), steps + 1
+        matrix, rows = (_rotated(x, partners, *rotation) for x in (turned, rows))
+        return matrix, rows, steps + 1
 
     start = parts / size, jnp.zeros_like(parts).at[0].set(_IDENTITY), jnp.int32(0)
     matrix, rows, _ = jax.lax.while_loop(is_unfinished, step, start)
@@ -49,7 +50,7 @@ def jacobi_eigh(matrices: Complex[Array, "batch 4 4"]) -> list[Array]:
 
 
 def _rotation(matrix: Parts, partners: Array) -> tuple[Array, Array]:
-    """For each row, the cosine and the sine of the least rotation that parts it from its partner."""
+    """The cosine and the sine of the least rotation that parts each row from its partner."""
     own = np.arange(SIZE, dtype=np.int32)
     first, second = jnp.minimum(own, partners), jnp.maximum(own, partners)
     coupling = matrix[:, first, second]

@@ -113,7 +113,8 @@ def _roles(fields: Fields[Field]) -> dict[str, Field] | None:
             {field.title.lower(), field.name.lower(), str(place)},
             _usual_role(field.title),
         )
-        if role := next((x for x, y in wishes.items() if names & y), usual not in wishes and usual):
+        usual = None if usual in wishes else usual
+        if role := next((x for x, y in wishes.items() if names & y), usual):
             found.setdefault(role, []).append(field)
     if not wishes.keys() & (_TITLES.keys() - {"signal", "error"}) and _is_of_qubits(fields):
         return None
