@@ -200,20 +200,26 @@ def _in_blocks(
     """
     members, length, most = on_host(members), batch_length(members), lanes * chunks
 
-    def run(places: np.ndarray) -> R:
-        nonlocal most
-        if len(places) > (size := most):
-            return _joined([run(places[i : i + size]) for i in range(0, len(places), size)])
+    def run_block(places: np.ndarray, size: int) -> R:
         rows = np.minimum(places[0] + np.arange(size), places[-1])
-        try:
-            found = function(jax.tree.map(lambda x: x[rows], members), np.int32(len(places)))
-            # Results wait on the host, or a long batch would fill the device with them.
-            return jax.tree.map(lambda x: np.asarray(x)[: len(places)], found)
-        except (RuntimeError, ValueError) as error:
-            if size == 1 or chunks > 1 or not devices.is_out_of_memory(error):
-                raise
-            most = -(-size // 2)
-        return run(places)
+        found = function(jax.tree.map(lambda x: x[rows], members), np.int32(len(places)))
+        # Results wait on the host, or a long batch would fill the device with them.
+        return jax.tree.map(lambda x: np.asarray(x)[: len(places)], found)
+
+    def run(places: np.ndarray) -> R:
+        """A closure that called itself would keep `members` until the garbage collector ran."""
+        nonlocal most
+        done = []
+        while len(places):
+            size = most
+            try:
+                done.append(run_block(places[:size], size))
+                places = places[size:]
+            except (RuntimeError, ValueError) as error:
+                if size == 1 or chunks > 1 or not devices.is_out_of_memory(error):
+                    raise
+                most = -(-size // 2)
+        return _joined(done) if len(done) > 1 else done[0]
 
     blocks = -(-length // most)
     if chunks > 1 and 2 * length > most:  # enough to occupy every core

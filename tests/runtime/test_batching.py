@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,3 +38,15 @@ def test_each_block_runs_once_and_all_share_one_trace():
 
     np.testing.assert_array_equal(map_blocks(counted, np.arange(11), 3, "double"), range(0, 22, 2))
     assert traces == [(3,)] and sorted(starts) == [0, 3, 6, 9]
+
+
+def test_a_batch_is_freed_without_the_garbage_collector():
+    members = np.arange(8.0)
+    watched = weakref.ref(members)
+    gc.disable()
+    try:
+        map_blocks(np.negative, members, 3, "negate")
+        del members
+        assert watched() is None
+    finally:
+        gc.enable()
