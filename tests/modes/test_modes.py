@@ -249,6 +249,7 @@ def test_a_stack_of_grids_is_a_scan(labels, tmp_path):
 def test_a_table_may_be_the_grid_itself_or_number_its_rows(tmp_path):
     exact = np.exp(-2 * abs(GRID - (0.2 - 0.1j)) ** 2)
     rows = [
+        ["A cavity"],
         ["", *AXIS],
         *([y, *row] for y, row in zip(AXIS, 2 / np.pi * exact, strict=True)),
     ]

@@ -86,25 +86,37 @@ def from_grid(grid: Grid, chosen: Collection[str] = (), needs_counts: bool = Tru
 
 
 def as_plane(grid: Grid, decimal: str | None) -> Labelled | None:
-    """A Wigner function, if the first row and column are axes that run evenly through zero."""
+    """A Wigner function, if the top row and the first column run evenly through zero."""
     mark = decimal or ("," if "," in "".join(grid.rows[-1]) else ".")
-    width, corner = len(grid.rows[-1]), grid.rows[0][0]
-    if min(len(grid.rows), width) < _SMALLEST_PLANE or len(grid.rows[0]) != width:
+    width = len(grid.rows[-1])
+    if min(len(grid.rows), width) < _SMALLEST_PLANE:
         return None
-    axes = [grid.rows[0][1:], [row[0] for row in grid.rows[1:]]]
-    for cells in axes:
-        steps = np.diff(axis := np.array([parse_number(x, mark) for x in cells], float))
-        if not (axis.min() < 0 < axis.max() and np.allclose(steps, steps.mean(), rtol=0.1)):
-            return None
-    for index, row in enumerate(grid.rows):
-        if len(row) != width:
-            grid.fail(index, f"expected {width} cells, got {len(row)}")
-    title = "parity" if "parit" in corner.lower() else "wigner"
-    values = np.array([row[1:] for row in grid.rows[1:]], object)
+
+    def numbers(cells: _Row) -> np.ndarray:
+        return np.array([parse_number(x, mark) for x in cells], float)
+
+    def is_axis(values: np.ndarray) -> bool:
+        steps = np.diff(values := values[np.isfinite(values)])
+        is_through_zero = len(values) >= _SMALLEST_PLANE - 1 and values[0] * values[-1] < 0
+        return bool(is_through_zero and np.allclose(steps, np.median(steps), rtol=0.1))
+
+    start = next(i for i, row in enumerate(grid.rows) if len(row) == width and any(row[1:]))
+    if not is_axis(numbers(grid.rows[start][1:])):
+        return None
+    for index in range(start, len(grid.rows)):
+        if len(grid.rows[index]) != width:
+            grid.fail(index, f"expected {width} cells, got {len(grid.rows[index])}")
+    cells = np.array(grid.rows[start:], object)
+    cells = cells[:, (cells != "").any(0)]
+    if len(wrong := np.flatnonzero(~np.isfinite(side := numbers(cells[1:, 0].tolist())))) == 1:
+        grid.fail(start + 1 + wrong[0], f"expected Im α, got {shortened(cells[1 + wrong[0], 0])}")
+    if not is_axis(side):
+        return None
+    title = "parity" if "parit" in cells[0, 0].lower() else "wigner"
     variables = [
-        Variable("re", np.array(axes[0], object), ("columns",), "columns", True),
-        Variable("im", np.array(axes[1], object), ("rows",), "rows", True),
-        Variable(title, values, ("rows", "columns"), "cells"),
+        Variable("re", cells[0, 1:], ("columns",), "columns", True),
+        Variable("im", cells[1:, 0], ("rows",), "rows", True),
+        Variable(title, cells[1:, 1:], ("rows", "columns"), "cells"),
     ]
     note = (
         f"The table is taken as a mode's {title} grid, with Re α along the top and Im α down the "
