@@ -100,7 +100,7 @@ def as_plane(grid: Grid, decimal: str | None) -> Labelled | None:
         is_through_zero = len(values) >= _SMALLEST_PLANE - 1 and values[0] * values[-1] < 0
         return bool(is_through_zero and np.allclose(steps, np.median(steps), rtol=0.1))
 
-    start = next(i for i, row in enumerate(grid.rows) if len(row) == width and any(row[1:]))
+    start = next((i for i, row in enumerate(grid.rows) if len(row) == width and any(row[1:])), 0)
     if not is_axis(numbers(grid.rows[start][1:])):
         return None
     for index in range(start, len(grid.rows)):
@@ -120,7 +120,7 @@ def as_plane(grid: Grid, decimal: str | None) -> Labelled | None:
     ]
     note = (
         f"The table is taken as a mode's {title} grid, with Re α along the top and Im α down the "
-        "side. For other axes give such as --column x=columns --column p=rows."
+        "side. If the axes are x and p, give --column x=columns --column p=rows."
     )
     return Labelled(grid.name, variables, [note], delimiter=grid.delimiter)
 
