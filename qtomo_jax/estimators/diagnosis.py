@@ -80,7 +80,7 @@ def _cause(data: Data, fit: Estimate, code: Code) -> str:
     if code == Code.NOT_UNIQUE:
         return fit._NOT_UNIQUE or _incompleteness(data)
     unknown = unknown_of(data.measurement)
-    noun, placeholder = unknown.noun or unknown.kind, unknown.placeholder
+    noun, placeholder = unknown.noun, unknown.placeholder
     if code == Code.NO_DATA:
         return f"there are no counts above the background, so {placeholder}"
     if code == Code.INVALID:
@@ -115,7 +115,7 @@ def _incompleteness(data: Data) -> str:
     measurement = built_in(data.measurement)
     measured = np.broadcast_to(np.asarray(data.noise.exposure(data)) > 0, measurement.shape)
     rank, full = measurement.span(measured), measurement.unknown().size
-    noun = measurement.unknown().noun or measurement.unknown().kind
+    noun = measurement.unknown().noun
     if rank == full:
         return f"several {noun}s explain these counts equally well"
     span = f"fewer than {full} dimensions" if rank is None else f"rank {rank} of {full}"

@@ -155,6 +155,7 @@ def _shown_parities(parities: Parities, counts: np.ndarray, chances: np.ndarray)
 def _shown_histograms(bins: Quadratures, counts: np.ndarray, chances: np.ndarray) -> dict[str, Any]:
     """The samples and the fit's means, in a few groups of phases."""
     groups = np.array_split(np.arange(len(counts)), min(len(counts), _HISTOGRAMS))
+    # The phases lie from about 0 to π, so the angle's branch cut is turned away from both ends.
     phases = np.degrees(np.angle(np.asarray(bins.harmonics)[:, 1] * np.exp(-1.5j)) + 1.5).round()
     measured, fitted = (
         [x[rows, 1:-1].sum(0).tolist() for rows in groups]

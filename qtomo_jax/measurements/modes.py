@@ -29,11 +29,14 @@ _BIN_NODES = np.polynomial.legendre.leggauss(6)
 
 class UnknownMode(Unknown):
     kind: ClassVar[str] = "mode"
-    noun: ClassVar[str | None] = "state"
     likely_causes: ClassVar[str] = (
         "Too few levels are the likeliest cause. Drift, a wrong scale of the signal or of the "
         "displacements, or errors that are too small would do it too."
     )
+
+    @property
+    def noun(self) -> str:
+        return "state"
 
 
 class OfMode(Wrapper):

@@ -33,7 +33,6 @@ class Unknown:
     Attributes:
         wires: Of a Qiskit run that did not prepare and measure its circuit's qubits in order.
         kind: The name of the `kinds.Kind` that reads its targets and shows its results.
-        noun: What a sentence calls it, if not its kind.
         fixes_marginal: Whether the matrix's partial trace over the output is held at I/d_in.
         keeps_system: Whether every system that is sent in comes out.
         lost_levels: How many levels of the output, and outcomes of a setting, stand for a loss.
@@ -45,7 +44,6 @@ class Unknown:
     input_dims: tuple[int, ...] = ()
     wires: Wires | None = None
     kind: ClassVar[str] = "state"
-    noun: ClassVar[str | None] = None
     fixes_marginal: ClassVar[bool] = False
     keeps_system: ClassVar[bool] = True
     lost_levels: ClassVar[int] = 0
@@ -54,6 +52,11 @@ class Unknown:
         "Drift, misaligned optics, detector errors or a mislabelled setting are likely."
     )
     difficulty: ClassVar[int] = 1  # about how many times the steps of a state's fit its own takes
+
+    @property
+    def noun(self) -> str:
+        """What a sentence calls it."""
+        return self.kind
 
     @property
     def placeholder(self) -> str:

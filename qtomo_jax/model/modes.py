@@ -94,7 +94,7 @@ def _scatter(measurement: Parities, means: Numeric) -> tuple[Numeric, list[str]]
     errors = np.sqrt((residuals**2).sum(0) / spare).clip(1e-6)
     notes = [
         f"{ERRORS_FROM_SCATTER} The scatter about a linear fit gave {errors.mean():.2g}, so the "
-        "goodness of fit tests little."
+        "goodness of fit can hardly reveal a wrong model."
     ]
     # Noise differs from point to point, and what the levels miss does not.
     points = np.stack([np.real(measurement.alphas), np.imag(measurement.alphas)], 1)
@@ -230,7 +230,10 @@ def _doubts(angles: np.ndarray, samples: np.ndarray, levels: int) -> list[Doubt]
 
 
 def _explained(angles: np.ndarray, samples: np.ndarray) -> float:
-    """As χ². In any state, a quadrature's mean is a wave in θ, and its mean square one in 2θ."""
+    """How well the samples follow these phases, as the χ² that two sinusoids explain.
+
+    In any state, a quadrature's mean is a sinusoid in θ, and its mean square is one in 2θ.
+    """
     step = max(1, len(angles) // 20_000)
     angles, total = angles[::step], 0.0
     for power in (1, 2):

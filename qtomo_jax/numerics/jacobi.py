@@ -1,7 +1,7 @@
 """Jacobi's method for many Hermitian matrices of size four at once.
 
 The batch is the last axis and the arithmetic is real, so a CPU works on several matrices in each
-instruction. LAPACK takes them one by one, and spends most of its time on setting out.
+instruction. LAPACK takes them one by one, and spends most of its time on overhead.
 """
 
 from typing import TypeAlias

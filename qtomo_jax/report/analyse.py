@@ -56,7 +56,6 @@ from qtomo_jax.report.checks import (
 )
 from qtomo_jax.report.corrections import corrections
 from qtomo_jax.report.error_bars import (
-    Options,
     add_parameter_errors,
     affordable_resamples,
     covariance,
@@ -69,6 +68,7 @@ from qtomo_jax.report.error_bars import (
 )
 from qtomo_jax.report.methods import methods
 from qtomo_jax.report.models import is_of_model, summarise_model
+from qtomo_jax.report.options import Options
 from qtomo_jax.report.results import COLUMN_ENDINGS, Results
 from qtomo_jax.runtime.placement import follows_placement
 from qtomo_jax.runtime.staging import on_host
@@ -188,9 +188,7 @@ def summarise(data: Any, name: str, options: Options) -> list[Summary]:
     fits = _fit(data, plan, options)
     shared = {"method": type(estimator).__name__, "confidence": options.confidence}
     given = options.target is None or isinstance(options.target, str)
-    shared["target"] = (
-        options.target if given else f"the {unknown.noun or kind.name} that was given"
-    )
+    shared["target"] = options.target if given else f"the {unknown.noun} that was given"
     notes += kind.notes(data.measurement, options.target, target)
     members, labels = [], kind.labels(data) | ({"users_figures": list(users)} if users else {})
     coordinates = data.coordinates
@@ -322,7 +320,7 @@ def _describe_matrices(
             summary.details = details | (summary.details or {})
         summary.warnings += [
             *open_figures(summary, bars, index),
-            *cautions(summary, figures.unknown.noun or kind.name),
+            *cautions(summary, figures.unknown.noun),
             *kind.warnings(summary),
         ]
         if summary.goodness and summary.goodness["suspect"]:

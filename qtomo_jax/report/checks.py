@@ -25,10 +25,10 @@ from qtomo_jax.report.error_bars import (
     POSTERIOR,
     ROUGH,
     Bars,
-    Options,
     Test,
     affordable_resamples,
 )
+from qtomo_jax.report.options import Options
 from qtomo_jax.states.convert import STATE_TOLERANCE
 from qtomo_jax.uncertainty.bounds import linear_figures
 from qtomo_jax.uncertainty.goodness import resampled

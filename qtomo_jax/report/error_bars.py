@@ -6,7 +6,6 @@ that is too slow.
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +14,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtri, stdtrit
 
-from qtomo_jax.errors import InputError, check_confidence, one_of, whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.bayes.posterior import Posterior
 from qtomo_jax.estimators.misfit import Goodness
 from qtomo_jax.estimators.mle import MLE, for_resamples
 from qtomo_jax.estimators.plan import plan_for
 from qtomo_jax.kinds.figures import Figures
-from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.detectors import Readout
 from qtomo_jax.measurements.optics import as_waveplates
@@ -31,6 +28,7 @@ from qtomo_jax.model.data import Data, are_frequencies, replace
 from qtomo_jax.model.estimate import Estimate
 from qtomo_jax.model.status import is_void
 from qtomo_jax.numerics.statistics import central_levels
+from qtomo_jax.report.options import Options
 from qtomo_jax.uncertainty import resampling
 from qtomo_jax.uncertainty.bounds import linear_figures
 from qtomo_jax.uncertainty.extremes import SIGNS, MetricSet
@@ -40,7 +38,6 @@ from qtomo_jax.uncertainty.propagation import first_order
 from qtomo_jax.uncertainty.replicas import DEFAULT_RESAMPLES, Replicas, evaluate, replicate
 from qtomo_jax.uncertainty.tangents import tangent
 
-ERROR_METHODS = ("auto", "interval", "bootstrap", "propagate", "none")
 # Counts × resamples that take about ten seconds on a CPU.
 _RESAMPLING_BUDGET = 3e6
 _FEWEST_RESAMPLES = 100
@@ -55,48 +52,6 @@ _SMALL_DIMENSION = 4
 # The bias that resamples show may be as little as √2 − 1 of the true one.
 _BIAS_DOUBT = 1.5
 _LEAST_ERROR = 1e-9
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """What a user asked of an analysis."""
-
-    estimator: Estimator
-    seed: int = 0
-    errors: str = "auto"
-    resamples: int | None = None
-    confidence: float = 0.95
-    angle_error: float | None = None  # radians
-    details: bool = False  # what only pictures need
-    target: Any = None  # as it was given: a name, a file or an object
-    target_option: str = "target"  # what an error calls it
-    right: str = "-i"
-    figures: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # a user's own
-    reference: Any = None  # the same run with no gate
-    lindblad: bool | str = False  # or the title of the delay
-    data_sets: int = 1  # in all the files, which share the chance of a false alarm
-    preview: Callable[[list[Summary]], None] | None = None  # gets the fits before their error bars
-
-    @property
-    def wants_intervals(self) -> bool:
-        """Whether the intervals are to be more than those of the error bars."""
-        return self.errors in ("auto", "interval")
-
-    @property
-    def insists_on_errors(self) -> bool:
-        """Whether error bars were asked for, however long they take."""
-        named = self.errors not in ("auto", "none")
-        return named or self.resamples is not None or self.angle_error is not None
-
-    def __post_init__(self) -> None:
-        one_of("errors", self.errors, ERROR_METHODS)
-        check_confidence(self.confidence)
-        if self.resamples is not None:
-            whole_number("resamples", self.resamples, least=2)
-            if self.errors in ("propagate", "none"):
-                raise InputError(f"resamples: the errors {self.errors!r} use no resamples")
-        if self.angle_error is not None and self.errors == "none":
-            raise InputError("an angle error has no effect without error bars")
 
 
 @dataclasses.dataclass

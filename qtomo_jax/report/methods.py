@@ -16,7 +16,8 @@ from qtomo_jax.model.modes import ERRORS_FROM_SCATTER
 from qtomo_jax.noise.choice import MODELS
 from qtomo_jax.numerics.formatting import percent
 from qtomo_jax.report.corrections import corrections
-from qtomo_jax.report.error_bars import INVERSION, Options
+from qtomo_jax.report.error_bars import INVERSION
+from qtomo_jax.report.options import Options
 
 _ESTIMATORS = {
     "MLE": "maximum likelihood",

@@ -40,7 +40,8 @@ from qtomo_jax.parametric.operations import OfOperations, fit_operations
 from qtomo_jax.parametric.reference import with_reference, without_calibration
 from qtomo_jax.parametric.scoring import Found, in_double_precision, most_likely
 from qtomo_jax.report.corrections import corrections
-from qtomo_jax.report.error_bars import UNCONSTRAINED, Options
+from qtomo_jax.report.error_bars import UNCONSTRAINED
+from qtomo_jax.report.options import Options
 from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.runtime.staging import on_host
 from qtomo_jax.runtime.tracing import trace_on_states
