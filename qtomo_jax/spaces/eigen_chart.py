@@ -3,9 +3,13 @@
 The chart is σ = TT† with T = U(S∘Y), where U diagonalises σ. Moving entry (i, j) of the factor
 costs about (λᵢ + λⱼ)^0.85 + gᵢ in curvature, with g the gradient's positive diagonal; the scales S
 undo that. The power is below one because small probabilities curve the likelihood the most.
+
+At full rank, entries (i, j) and (j, i) of the factor move the same entry of σ. They then move
+together, as a gradient would move them, so Y is Hermitian and a solver has half as much to store.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +20,8 @@ from qtomo_jax.numerics.linalg import TINY, eigh_in_search, matmul
 from qtomo_jax.numerics.packed import Packed, dagger, pack, split, square, square_gradient, unpack
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.spaces.base import Chart, Point, Position
+
+Part: TypeAlias = Float[Array, "d r"]  # real or imaginary
 
 
 def eigen_chart(
@@ -33,42 +39,69 @@ def eigen_chart(
     curvature += 2 * barrier / (values[:, None] + values[-rank:])
     scales = jax.lax.rsqrt(2 * curvature)
     diagonal = jnp.eye(dim, rank, rank - dim) * jnp.sqrt(values[-rank:]) / scales
+    chart = _in_fewest_products if dim <= TINY else _in_real_products
+    if rank == dim and columns is None:
+        reach = scales**2 * values
+        entries = _HermitianEntries(scales * jnp.sqrt(reach / (reach + reach.T) / 2))
+        return chart(vectors, entries), diagonal.reshape(-1)
     if columns is not None:
         scales *= jnp.arange(rank) >= rank - columns
-    chart = _in_fewest_products if dim <= TINY else _in_real_products
-    return chart(vectors, scales), jnp.stack([diagonal, jnp.zeros_like(diagonal)]).reshape(-1)
+    position = jnp.stack([diagonal, jnp.zeros_like(diagonal)]).reshape(-1)
+    return chart(vectors, _Entries(scales)), position
 
 
-def _in_fewest_products(vectors: Complex[Array, "d d"], scales: Float[Array, "d r"]) -> Chart:
+class _Entries(NamedTuple):
+    """The linear map from a position to S∘Y, and its adjoint."""
+
+    scales: Part
+
+    def at(self, position: Position) -> tuple[Part, Part]:
+        real, imaginary = position.reshape(2, *self.scales.shape) * self.scales
+        return real, imaginary
+
+    def adjoint(self, real: Part, imaginary: Part) -> Position:
+        return (jnp.stack([real, imaginary]) * self.scales).reshape(-1)
+
+
+class _HermitianEntries(_Entries):
+    def at(self, position: Position) -> tuple[Part, Part]:
+        packed = position.reshape(self.scales.shape)
+        return self.scales * (packed + packed.T), self.scales * (packed - packed.T)
+
+    def adjoint(self, real: Part, imaginary: Part) -> Position:
+        return (self.scales * (real + imaginary) + (self.scales * (real - imaginary)).T).reshape(-1)
+
+
+def _in_fewest_products(vectors: Complex[Array, "d d"], entries: _Entries) -> Chart:
     """A tiny product costs little but its dispatch, and autodiff would make one more."""
 
     def chart(position: Position) -> tuple[Packed, Callable[[Packed], tuple[Position]]]:
-        factor = matmul(vectors, jax.lax.complex(*position.reshape(2, *scales.shape) * scales))
+        factor = matmul(vectors, jax.lax.complex(*entries.at(position)))
 
         def pull_back(gradient: Packed) -> tuple[Position]:
             pulled = matmul(dagger(vectors), matmul(2 * unpack(gradient), factor))
-            return ((jnp.stack([pulled.real, pulled.imag]) * scales).reshape(-1),)
+            return (entries.adjoint(pulled.real, pulled.imag),)
 
         return pack(matmul(factor, dagger(factor))), pull_back
 
     return chart
 
 
-def _in_real_products(vectors: Complex[Array, "d d"], scales: Float[Array, "d r"]) -> Chart:
+def _in_real_products(vectors: Complex[Array, "d d"], entries: _Entries) -> Chart:
     """Autodiff would transpose the rotation at every step, which makes its product slow."""
-    dim, rank = scales.shape
+    dim, rank = entries.scales.shape
     # Its rows alternate between real and imaginary parts, so a reshape splits the factor.
     rotation = jnp.stack([split(vectors.conj()), split(1j * vectors.conj())], 1).reshape(
         2 * dim, -1
     )
-    inverse, scales = rotation.T, jnp.concatenate([scales, scales])
+    inverse = rotation.T
 
     def chart(position: Position) -> tuple[Packed, Callable[[Packed], tuple[Position]]]:
-        factor = (rotation @ (position.reshape(-1, rank) * scales)).reshape(dim, -1)
+        factor = (rotation @ jnp.concatenate(entries.at(position))).reshape(dim, -1)
 
         def pull_back(gradient: Packed) -> tuple[Position]:
-            pulled = square_gradient(factor, gradient).reshape(-1, rank)
-            return ((inverse @ pulled * scales).reshape(-1),)
+            pulled = inverse @ square_gradient(factor, gradient).reshape(-1, rank)
+            return (entries.adjoint(pulled[:dim], pulled[dim:]),)
 
         return square(factor), pull_back
 
