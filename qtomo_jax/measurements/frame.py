@@ -21,6 +21,7 @@ from qtomo_jax.numerics.arrays import Flag, Numeric, constant, or_one, select
 from qtomo_jax.numerics.equations import Operator, Solved, conjugate_gradient
 from qtomo_jax.numerics.linalg import above_rounding, svd
 from qtomo_jax.numerics.packed import Packed, generic
+from qtomo_jax.runtime.batching import any_lane
 from qtomo_jax.runtime.precision import epsilon
 
 Weights: TypeAlias = Float[Array, " effects"]
@@ -74,9 +75,10 @@ class Frame(Wrapper):
 
         def probe() -> Array:
             weights = self.linear_map.arrange(measured.astype(float))
-            return self._spans(weights, needed=partial)
+            return jnp.where(partial, self._spans(weights, needed=partial), self.complete)
 
-        return jax.lax.cond(partial, probe, lambda: jnp.asarray(self.complete))
+        # On a condition that differs among the lanes, JAX would copy the effects for each.
+        return jax.lax.cond(any_lane(partial), probe, lambda: jnp.asarray(self.complete))
 
     def rough_inverse(self, values: Values, measured: Bool[Array, " effects"]) -> Packed:
         """A cheap matrix with about these probabilities, and those of I/d where unmeasured."""

@@ -38,8 +38,8 @@ class Channels(States):
         """The chart knows nothing of the inputs' conditioning, so a solver must learn more."""
         return 20 if self.dim <= 16 else 30
 
-    def first_point(self, loss: Loss, matrix: Packed) -> Packed:
-        state = unpack(super().first_point(loss, matrix))
+    def first_point(self, loss: Loss, matrix: Packed, least: Numeric) -> Packed:
+        state = unpack(super().first_point(loss, matrix, least))
         return loss.variable(pack(rescaled(state, self.unknown)))
 
     def gap(self, loss: Any, point: Point) -> Scalar:

@@ -21,7 +21,7 @@ from qtomo_jax.numerics.packed import Packed, dagger, pack, split, square, squar
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.spaces.base import Chart, Point, Position
 
-Part: TypeAlias = Float[Array, "d r"]  # real or imaginary
+Parts: TypeAlias = Float[Array, "2 d r"]  # real and imaginary
 
 
 def eigen_chart(
@@ -53,23 +53,23 @@ def eigen_chart(
 class _Entries(NamedTuple):
     """The linear map from a position to S∘Y, and its adjoint."""
 
-    scales: Part
+    scales: Float[Array, "d r"]
 
-    def at(self, position: Position) -> tuple[Part, Part]:
-        real, imaginary = position.reshape(2, *self.scales.shape) * self.scales
-        return real, imaginary
+    def at(self, position: Position) -> Parts:
+        return position.reshape(2, *self.scales.shape) * self.scales
 
-    def adjoint(self, real: Part, imaginary: Part) -> Position:
-        return (jnp.stack([real, imaginary]) * self.scales).reshape(-1)
+    def adjoint(self, parts: Parts) -> Position:
+        return (parts * self.scales).reshape(-1)
 
 
 class _HermitianEntries(_Entries):
-    def at(self, position: Position) -> tuple[Part, Part]:
+    def at(self, position: Position) -> Parts:
         packed = position.reshape(self.scales.shape)
-        return self.scales * (packed + packed.T), self.scales * (packed - packed.T)
+        return jnp.stack([packed + packed.T, packed - packed.T]) * self.scales
 
-    def adjoint(self, real: Part, imaginary: Part) -> Position:
-        return (self.scales * (real + imaginary) + (self.scales * (real - imaginary)).T).reshape(-1)
+    def adjoint(self, parts: Parts) -> Position:
+        real, imaginary = parts * self.scales
+        return (real + imaginary + (real - imaginary).T).reshape(-1)
 
 
 def _in_fewest_products(vectors: Complex[Array, "d d"], entries: _Entries) -> Chart:
@@ -80,7 +80,7 @@ def _in_fewest_products(vectors: Complex[Array, "d d"], entries: _Entries) -> Ch
 
         def pull_back(gradient: Packed) -> tuple[Position]:
             pulled = matmul(dagger(vectors), matmul(2 * unpack(gradient), factor))
-            return (entries.adjoint(pulled.real, pulled.imag),)
+            return (entries.adjoint(jnp.stack([pulled.real, pulled.imag])),)
 
         return pack(matmul(factor, dagger(factor))), pull_back
 
@@ -97,11 +97,11 @@ def _in_real_products(vectors: Complex[Array, "d d"], entries: _Entries) -> Char
     inverse = rotation.T
 
     def chart(position: Position) -> tuple[Packed, Callable[[Packed], tuple[Position]]]:
-        factor = (rotation @ jnp.concatenate(entries.at(position))).reshape(dim, -1)
+        factor = (rotation @ entries.at(position).reshape(-1, rank)).reshape(dim, -1)
 
         def pull_back(gradient: Packed) -> tuple[Position]:
             pulled = inverse @ square_gradient(factor, gradient).reshape(-1, rank)
-            return (entries.adjoint(pulled[:dim], pulled[dim:]),)
+            return (entries.adjoint(pulled.reshape(2, dim, rank)),)
 
         return square(factor), pull_back
 

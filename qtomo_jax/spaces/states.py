@@ -41,19 +41,20 @@ class States(Space):
 
     def start(self, loss: Loss, guess: Array | None) -> Packed:
         if guess is None:
-            # About as much white noise as the counts have shot noise.
-            sigma = self.first_point(loss, loss.counts.rough_inverse())
-            noise = 0.3 * self.dim / jnp.sqrt(loss.counts.total)
+            # No eigenvalue starts far below the counts' shot noise.
+            least = 0.3 / jnp.sqrt(loss.counts.total)
+            sigma = self.first_point(loss, loss.counts.rough_inverse(), least)
         else:
             # The more noise the worse the guess fits: a lost rank never comes back.
-            sigma = self.first_point(loss, loss.counts.variable(pack(guess)))
-            noise = 0.1 * self.gap(loss, evaluate(loss, sigma))
-        sigma = self.mixed(sigma, noise)
+            sigma = self.first_point(loss, loss.counts.variable(pack(guess)), 0)
+            sigma = self.mixed(sigma, 0.1 * self.gap(loss, evaluate(loss, sigma)))
         return sigma if self.is_convex() else self.truncated(sigma)
 
-    def first_point(self, loss: Loss, matrix: Packed) -> Packed:
-        """A σ of any rank, near a Hermitian matrix."""
-        return _projected(eigh_in_search(unpack(matrix)), self.dim, True)
+    def first_point(self, loss: Loss, matrix: Packed, least: Numeric) -> Packed:
+        """A σ near a Hermitian matrix, with white noise if an eigenvalue is below `least`."""
+        values, vectors = eigh_in_search(unpack(matrix))
+        values = (values - simplex_shift(values)).clip(0)
+        return self.mixed(pack(compose(values, vectors)), self.dim * (least - values[0]).clip(0))
 
     def mixed(self, sigma: Packed, amount: Array) -> Packed:
         amount = jnp.fmin(amount, _MOST_NOISE)
@@ -92,7 +93,7 @@ class States(Space):
         return split((vectors * jnp.sqrt(values.clip(0)))[:, -self.rank :])
 
     def project(self, matrix: Packed, unit_trace: bool) -> Packed:
-        return _projected(eigh(unpack(matrix)), self.rank, unit_trace)
+        return _projected(matrix, self.rank, unit_trace)
 
     def gap(self, loss: Loss, point: Point) -> Scalar:
         """The loss lies above its tangent plane, whose lowest point at trace t is t · λmin(G).
@@ -128,7 +129,7 @@ class States(Space):
         return np.eye(self.dim, dtype=complex) / self.dim
 
     def nearest(self, matrix: Array) -> Array:
-        projected = _projected(eigh(unpack(pack(matrix))), self.rank, True)
+        projected = _projected(pack(matrix), self.rank, True)
         return unpack(projected / jnp.trace(projected))
 
     def projection(self, matrix: Array) -> tuple[Array, Flag]:
@@ -144,7 +145,7 @@ def least_eigenvalue(matrix: Array) -> Scalar:
     return (eigvalsh(matrix) if len(matrix) == 2 else eigh_in_search(matrix)[0])[0]
 
 
-def _projected(decomposed: tuple[Array, Array], rank: int, unit_trace: bool) -> Packed:
-    values, vectors = decomposed
+def _projected(matrix: Packed, rank: int, unit_trace: bool) -> Packed:
+    values, vectors = eigh(unpack(matrix))
     values = values[-rank:] - (simplex_shift(values[-rank:]) if unit_trace else 0)
     return pack(compose(values.clip(0), vectors[:, -rank:]))
