@@ -132,9 +132,8 @@ def cautious_p(data: Data, means: Array) -> Scalar:
     excess = jnp.minimum(weights * (errors**2 - seen), most).sum(-1)
     second = 2 * weights**2 * spreads * variances
     third = (second * weights * (4 * spreads + 2 * noise.counts_events)).sum(-1)
-    second = second.sum(-1)
-    whole = _tail(excess.sum(), second.sum(), third.sum())
-    worst = _tail(excess, second, third).min() * len(excess)
+    tails = _tail(*(jnp.append(x, x.sum()) for x in (excess, second.sum(-1), third)))
+    whole, worst = tails[-1], tails[:-1].min() * len(excess)
     return jnp.minimum(1, jnp.minimum(2 * whole, _CAUTION * worst))
 
 

@@ -22,8 +22,7 @@ R = TypeVar("R")
 _BLOCK_WORK = 2**23
 _OVERHEAD_ENTRIES = 64
 _REDONE_AT_ONCE = 8
-# In blocks: work that a user may want to stop, and work that is not worth optimising.
-_LONG_WORK, _BRIEF_WORK = 2, 2**-3
+_LONG_WORK, _BRIEF_WORK = 2, 2**-3  # in blocks
 
 
 def effort(data: Data) -> int:
@@ -39,6 +38,11 @@ def work(data: Data, passes: float) -> float:
 def is_long(data: Data, passes: float) -> bool:
     """Whether this work on one data set runs part by part, to show progress and to take Ctrl-C."""
     return work(data, passes) >= _LONG_WORK and not is_staged()
+
+
+def is_short(data: Data, passes: float) -> bool:
+    """Whether this work on one data set would take less time than optimising its program."""
+    return work(data, passes) <= _BRIEF_WORK
 
 
 def map_data_sets(
@@ -60,7 +64,7 @@ def map_data_sets(
     Long work is not compiled whole, so the function should consist of `compiled_part`s.
     """
     batch, each, in_parts = data.batch_shape, work(data, passes), is_long(data, passes)
-    is_brief = is_brief and each * math.prod(batch) <= _BRIEF_WORK
+    is_brief = is_brief and is_short(data, passes * math.prod(batch))
     inputs |= {name: getattr(data, name) for name in TABLES}
     job = _Job(function, method, data.measurement, data.noise, inputs)
     if not batch:

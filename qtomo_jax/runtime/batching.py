@@ -222,7 +222,7 @@ def _in_blocks(
         return _joined(done) if len(done) > 1 else done[0]
 
     blocks = -(-length // most)
-    if chunks > 1 and 2 * length > most:  # enough to occupy every core
+    if chunks > 1 and length > 2 * lanes:  # enough to occupy every core
         blocks = min(length, blocks + -blocks % cores())
     parts = np.array_split(np.arange(length), blocks)
     return gathered(_joined(map_threads(run, parts, label)) if blocks > 1 else run(parts[0]))

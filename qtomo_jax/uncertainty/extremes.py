@@ -13,7 +13,7 @@ from qtomo_jax.numerics.arrays import Numeric
 from qtomo_jax.numerics.packed import generic, pack, unpack
 from qtomo_jax.runtime.precision import epsilon
 from qtomo_jax.runtime.programs import compiled_briefly
-from qtomo_jax.runtime.staging import array_module, on_host, scan
+from qtomo_jax.runtime.staging import array_module, on_host, scan, while_loop
 from qtomo_jax.spaces.base import Space
 from qtomo_jax.uncertainty.replicas import Function, on_each
 
@@ -21,7 +21,7 @@ GROUP = 16
 # An axis of length two runs over the sides: first the one that lowers a metric, then the other.
 SIGNS = np.array([-1.0, 1.0])
 TRIALS = GROUP // 2  # states that are compared at once, on each side
-_ASCENT_STEPS = 8
+_ASCENT_STEPS, _LEAST_RISE = 8, 1e-7
 
 
 class MetricSet(eqx.Module):
@@ -58,13 +58,9 @@ def _values(functions: tuple[Function, ...], matrices: Array) -> Array:
 
 @compiled_briefly
 def _gradients(functions: tuple[Function, ...], matrices: Array) -> Array:
-    dim = matrices.shape[-1]
+    dim, packed = matrices.shape[-1], pack(matrices)
     found = jnp.stack(
-        [
-            jax.vmap(jax.vmap(_gradient(f, dim)))(pack(matrices[:, i]))
-            for i, f in enumerate(functions)
-        ],
-        1,
+        [on_each(_gradient(f, dim), packed[:, i]) for i, f in enumerate(functions)], 1
     )
     found = jnp.where(jnp.isfinite(found), found, 0)
     return unpack(found - jnp.trace(found, 0, -2, -1)[..., None, None] * jnp.eye(dim) / dim)
@@ -95,6 +91,9 @@ class Place(NamedTuple):
 
     rho: Complex[np.ndarray, "sets metrics 2 *points d d"]
     height: Float[np.ndarray, "sets metrics 2 *points"]
+
+
+_Ascent = tuple[Place, Numeric, Numeric]  # with its steps, and whether the last one rose
 
 
 def placed(metrics: MetricSet, states: Numeric) -> Place:
@@ -145,14 +144,17 @@ def extremes(metrics: MetricSet, start: Numeric, space: Space) -> Place:
         trials = placed(metrics, on_host(_nearest(space, states)))
         return best(trials, trials.height)
 
-    def ascend(place: Place, shrinkage: Numeric) -> tuple[Place, None]:
+    def ascend(carry: _Ascent) -> _Ascent:
+        place, steps, _ = carry
         uphill, _ = unit_gradients(metrics, place.rho, space, epsilon() ** 0.5)
-        lengths = xp.append(far, shrinkage * 4.0 ** -np.arange(-1, TRIALS - 3))
+        lengths = xp.append(far, 0.6**steps * 4.0 ** -np.arange(-1, TRIALS - 3))
         moved = place.rho[..., None, :, :] + lengths[:, None, None] * uphill[..., None, :, :]
-        return highest(place.rho, moved), None
+        found = highest(place.rho, moved)
+        is_higher = found.height - _LEAST_RISE * abs(found.height) > place.height + epsilon() ** 0.75
+        return found, steps + 1, is_higher.any()
 
-    first = highest(start, xp.stack(others, -3))
-    return scan(ascend, first, 0.6 ** np.arange(_ASCENT_STEPS))[0]
+    first = highest(start, xp.stack(others, -3)), 0, True
+    return while_loop(lambda x: x[2] & (x[1] < _ASCENT_STEPS), ascend, first)[0]
 
 
 def purified(space: Space, states: Numeric) -> Numeric:

@@ -22,8 +22,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.mle import MLE
-from qtomo_jax.estimators.plan import fit_member, plan_for
 from qtomo_jax.model.batches import map_data_sets
 from qtomo_jax.model.data import TABLES, Data, replace
 from qtomo_jax.model.likelihood import fitted_means
@@ -204,12 +204,16 @@ def repeated(data: Data, shape: tuple[int, ...]) -> Data:
 
 
 def _tilted_fits(data: Data, start: Numeric, tilt: Numeric) -> Numeric:
-    plan = plan_for(_ROUGH_FIT, data).first_pass(data)
-    lanes = min(plan.method.lanes(data), math.prod(data.batch_shape))
-    sizes = {"passes": plan.method.cost(data), "lanes": lanes}
+    method = _ROUGH_FIT.method_for(data).first_pass(data)
+    lanes = min(method.lanes(data), math.prod(data.batch_shape))
+    sizes = {"passes": method.cost(data), "lanes": lanes}
     options = {"label": "Paths", "is_brief": True, "start": start, "tilt": tilt}
-    fits = map_data_sets(fit_member, plan, data, **sizes, **options)
-    return on_host(fits.rho)
+    return on_host(map_data_sets(_tilted_fit, method, data, **sizes, **options))
+
+
+def _tilted_fit(method: Method, data: Data, start: Array, tilt: Array) -> Array:
+    """The path judges each step itself, so no status need be compiled."""
+    return method.fit(data, start=start, tilt=tilt).rho
 
 
 @compiled_briefly

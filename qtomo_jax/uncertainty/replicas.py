@@ -15,7 +15,7 @@ from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.estimate import fit_quietly
 from qtomo_jax.estimators.linear import inconsistency
 from qtomo_jax.limits import check_entries
-from qtomo_jax.model.batches import map_data_sets
+from qtomo_jax.model.batches import is_short, map_data_sets
 from qtomo_jax.model.data import TABLES, Data, replace, unlabelled
 from qtomo_jax.model.enumeration import count_outcomes, enumerate_outcomes, outcome_probabilities
 from qtomo_jax.model.estimate import Estimate
@@ -42,7 +42,7 @@ Function: TypeAlias = Callable[[Rho], ArrayLike | Sequence[ArrayLike]]
 DEFAULT_RESAMPLES = 1000
 _MOST_ENUMERATED = 30_000
 _STAGE_ENTRIES = 2**22
-_SMALL_BATCH_ENTRIES = 2**17
+_SMALL_BATCH_ENTRIES = 2**19
 _SAMPLED_MATRICES = 1000  # about what a sampler keeps of each fit
 
 
@@ -143,7 +143,8 @@ def misfits(data: Data, rho: Rho) -> Float[Array, "*batch 2"]:
     if not data.batch_shape:  # as a batch, it shares the program of its replicas
         counts, rho = on_host((data.counts, rho))
         return on_host(misfits(replace(data, counts=counts[None]), rho[None]))[0]
-    return map_data_sets(_misfit, None, data, passes=5, label="Tests", is_brief=True, rho=rho)
+    is_brief = is_short(data, 5 * DEFAULT_RESAMPLES)
+    return map_data_sets(_misfit, None, data, passes=5, label="Tests", is_brief=is_brief, rho=rho)
 
 
 @compiled_part
