@@ -107,7 +107,7 @@ def fit(
     from qtomo_jax.measurements.base import unknown_of
     from qtomo_jax.model.data import replace
     from qtomo_jax.report.analyse import summarise
-    from qtomo_jax.report.models import is_of_model
+    from qtomo_jax.report.models.choice import is_of_model
     from qtomo_jax.report.options import Options
     from qtomo_jax.report.results import Results, as_json_text, picture_kind
     from qtomo_jax.report.text import opening, values_so_far

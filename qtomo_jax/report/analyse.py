@@ -61,13 +61,11 @@ from qtomo_jax.report.error_bars import (
     covariance,
     entry_deviations,
     error_bars,
-    keep_physical,
-    set_intervals,
-    span_open_figures,
     why_no_errors,
 )
+from qtomo_jax.report.intervals import keep_physical, set_intervals, span_open_figures
 from qtomo_jax.report.methods import methods
-from qtomo_jax.report.models import is_of_model, summarise_model
+from qtomo_jax.report.models.choice import is_of_model, summarise_model
 from qtomo_jax.report.options import Options
 from qtomo_jax.report.results import COLUMN_ENDINGS, Results
 from qtomo_jax.runtime.placement import follows_placement

@@ -25,9 +25,9 @@ from qtomo_jax.report.error_bars import (
     POSTERIOR,
     ROUGH,
     Bars,
-    Test,
     affordable_resamples,
 )
+from qtomo_jax.report.intervals import Test
 from qtomo_jax.report.options import Options
 from qtomo_jax.states.convert import STATE_TOLERANCE
 from qtomo_jax.uncertainty.bounds import linear_figures

@@ -150,7 +150,9 @@ def extremes(metrics: MetricSet, start: Numeric, space: Space) -> Place:
         lengths = xp.append(far, 0.6**steps * 4.0 ** -np.arange(-1, TRIALS - 3))
         moved = place.rho[..., None, :, :] + lengths[:, None, None] * uphill[..., None, :, :]
         found = highest(place.rho, moved)
-        is_higher = found.height - _LEAST_RISE * abs(found.height) > place.height + epsilon() ** 0.75
+        is_higher = (
+            found.height - _LEAST_RISE * abs(found.height) > place.height + epsilon() ** 0.75
+        )
         return found, steps + 1, is_higher.any()
 
     first = highest(start, xp.stack(others, -3)), 0, True

@@ -183,9 +183,9 @@ def test_an_objective_and_an_optimiser_follow_their_variables():
         assert np.cos(found.parameters) ** 2 == pytest.approx(best, abs=1e-3)
     estimator = qtomo.MLE(solver=optax.sgd(lambda _: rate), max_steps=300)
     with pytest.warns(qtomo.FitWarning, match="step limit"):
-        qtomo.estimate(DATA, estimator)
+        qtomo.estimate(DATA, estimator, start=np.eye(2) / 2)
     rate = 0.1
-    assert qtomo.estimate(DATA, estimator).certified
+    assert qtomo.estimate(DATA, estimator, start=np.eye(2) / 2).certified
 
 
 ESTIMATORS = "MLE LeastSquares FisherDistance LinearInversion ProjectedInversion BME"

@@ -67,6 +67,14 @@ def test_settings_and_single_projectors_agree():
     np.testing.assert_allclose(qtomo.estimate(projectors, tight).rho, settings.rho, atol=1e-7)
 
 
+def test_a_minimal_measurement_is_solved_at_once_where_its_inversion_is_a_state():
+    measurement = polarisation([a + b for a in "HVDR" for b in "HVDR"])
+    rho = 0.8 * random_state(0, 4) + 0.05 * np.eye(4)
+    fit = qtomo.estimate(qtomo.Data(measurement, 1e4 * measurement.probabilities(rho)))
+    assert fit.certified and fit.steps <= 8  # one round
+    np.testing.assert_allclose(fit.rho, rho, atol=1e-10)
+
+
 def test_only_linear_inversion_accepts_a_negative_count():
     counts = [[50, 50], [60, 40], [101, -1]]
     for estimator in ESTIMATORS[:2]:

@@ -8,7 +8,7 @@ from scipy import stats
 
 import qtomo_jax as qtomo
 from qtomo_jax.measurements import from_effects, pauli
-from qtomo_jax.report import error_bars
+from qtomo_jax.report import intervals
 from qtomo_jax.uncertainty import interval
 
 KEY = jax.random.key(0)
@@ -41,7 +41,7 @@ def test_an_analysis_tells_fixed_figures_from_open_ones(method):
 
 @pytest.mark.thorough
 def test_where_no_search_is_affordable_only_measured_figures_keep_an_interval(monkeypatch):
-    monkeypatch.setattr(error_bars, "_MOST_COST", 0)
+    monkeypatch.setattr(intervals, "_MOST_COST", 0)
     found = qtomo.analyse(NO_Z, seed=0, target="0")[0].metrics
     assert found["z"]["interval"] == [-1, 1] and found["purity"]["interval"] == [0.5, 1]
     np.testing.assert_allclose(found["x"]["interval"], [0.04 - 0.062, 0.04 + 0.062], atol=0.012)

@@ -1,0 +1,1 @@
+"""The summaries of fits of a model with parameters: a reference run, a gate set, a generator."""
