@@ -50,11 +50,11 @@ def main() -> None:
     for name, counts, rival, fit, sample in cases:
         each = measure(fitters.ours, counts).warm / len(counts)
         rows.append([name, seconds(each), rival, gains(fit, fitters.ours, counts, sample)])
-    print_table("A batch, warm", ["Batch", "Each fit", "Beside", "Times faster"], rows)
+    print_table("A batch, warm", ["Batch", "Each fit", "Compared with", "Times faster"], rows)
     turns = [measure(study_and_its_fits, limit=300, warm=False).result for _ in range(TURNS)]
     print_table(
         "Accuracy with 100,000 runs, warm",
-        ["Study", "Its bare fits", "Study in bare fits"],
+        ["Study", "Its bare fits", "Ratio"],
         [[*map(seconds, np.median(turns, 0)), spread([x / y for x, y in turns])]],
     )
 

@@ -142,11 +142,13 @@ def fit(
     output = Instalments()
 
     def preview(summaries: list[Summary]) -> None:
-        if data_sets == 1 and not as_json:
+        if data_sets == 1:
             output.begin(opening(summaries[0]))
         meanwhile(values_so_far(summaries))
 
-    options = dataclasses.replace(options, data_sets=data_sets, preview=preview)
+    options = dataclasses.replace(
+        options, data_sets=data_sets, preview=None if as_json else preview
+    )
     for name, data in sources:
         with named_errors(name):
             if not isinstance(data, Counts):

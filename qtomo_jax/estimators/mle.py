@@ -13,7 +13,7 @@ from jaxtyping import Array
 from scipy.special import chdtri
 
 from qtomo_jax.errors import InputError
-from qtomo_jax.estimators.base import Estimator, Method
+from qtomo_jax.estimators.base import Method
 from qtomo_jax.estimators.optimum import Iterative, Optimum
 from qtomo_jax.measurements.base import check_of_states
 from qtomo_jax.model.data import Data, statistical_weight
@@ -124,17 +124,6 @@ class MLE(Iterative):
             covariant=density.invariant,
             radial=radial,
         )
-
-
-def for_resamples(estimator: Estimator) -> Estimator:
-    """The default `MLE()` may stop early where only the scatter of many fits matters."""
-    return _RoughMLE() if type(estimator) is MLE and estimator == MLE() else estimator
-
-
-class _RoughMLE(MLE):
-    def method_for(self, data: Data) -> Method:
-        method: Any = super().method_for(data)
-        return dataclasses.replace(method, is_rough=np.True_)
 
 
 class _Weight(eqx.Module):

@@ -34,11 +34,8 @@ from qtomo_jax.spaces.choice import space_for
 from qtomo_jax.spaces.face import differentiable
 from qtomo_jax.states.convert import Rho
 
-# By default a fit stops within a gap, a gap for each count, and a distance from the optimum.
-_ACCURACY = 0.1, 1e-6, 1e-3
-# The gap overstates a fit's error so far that these still leave it at a few percent of the scatter.
-_ROUGH_ACCURACY = 3.0, 1e-3, 0.03
-_FEW_COUNTS = 30
+_DEFAULT_GAP, _DEFAULT_GAP_PER_COUNT = 0.1, 1e-6
+_DEFAULT_DISTANCE, _FEW_COUNTS = 1e-3, 30
 _STATIC = {"static": True}
 
 
@@ -54,8 +51,6 @@ class Optimum(Method):
         concave: Whether that is concave.
         radial: Set where a qubit's curve would solve the problem.
         is_first_pass: Whether hard fits are left unfinished.
-        is_rough: Whether the default accuracy is only what a resample needs. It is an array, so
-            that a fit and its resamples share one program.
     """
 
     misfit: Callable[[ScaledCounts], Loss] = dataclasses.field(metadata=_STATIC)
@@ -68,7 +63,6 @@ class Optimum(Method):
     covariant: bool = dataclasses.field(default=True, metadata=_STATIC)
     radial: Radial | None = None
     is_first_pass: bool = dataclasses.field(default=False, metadata=_STATIC)
-    is_rough: Numeric = np.False_
 
     def fit(
         self, data: Data, *, start: Rho | None = None, tilt: Rho | None = None, **options: Any
@@ -93,14 +87,14 @@ class Optimum(Method):
         )
         loss = space.constrained(loss)
         first = space.start(constant(loss), constant(start))
-        tolerance = largest_gap(self.tol, counts.total, self.is_rough) / counts.total
+        tolerance = largest_gap(self.tol, counts.total) / counts.total
         # A gap of 0.1 hardly pins down a direction on which the counts say little.
         aim = tolerance
         if self.tol is None:
             curvature = constant(counts).least_curvature()
             # With only a few counts, the curvature may fall far below its mean.
             curvature *= jnp.minimum(1, curvature * counts.total / _FEW_COUNTS)
-            aim = jnp.fmin(tolerance, _accuracy(self.is_rough)[2] * curvature)
+            aim = jnp.fmin(tolerance, _DEFAULT_DISTANCE * curvature)
         limits = tolerance, aim, constant(counts).resolution(), self.max_steps
         return Problem(data, loss, space, *limits, first, start is not None, radial)
 
@@ -117,7 +111,7 @@ class Optimum(Method):
             fixed = constant(problem)
             gap = space.gap(fixed.loss, fixed.evaluate(sigma)) + fixed.loss.rounding(sigma)
         shortfall = loss.counts.total * gap
-        certified = shortfall <= largest_gap(self.tol, loss.counts.total, self.is_rough)
+        certified = shortfall <= largest_gap(self.tol, loss.counts.total)
         rho = loss.state(differentiable(loss, space, sigma))
         return Estimate(rho, Status(code), shortfall, certified, steps)
 
@@ -157,15 +151,10 @@ class Optimum(Method):
         return data.noise.decide(under), self.rank or len(rho)
 
 
-def _accuracy(is_rough: Numeric) -> list[Array]:
-    return [jnp.where(is_rough, *x) for x in zip(_ROUGH_ACCURACY, _ACCURACY, strict=True)]
-
-
-def largest_gap(tol: Numeric, total: Array, is_rough: Numeric = False) -> Array:
+def largest_gap(tol: Numeric, total: Array) -> Array:
     """The shortfall in log-likelihood that is good enough, for so many counts."""
     if tol is None:
-        gap, gap_per_count, _ = _accuracy(is_rough)
-        return jnp.minimum(gap, gap_per_count * total)
+        return jnp.minimum(_DEFAULT_GAP, _DEFAULT_GAP_PER_COUNT * total)
     return constant(jnp.asarray(tol, float))
 
 

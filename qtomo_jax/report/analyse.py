@@ -278,7 +278,7 @@ def _describe_matrices(
     """Error bars and tests are found for the whole batch at once, and then shared out."""
     kind, target = KINDS[figures.unknown.kind], figures.target
     values = np.asarray(evaluate(figures.vector, fits.rho))
-    if options.preview is not None and options.errors != "none":
+    if options.preview is not None and options.errors != "none" and not why_no_errors(data):
         rows = values.reshape(len(members), -1)
         options.preview([_so_far(x, y, figures) for x, y in zip(members, rows, strict=True)])
     test = None if why_no_errors(data) else first_test(data, fits, options.estimator, options)

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.estimators.bayes.posterior import Posterior
-from qtomo_jax.estimators.mle import MLE, for_resamples
+from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.kinds.figures import Figures
 from qtomo_jax.measurements.base import unknown_of
 from qtomo_jax.measurements.detectors import Readout
@@ -113,7 +113,7 @@ def _resample(
         data,
         fits,
         figures.vector,
-        for_resamples(options.estimator),
+        options.estimator,
         resamples,
         tested=tested,
         keeps_open=True,
@@ -191,8 +191,7 @@ def entry_deviations(
 ) -> np.ndarray:
     """Of the real and the imaginary part of each entry of a function, over the same resamples."""
     key, count = jax.random.key(options.seed + 1), min(bars.resamples, most or bars.resamples)
-    estimator = for_resamples(options.estimator)
-    replicas = jax.device_get(replicate(key, data, fits, function, estimator, count))
+    replicas = jax.device_get(replicate(key, data, fits, function, options.estimator, count))
     weights = replicas.weights.reshape(*replicas.weights.shape, *[1] * (replicas.values.ndim - 2))
     offsets = replicas.values - (weights * replicas.values).sum(1, keepdims=True)
     real, imaginary = (np.sqrt((weights * x**2).sum(1)) for x in (offsets.real, offsets.imag))

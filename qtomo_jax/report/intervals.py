@@ -19,7 +19,6 @@ from qtomo_jax.report.error_bars import INVERSION, POSTERIOR, ROUGH, Bars
 from qtomo_jax.report.options import Options
 from qtomo_jax.uncertainty.bounds import linear_figures
 from qtomo_jax.uncertainty.extremes import SIGNS, MetricSet
-from qtomo_jax.uncertainty.intervals import checked_resamples
 from qtomo_jax.uncertainty.inverted_tests import cost, default_resamples, invert, leave_open
 from qtomo_jax.uncertainty.replicas import evaluate
 from qtomo_jax.uncertainty.tangents import tangent
@@ -51,8 +50,6 @@ def set_intervals(
         bars.columns["interval"] = centre + (ends - centre) * widening[..., None, None]
         return
     count = len(_searches(figures)[0])
-    if options.errors == "interval":
-        checked_resamples(data, options.confidence, None)
     resamples = default_resamples(data, count, options.confidence)
     if options.errors == "interval" or cost(data, count, resamples) <= _MOST_COST:
         ends, bars.is_open = _by_inversion(data, test, figures, resamples, widening, options)

@@ -7,6 +7,8 @@ from typing import Any
 from qtomo_jax.errors import InputError, check_confidence, one_of, whole_number
 from qtomo_jax.estimators.base import Estimator
 from qtomo_jax.kinds.summary import Summary
+from qtomo_jax.uncertainty.intervals import MOST_RESAMPLES
+from qtomo_jax.uncertainty.inverted_tests import fewest_resamples
 
 ERROR_METHODS = ("auto", "interval", "bootstrap", "propagate", "none")
 
@@ -45,6 +47,12 @@ class Options:
     def __post_init__(self) -> None:
         one_of("errors", self.errors, ERROR_METHODS)
         check_confidence(self.confidence)
+        if self.errors == "interval" and fewest_resamples(self.confidence) > MOST_RESAMPLES:
+            raise InputError(
+                f"confidence: a level of {self.confidence} needs too many simulations for test "
+                "inversion. Lower it, or leave the errors automatic, which gives rough intervals "
+                "and a guaranteed bound at any level"
+            )
         if self.resamples is not None:
             whole_number("resamples", self.resamples, least=2)
             if self.errors in ("propagate", "none"):

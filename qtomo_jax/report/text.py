@@ -52,7 +52,7 @@ def values_so_far(summaries: Sequence[Summary]) -> str:
     else:
         (summary,) = summaries
         values = ", ".join(map(" ".join, wording.figure_rows(summary)[1:]))
-        return paragraph("Before the error bars: ", f"{values}.") + "\n"
+        return paragraph("", f"{summary.name}, before the error bars: {values}.") + "\n"
     return f"Before the error bars:\n{table(rows)}\n"
 
 

@@ -118,7 +118,7 @@ def _scores(known: Simulations, value: Numeric) -> Float[np.ndarray, "sets metri
         chance = (weights * xp.where(is_tie, 1, reached)).sum(-1)
         score = special.ndtri(chance.clip(0, 1)).clip(-_RARE, _RARE)
         normal = ((seen - sign * mean) / deviation)[..., 0].clip(-_DECISIVE, _DECISIVE)
-        score = xp.where((abs(score) == _RARE) & (normal / score > 1), normal, score)
+        score = xp.where((abs(score) == _RARE) & (normal * score > _RARE**2), normal, score)
         return score.reshape(known.truth.shape)
 
     return xp.stack([of_side(sign) for sign in SIGNS], 3)

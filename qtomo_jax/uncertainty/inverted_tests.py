@@ -10,7 +10,7 @@ from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 from scipy.special import chdtri
 
 from qtomo_jax.estimators.estimate import fit_quietly
-from qtomo_jax.estimators.mle import MLE, for_resamples
+from qtomo_jax.estimators.mle import MLE
 from qtomo_jax.measurements.base import built_in, unknown_of
 from qtomo_jax.measurements.frame import as_frame
 from qtomo_jax.model.batches import effort, map_data_sets
@@ -195,7 +195,7 @@ def _ends(
         runs = repeated(data, (*values.shape[1:], each))
         laws = means[..., None, :, :], runs.counts.sum(-1), runs.batch_shape
         counts = on_host(draw_counts(_stream(key, first_set, number), data.noise, *laws))
-        refits = fit_quietly(replace(runs, counts=counts), for_resamples(MLE()))
+        refits = fit_quietly(replace(runs, counts=counts), MLE())
         found = metrics.values(on_host(refits.rho))
         advance(1)
         found = found.reshape(*values.shape[:3], -1)

@@ -206,5 +206,12 @@ def test_the_fit_is_printed_before_any_resample(at_terminal, qtomo_command, monk
     rest = qtomo_command("fit", "q.csv", "--errors", "propagate", "--out", "r.json").out
     ((early, aside),) = seen
     assert "converged" in early and "0.0000-0.4000i" in early and "±" not in early
-    assert ("purity 0.9000" in aside) == at_terminal and "±" in rest
+    assert ("purity 0.9000" in aside and aside.startswith("q")) == at_terminal and "±" in rest
     assert early + rest == f"{qtomo.load('r.json')}\n"
+    qtomo_command("fit", "q.csv", "--errors", "propagate", "--json")
+    assert seen[1] == ("", "")
+
+
+def test_a_level_beyond_test_inversion_is_refused_before_the_fit(qtomo_command):
+    found = qtomo_command("fit", "q.csv", "--errors", "interval", "--confidence", 0.999999)
+    assert (found.code, found.out) == (2, "") and "too many simulations" in found.err

@@ -103,9 +103,11 @@ def test_one_step_is_cut_short(shots):
 
 def test_bad_members_do_not_spoil_a_compiled_batch():
     good = pauli_counts(3, random_state(3, 4), 100)
-    counts = np.stack([good, 0 * good, good * np.nan, -good, good])
+    partial = good * (np.arange(9) != 4)[:, None]
+    counts = np.stack([good, 0 * good, good * np.nan, -good, good, partial])
     fit = jax.jit(lambda counts: qtomo.estimate(qtomo.Data(pauli(2), counts)))(counts)
-    assert fit.status.tolist() == ["converged", "no data", "invalid", "invalid", "converged"]
+    statuses = ["converged", "no data", "invalid", "invalid", "converged", "not unique"]
+    assert fit.status.tolist() == statuses
     assert np.isfinite(fit.rho).all()
     np.testing.assert_allclose(
         fit.rho[4], qtomo.estimate(qtomo.Data(pauli(2), good)).rho, atol=1e-5

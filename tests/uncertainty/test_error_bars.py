@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +7,6 @@ import pytest
 from references import born, pauli_counts, pauli_kets, random_state
 
 import qtomo_jax as qtomo
-from qtomo_jax.estimators.mle import for_resamples
 from qtomo_jax.measurements import pauli, polarisation, with_efficiency
 from qtomo_jax.measurements.optics import as_waveplates
 from qtomo_jax.uncertainty import bootstrap, propagate
@@ -154,14 +155,13 @@ def test_an_exposure_error_needs_poisson_counts_and_is_one_for_each_entry():
     assert found.sources["exposure"] > 0.8 * 0.2 * 0.01
 
 
-@pytest.mark.parametrize(("shots", "noise"), [(20, 0.01), (1000, 0.01), (1000, 0.3), (10**5, 0)])
-def test_resamples_stop_early_and_far_within_their_scatter(shots, noise):
-    ket = np.array([0.7, 0.1 + 0.3j, -0.4j, 0.5])
-    rho = (1 - noise) * np.outer(ket, ket.conj()) + noise * np.eye(4) / 4
-    data = qtomo.simulate(KEY, rho, pauli(2), shots, batch=200)
-    exact, rough = (qtomo.estimate(data, x) for x in (qtomo.MLE(), for_resamples(qtomo.MLE())))
-    assert rough.steps.mean() < 0.8 * exact.steps.mean()
-    for figure in qtomo.purity, qtomo.entropy, lambda x: qtomo.fidelity(x, ket):
-        errors = np.asarray(figure(rough) - figure(exact)) / np.std(figure(exact))
-        assert abs(errors.mean()) < 0.04 and errors.std() < 0.08
-    assert for_resamples(chosen := qtomo.MLE(tol=1e-6)) is chosen
+@pytest.mark.thorough
+def test_refits_of_a_pure_state_go_on_until_its_bias_is_that_of_the_optimum():
+    # Refits that stopped at a gap of 3 would make these biases a quarter too large.
+    data = qtomo.simulate(KEY, qtomo.states.bell(), qtomo.example().measurement, 10**7)
+    usual, tight = (
+        qtomo.analyse(data, x, seed=0, error_method="bootstrap", resamples=200)[0].metrics
+        for x in (None, qtomo.MLE(tol=1e-3))
+    )
+    for figure, column in itertools.product(["purity", "entropy"], ["bias", "error"]):
+        assert usual[figure][column] == pytest.approx(tight[figure][column], rel=0.04)
