@@ -84,7 +84,7 @@ def test_every_fit_is_a_certified_channel(qubits):
 def test_the_gap_bounds_the_shortfall_of_a_fit_that_was_cut_short():
     data = Data(pauli_process(1), COUNTS)
     with pytest.warns(FitWarning, match="step limit"):
-        early = estimate(data, qtomo.MLE(max_steps=2))
+        early = estimate(data, qtomo.MLE(max_steps=2), start=qtomo.channels.depolarising(0.5, 2))
     shortfall = qtomo.log_likelihood(data, estimate(data)) - qtomo.log_likelihood(data, early)
     assert 0 < shortfall <= early.gap
     assert_is_channel(early.choi, 2)

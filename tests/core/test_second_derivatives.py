@@ -83,7 +83,7 @@ def test_a_batch_inside_and_on_the_boundary(mode):
 
     def figure(t):
         data = qtomo.Data(waveplates(angles + t * turn, both_ports=True), counts)
-        return qtomo.estimate(data, qtomo.MLE(tol=1e-11)).rho[:, 0, 1].imag @ np.arange(4)
+        return qtomo.estimate(data, qtomo.MLE(tol=1e-13)).rho[:, 0, 1].imag @ np.arange(4)
 
     check(figure, mode, 2e-4)
 
