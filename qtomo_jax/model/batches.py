@@ -41,7 +41,7 @@ def is_long(data: Data, passes: float) -> bool:
 
 
 def is_short(data: Data, passes: float) -> bool:
-    """Whether this work on one data set would take less time than optimising its program."""
+    """Whether so many passes over one data set are too quick to repay optimised compilation."""
     return work(data, passes) <= _BRIEF_WORK
 
 

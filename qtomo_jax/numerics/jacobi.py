@@ -44,6 +44,7 @@ def jacobi_eigh(matrices: Complex[Array, "batch 4 4"]) -> list[Array]:
     is_earlier = np.tri(SIZE, k=-1, dtype=bool)[..., None]
     places = jnp.where(is_earlier, values[:, None] >= values, values[:, None] > values).sum(1)
     sorting = places[:, None] == np.arange(SIZE)[:, None]
+    # Written out term by term, since XLA is slow to sum over so short an axis.
     real, imag = sum((rows[:, i, :, None] * sorting[i] for i in range(SIZE)), jnp.zeros(()))
     ordered = (values[:, None] * sorting).sum(0) + 0 * values.sum(0)  # NaN stays NaN
     return [ordered.T, jnp.moveaxis(jax.lax.complex(real, -imag), -1, 0)]

@@ -4,8 +4,9 @@ The chart is σ = TT† with T = U(S∘Y), where U diagonalises σ. Moving entry
 costs about (λᵢ + λⱼ)^0.85 + gᵢ in curvature, with g the gradient's positive diagonal; the scales S
 undo that. The power is below one because small probabilities curve the likelihood the most.
 
-At full rank, entries (i, j) and (j, i) of the factor move the same entry of σ. They then move
-together, as a gradient would move them, so Y is Hermitian and a solver has half as much to store.
+At full rank, entries (i, j) and (j, i) of the factor change the same entry of σ, so one of the two
+is redundant. Y is then kept Hermitian, which halves the number of coordinates. The scales share a
+step between the two entries in the same proportion as the gradient does.
 """
 
 from collections.abc import Callable

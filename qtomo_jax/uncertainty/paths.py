@@ -212,7 +212,7 @@ def _tilted_fits(data: Data, start: Numeric, tilt: Numeric) -> Numeric:
 
 
 def _tilted_fit(method: Method, data: Data, start: Array, tilt: Array) -> Array:
-    """The path judges each step itself, so no status need be compiled."""
+    """Only the state: `follow` keeps a step only if it helps, and so needs no status."""
     return method.fit(data, start=start, tilt=tilt).rho
 
 

@@ -143,6 +143,7 @@ def misfits(data: Data, rho: Rho) -> Float[Array, "*batch 2"]:
     if not data.batch_shape:  # as a batch, it shares the program of its replicas
         counts, rho = on_host((data.counts, rho))
         return on_host(misfits(replace(data, counts=counts[None]), rho[None]))[0]
+    # Judged by the usual number of replicas, so that they and the real counts share one program.
     is_brief = is_short(data, 5 * DEFAULT_RESAMPLES)
     return map_data_sets(_misfit, None, data, passes=5, label="Tests", is_brief=is_brief, rho=rho)
 

@@ -41,7 +41,7 @@ GAUGE_SPLIT = (
 )
 
 
-class ModelFit(NamedTuple):
+class FitWithDraws(NamedTuple):
     """What the summaries of one fit share."""
 
     likelihood: Any
@@ -50,7 +50,7 @@ class ModelFit(NamedTuple):
     options: Options
 
     @classmethod
-    def of(cls, likelihood: Any, fit: Any, options: Options) -> "ModelFit":
+    def of(cls, likelihood: Any, fit: Any, options: Options) -> "FitWithDraws":
         found = getattr(fit := on_host(fit), "found", fit)
         if is_void(found.status):
             raise InputError("there are no counts, or they have no finite fit")

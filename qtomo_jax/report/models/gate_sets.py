@@ -12,7 +12,7 @@ from qtomo_jax.gate_sets.counts import Counts
 from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.measurements.unknowns import UnknownChannel
 from qtomo_jax.parametric.operations import fit_operations
-from qtomo_jax.report.models.fit import GAUGE_SPLIT, ModelFit, apparatus
+from qtomo_jax.report.models.fit import GAUGE_SPLIT, FitWithDraws, apparatus
 from qtomo_jax.report.options import Options
 
 _OF_GATE_SET = (
@@ -45,7 +45,7 @@ def _of_gate_set(
 ) -> Iterator[Summary]:
     names, model = fitting.circuits_likelihood(data, targets)
     fitted = fit_operations(model)
-    fit, whole = ModelFit.of(model, fitted, options), fitting.GateSet(names, model, fitted)
+    fit, whole = FitWithDraws.of(model, fitted, options), fitting.GateSet(names, model, fitted)
     opening = (
         "We fitted completely positive gates, a state and a measurement to the counts of "
         f"{len(data.circuits):,} circuits, in the unitary gauge nearest to the targets"

@@ -13,7 +13,7 @@ from qtomo_jax.kinds.summary import Summary
 from qtomo_jax.model.data import Data
 from qtomo_jax.parametric import lindblad
 from qtomo_jax.parametric.scoring import Found, most_likely
-from qtomo_jax.report.models.fit import ModelFit, remarks_of
+from qtomo_jax.report.models.fit import FitWithDraws, remarks_of
 from qtomo_jax.report.options import Options
 from qtomo_jax.runtime.programs import compiled
 from qtomo_jax.runtime.staging import on_host
@@ -54,7 +54,7 @@ def summarise_scans(data: Data, name: str, options: Options) -> Iterator[Summary
 def _of_scan(data: Data, times: np.ndarray, title: str, name: str, options: Options) -> Summary:
     scan = lindblad.scan_likelihood(data, times)[0]
     found = most_likely(scan)
-    fit, whole = ModelFit.of(scan, found, options), on_host(lindblad.described(scan, found))
+    fit, whole = FitWithDraws.of(scan, found, options), on_host(lindblad.described(scan, found))
     vectors = np.linalg.eigh(scan.parts(fit.points[0])[1])[1][:, ::-1]
 
     def figures(points: np.ndarray) -> dict[str, Any]:
@@ -97,7 +97,7 @@ def _of_scan(data: Data, times: np.ndarray, title: str, name: str, options: Opti
     return summary
 
 
-def _rate_intervals(scan: lindblad.Scan, fit: ModelFit) -> Float[np.ndarray, "rates 2"]:
+def _rate_intervals(scan: lindblad.Scan, fit: FitWithDraws) -> Float[np.ndarray, "rates 2"]:
     """Noise pushes near eigenvalues apart, by at most its norm among them (Weyl's inequality)."""
     matrices = scan.parts(fit.points[1:] / scan.times.max())[1]
     rates, vectors = np.linalg.eigh(matrices[0])

@@ -16,7 +16,7 @@ from qtomo_jax.model.data import Data, check_data, name_of
 from qtomo_jax.parametric.fit import verdicts
 from qtomo_jax.parametric.operations import fit_operations
 from qtomo_jax.parametric.reference import with_reference, without_calibration
-from qtomo_jax.report.models.fit import GAUGE_SPLIT, ModelFit, apparatus, remarks_of
+from qtomo_jax.report.models.fit import GAUGE_SPLIT, FitWithDraws, apparatus, remarks_of
 from qtomo_jax.report.options import Options
 
 _MOST_APPARATUS_ERROR = 0.2
@@ -49,7 +49,7 @@ def summarise_gates(data: Data, name: str, options: Options) -> Iterator[Summary
                 if given is None
                 else kind.target(data.measurement, given, options.target_option, **reading)
             )
-        fit, remarks = ModelFit.of(model, fit_operations(model), options), remarks_of(*runs)
+        fit, remarks = FitWithDraws.of(model, fit_operations(model), options), remarks_of(*runs)
         remarks["notes"] += [*kind.notes(data.measurement, given, target), *_OF_REFERENCE]
         remarks["warnings"] += [*(f"{x}." for x in of_target), *_reference_troubles(fit)]
         opening = (
@@ -101,7 +101,7 @@ def _matched(reference: Data, data: Data) -> Data:
     return reference[np.unravel_index(places, data.batch_shape)]
 
 
-def _reference_troubles(fit: ModelFit) -> list[str]:
+def _reference_troubles(fit: FitWithDraws) -> list[str]:
     worst = max(x[0] for x in apparatus(fit.likelihood, fit.points[:1]).values())
     far = (
         f"The reference is far from a run with no gate: it shows an error of {worst:.0%}. Check "
